@@ -1,0 +1,1 @@
+"""Heterogeneous quantile treatment effects."""

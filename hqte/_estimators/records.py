@@ -1,0 +1,92 @@
+"""What every estimator takes and returns. Pairs are ordered (control, treated)."""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from hqte._typing import Floats, Indices, Mask
+
+Method = Literal["rank-score", "published", "lasso", "refit", "debiased-lasso", "oracle"]
+GammaRule = Literal["1se", "2se", "min"]
+Solver = Literal["dual", "cvxpy"]
+
+ARM_NAMES = ("control", "treated")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Both arms' rows, already validated. The arrays are read, never written."""
+
+    endog: Floats
+    exog: Floats
+    treated: Mask
+    column_names: tuple[str, ...]
+    weights: Floats | None = None  # sampling weights: positive, of any scale
+    clusters: Indices | None = None  # codes 0, 1, ...; a cluster may span both arms
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """One arm's tuning values. ``None`` leaves a value to the method's own rule."""
+
+    lam: float | None = None
+    gamma: float | GammaRule | None = None
+    bandwidth: float | None = None
+    support: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that decides an estimate, besides the sample and the profile."""
+
+    tau: tuple[float, ...]
+    method: Method = "rank-score"
+    tuning: tuple[Tuning, Tuning] = (Tuning(), Tuning())
+    keep: tuple[int, ...] = ()
+    solver: Solver = "dual"
+    maxiter: int | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Concern:
+    """A reason to distrust a number; it becomes a warning of its kind."""
+
+    kind: Literal["density", "balance", "convergence", "method"]
+    finding: str  # names the arm, the level or columns, and the measured value
+    remedy: str
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """The cross-validated dual loss along one level's grid of gamma."""
+
+    gamma: Floats
+    loss: Floats
+    loss_error: Floats
+
+
+@dataclass(frozen=True)
+class ArmFit:
+    """One arm's conditional quantiles at one profile: T levels, n rows of the arm, p columns.
+
+    The covariance of two cells is ``(min(t1, t2) - t1 t2) * loading1 @ loading2``. With
+    clusters it comes from the sums of ``influence`` instead.
+    """
+
+    estimate: Floats  # (T,)
+    loading: Floats  # (T, n): a_i, with any finite-sample factor
+    influence: Floats  # (T, n): each row's share of the estimation error, a_i psi_i
+    density: Floats  # (T, n), per unit of the outcome
+    balancing_weights: Floats  # (T, n): exog.T @ weights is close to the profile
+    pilot: Floats  # (T, p), in the units of the data
+    # (T,) each: lam, n_selected, bandwidth, n_clipped, gamma, imbalance, ess, converged
+    diagnostics: dict[str, Floats]
+    concerns: tuple[Concern, ...] = ()
+    cross_validation: tuple[CrossValidation, ...] = ()  # one per level, if gamma was chosen so
+
+
+class Estimator(Protocol):
+    """A method that has done all its work that does not depend on the profile."""
+
+    def fit(self, z: Floats) -> tuple[ArmFit, ArmFit]:
+        """Estimate both arms' quantiles at the design vector ``z``."""
