@@ -1,0 +1,150 @@
+"""Compiled active-set steps for ``min v'Gv / 2 - target'v + slack'|v|``.
+
+The first ``size`` entries of ``active`` are the columns with a nonzero multiplier, ``sign``
+holds those multipliers' signs, and ``factor`` is the lower Cholesky factor of their block of G.
+"""
+
+import numpy as np
+
+from hqte._solvers.jit import kernel, subroutine
+from hqte._typing import Floats, Indices
+
+OPTIMAL, UNBOUNDED, UNFINISHED = 0, 1, 2
+
+# A column with a smaller share of its squared length outside the active ones lies in their span.
+_SPAN_TOLERANCE = 1e-11
+
+
+@subroutine
+def _solve_lower(factor: Floats, size: int, vector: Floats) -> None:
+    for i in range(size):
+        total = vector[i]
+        for j in range(i):
+            total -= factor[i, j] * vector[j]
+        vector[i] = total / factor[i, i]
+
+
+@subroutine
+def _solve_upper(factor: Floats, size: int, vector: Floats) -> None:
+    for i in range(size - 1, -1, -1):
+        value = vector[i] / factor[i, i]
+        vector[i] = value
+        for j in range(i):
+            vector[j] -= factor[i, j] * value
+
+
+@subroutine
+def _remove(factor: Floats, active: Indices, size: int, place: int) -> None:
+    """Take one column out of the factor, and restore its triangle by Givens rotations."""
+    for i in range(place, size - 1):
+        active[i] = active[i + 1]
+        for j in range(i + 2):
+            factor[i, j] = factor[i + 1, j]
+    for j in range(place, size - 1):
+        radius = np.sqrt(factor[j, j] * factor[j, j] + factor[j, j + 1] * factor[j, j + 1])
+        cos, sin = factor[j, j] / radius, factor[j, j + 1] / radius
+        for i in range(j, size - 1):
+            left, right = factor[i, j], factor[i, j + 1]
+            factor[i, j], factor[i, j + 1] = cos * left + sin * right, cos * right - sin * left
+
+
+@subroutine
+def _move(
+    v: Floats,
+    sign: Floats,
+    slack: Floats,
+    active: Indices,
+    size: int,
+    direction: Floats,
+    step: float,
+) -> tuple[float, int]:
+    """Go ``step`` along ``direction``, or until a multiplier reaches zero; return its place."""
+    blocking = -1
+    for k in range(size):
+        j = active[k]
+        if slack[j] > 0 and sign[j] * direction[k] < 0 and abs(v[j] / direction[k]) < step:
+            step, blocking = abs(v[j] / direction[k]), k
+    if step < np.inf:
+        for k in range(size):
+            v[active[k]] += step * direction[k]
+    if blocking >= 0:
+        v[active[blocking]] = sign[active[blocking]] = 0.0
+    return step, blocking
+
+
+@kernel
+def descend(
+    gram: Floats,
+    target: Floats,
+    slack: Floats,
+    tolerance: Floats,
+    v: Floats,
+    sign: Floats,
+    active: Indices,
+    factor: Floats,
+    scratch: Floats,
+    size: int,
+    limit: int,
+) -> tuple[int, int]:
+    """Take at most ``limit`` steps in place. Return the status and the new ``size``."""
+    m = len(target)
+    direction, gap = scratch[0], scratch[1]
+    for _ in range(limit):
+        for k in range(size):
+            j = active[k]
+            direction[k] = target[j] - slack[j] * sign[j]
+        _solve_lower(factor, size, direction)
+        _solve_upper(factor, size, direction)
+        for k in range(size):
+            direction[k] -= v[active[k]]
+        blocking = _move(v, sign, slack, active, size, direction, 1.0)[1]
+        if blocking >= 0:
+            _remove(factor, active, size, blocking)
+            size -= 1
+            continue
+
+        for j in range(m):
+            gap[j] = target[j]
+        for k in range(size):
+            i = active[k]
+            multiplier = v[i]
+            for j in range(m):
+                gap[j] -= multiplier * gram[i, j]
+        entering, steepest = -1, 0.0
+        for j in range(m):
+            excess = abs(gap[j]) - slack[j]
+            if sign[j] == 0 and excess > tolerance[j] and excess * excess > steepest * gram[j, j]:
+                entering, steepest = j, excess * excess / gram[j, j]
+        if entering < 0:
+            return OPTIMAL, size
+
+        towards = 1.0 if gap[entering] > 0 else -1.0
+        while True:
+            row = factor[size]
+            for k in range(size):
+                row[k] = gram[entering, active[k]]
+            _solve_lower(factor, size, row)
+            new = gram[entering, entering]
+            for k in range(size):
+                new -= row[k] * row[k]
+            if new > _SPAN_TOLERANCE * gram[entering, entering]:
+                break
+            # Trading active columns for this one leaves the weights and lowers the objective.
+            for k in range(size):
+                direction[k] = -towards * row[k]
+            _solve_upper(factor, size, direction)
+            for k in range(size):
+                share = direction[k] * direction[k] * gram[active[k], active[k]]
+                if share < _SPAN_TOLERANCE * gram[entering, entering]:
+                    direction[k] = 0.0
+            step, blocking = _move(v, sign, slack, active, size, direction, np.inf)
+            if blocking < 0:
+                v[entering] = 0.0
+                return UNBOUNDED, size
+            v[entering] += towards * step
+            _remove(factor, active, size, blocking)
+            size -= 1
+        row[size] = np.sqrt(new)
+        active[size], sign[entering] = entering, towards
+        size += 1
+    return UNFINISHED, size

@@ -1,0 +1,99 @@
+"""A design matrix as the solvers see it: a few columns at a time, or through products."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hqte._typing import Floats, Indices
+
+# Up to this size a standardised copy is cheap to hold, and faster to read than a view.
+_COPY_LIMIT_BYTES = 64 * 2**20
+# Entries in a block that stays in a core's cache while several operations pass over it.
+_BLOCK_ENTRIES = 2**16
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The n x p matrix ``row_weight[:, None] * (source[rows] - centre) / scale``.
+
+    A large matrix is never formed, so a fit needs little memory beyond the design itself.
+    """
+
+    source: Floats
+    row_weight: Floats
+    rows: Indices | None = None  # None: ``source`` is already cut and standardised
+    centre: Floats | None = None
+    scale: Floats | None = None
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "Columns":
+        """Wrap a matrix as it is."""
+        return cls(matrix, np.ones(len(matrix)))
+
+    @classmethod
+    def standardised(
+        cls, source: Floats, rows: Indices, centre: Floats, scale: Floats
+    ) -> "Columns":
+        """Take some rows of ``source``, and shift and divide its columns."""
+        if source.nbytes > _COPY_LIMIT_BYTES:
+            return cls(source, np.ones(len(rows)), rows, centre, scale)
+        matrix = source[rows]
+        matrix -= centre
+        matrix /= scale
+        return cls.of(matrix)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row_weight), self.source.shape[1]
+
+    def weighted(self, row_weight: Floats) -> "Columns":
+        """Multiply each row by a further weight."""
+        return replace(self, row_weight=self.row_weight * row_weight)
+
+    def take(self, positions: Indices) -> Floats:
+        """Return the given columns, one per *row* of a C-ordered (m, n) array."""
+        if self.rows is None or self.centre is None or self.scale is None:
+            block = np.ascontiguousarray(self.source.T[positions])
+        else:
+            block = np.ascontiguousarray(self.source[np.ix_(self.rows, positions)].T)
+            block -= self.centre[positions, None]
+            block /= self.scale[positions, None]
+        block *= self.row_weight
+        return block
+
+    def cross(self, vectors: Floats) -> Floats:
+        """Return ``vectors @ matrix`` for vectors of shape (n,) or (k, n)."""
+        vectors = vectors * self.row_weight
+        if self.rows is None:
+            return vectors @ self.source
+        padded = np.zeros((*vectors.shape[:-1], len(self.source)))
+        padded[..., self.rows] = vectors
+        shift = vectors.sum(axis=-1, keepdims=True) * self.centre
+        return (padded @ self.source - shift) / self.scale
+
+    def squared_norms(self) -> Floats:
+        """Return each column's sum of squares."""
+        squared_weight = self.row_weight**2
+        total = np.zeros(self.shape[1])
+        for rows, positions, block in self.unweighted_blocks():
+            total[positions] += squared_weight[rows] @ (block * block)
+        return total
+
+    def unweighted_blocks(self) -> Iterator[tuple[slice, slice, Floats]]:
+        """Yield (rows, columns, block) to cover the matrix, in the order of its memory."""
+        n, p = self.shape
+        if self.source.flags.f_contiguous:
+            step = max(1, _BLOCK_ENTRIES // n)
+            cuts = [(slice(None), slice(j, j + step)) for j in range(0, p, step)]
+        else:
+            step = max(1, _BLOCK_ENTRIES // p)
+            cuts = [(slice(i, i + step), slice(None)) for i in range(0, n, step)]
+        for rows, positions in cuts:
+            if self.rows is None or self.centre is None or self.scale is None:
+                yield rows, positions, self.source[rows, positions]
+            else:
+                block = self.source[self.rows[rows], positions]
+                block -= self.centre[positions]
+                block /= self.scale[positions]
+                yield rows, positions, block

@@ -1,0 +1,152 @@
+"""Plain, weighted and l1-penalised quantile regression, exact at any size.
+
+Both drivers hand the simplex method a small problem and then check its solution against the
+whole one: few columns when most coefficients are zero, few rows when there are many.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hqte._solvers.columns import Columns
+from hqte._solvers.simplex import QuantileFit, break_ties, simplex
+from hqte._typing import Floats, Indices
+
+_NONE: Indices = np.empty(0, np.intp)
+# A column enters when its score exceeds its penalty by more than rounding.
+_ENTRY_TOLERANCE = 1e-9
+# Each restart costs about as much as carrying this many further columns.
+_FEWEST_TO_ADD = 8
+# With fewer rows, pooling the far ones costs more than it saves.
+_FEWEST_ROWS_TO_POOL = 4000
+# Rows kept near the fit, in units of sqrt(n m): the number whose sign a rough start leaves open.
+_NEAR_ROWS = 2.0
+# Steps of the rough fit that finds those rows; it has usually settled after half as many.
+_ROUGH_STEPS = 12
+
+
+def fit_quantile(
+    exog: Floats,
+    y: Floats,
+    tau: float,
+    *,
+    weights: Floats | None = None,
+    start: QuantileFit | None = None,
+    maxiter: int | None = None,
+) -> QuantileFit:
+    """Minimise ``sum weights * rho_tau(y - exog @ coef)``; redundant columns get zero.
+
+    ``start`` is a fit to the same rows and columns, at any level or weights.
+    """
+    columns = exog.T
+    if weights is not None:
+        columns, y = columns * weights, y * weights
+    vertex = (_NONE, _NONE) if start is None else (start.interpolated, start.active)
+    columns = np.ascontiguousarray(columns)
+    return _fit_dense(columns, y, break_ties(y), tau, np.zeros(len(columns)), vertex, maxiter)
+
+
+def fit_l1_quantile(
+    columns: Columns,
+    y: Floats,
+    tau: float,
+    penalty: Floats,
+    *,
+    start: QuantileFit | None = None,
+    maxiter: int | None = None,
+) -> QuantileFit:
+    """Minimise ``sum rho_tau(y - X coef) + penalty @ |coef|``; a penalty may be 0 or infinite.
+
+    ``y`` is taken as it is: multiply it by any weights that ``columns`` carries.
+    """
+    rows, active = (_NONE, _NONE) if start is None else (start.interpolated, start.active)
+    working = np.union1d((penalty == 0).nonzero()[0], active)
+    block, untied = columns.take(working), break_ties(y)
+    vertex = rows, np.searchsorted(working, active)
+    while True:
+        fit = _fit_dense(block, y, untied, tau, penalty[working], vertex, maxiter)
+        pull = np.abs(columns.cross(fit.score))
+        pull[working] = 0.0
+        entering = (pull > penalty * (1 + _ENTRY_TOLERANCE)).nonzero()[0]
+        if not (fit.converged and len(entering)):
+            break
+        strongest = np.argsort(penalty[entering] / pull[entering], kind="stable")
+        entering = entering[strongest[: max(_FEWEST_TO_ADD, len(working))]]
+        working = np.concatenate([working, entering])
+        block = np.concatenate([block, columns.take(entering)])
+        vertex = fit.interpolated, fit.active
+    coef = np.zeros(len(penalty))
+    coef[working] = fit.coef
+    return replace(fit, coef=coef, active=working[fit.active])
+
+
+def _fit_dense(
+    columns: Floats,
+    y: Floats,
+    untied: Floats,
+    tau: float,
+    penalty: Floats,
+    vertex: tuple[Indices, Indices],
+    maxiter: int | None,
+) -> QuantileFit:
+    """Pool the rows far above the fit into one, and those far below (Portnoy and Koenker, 1997).
+
+    The pooled solution is exact once no pooled row lies on the other side of it.
+    """
+    m, n = columns.shape
+    size = int(_NEAR_ROWS * np.sqrt(n * (m + 1)))
+    if n < max(_FEWEST_ROWS_TO_POOL, 4 * size) or m == 0:
+        return simplex(columns, y, untied, tau, penalty, vertex, maxiter)
+
+    residual = _rough_residual(columns, untied, tau, penalty)
+    nearness = np.argsort(np.abs(residual))
+    near = np.zeros(n, bool)
+    while True:
+        near[nearness[:size]] = near[vertex[0]] = True
+        rows = near.nonzero()[0]
+        pools = np.array([~near & (residual > 0), ~near & (residual <= 0)], float)
+        fit = simplex(
+            np.concatenate([columns.take(rows, axis=1), (pools @ columns.T).T], axis=1),
+            np.concatenate([y[rows], pools @ y]),
+            np.concatenate([untied[rows], pools @ untied]),
+            tau,
+            penalty,
+            (np.searchsorted(rows, vertex[0]), vertex[1]),
+            maxiter,
+        )
+        score = fit.score[-2:] @ pools
+        score[rows] = fit.score[:-2]
+        if fit.interpolated.max(initial=0) >= len(rows) and fit.converged and size < n:
+            size *= 2  # the fit ran into a pool: the rough one was too far off
+            continue
+        own = fit.interpolated < len(rows)
+        vertex = (rows[fit.interpolated], fit.active) if own.all() else (_NONE, _NONE)
+        misplaced = (pools[0] - pools[1]) * (y - fit.coef @ columns) < -np.abs(untied - y)
+        if not (fit.converged and misplaced.any()):
+            return QuantileFit(fit.coef, score, *vertex, fit.converged)
+        near |= misplaced
+
+
+def _rough_residual(columns: Floats, y: Floats, tau: float, penalty: Floats) -> Floats:
+    """Residuals of a few Newton-like steps that take the density as equal in all rows."""
+    n = len(y)
+    gram = columns @ columns.T
+    norm = np.sqrt(np.diag(gram))
+    norm[norm == 0] = 1.0
+    # A slight ridge copes with collinear columns.
+    inverse = np.linalg.inv(gram / np.outer(norm, norm) + 1e-8 * np.eye(len(norm)))
+    inverse /= np.outer(norm, norm)
+    coef = inverse @ (columns @ y)
+    residual = y - coef @ columns
+    step = np.abs(residual).mean()
+    for _ in range(_ROUGH_STEPS):
+        gradient = columns @ (tau - (residual < 0)) - penalty * np.sign(coef)
+        direction = inverse @ gradient
+        change = direction @ columns
+        slope = gradient @ direction
+        # One secant step on the slope along the direction.
+        drop = change @ np.subtract(residual < step * change, residual < 0, dtype=float)
+        step *= min(slope / drop, 4.0) if drop > 0 else 4.0
+        coef += step * direction
+        residual -= step * change
+    return residual if np.isfinite(residual.sum()) else np.zeros(n)
