@@ -1,0 +1,146 @@
+"""Independent tasks, run here or by joblib's workers, with one progress bar."""
+
+import functools
+import pickle
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+from hqte._arguments import check_integer
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+Progress = bool | Literal["auto"]
+
+# Work that ends sooner than this is over before a bar could be read.
+SECONDS_BEFORE_BAR = 2.0
+
+
+def check_n_jobs(n_jobs: Any) -> int:
+    """Return a number of workers, in joblib's convention."""
+    if check_integer("n_jobs", n_jobs) == 0:
+        raise ValueError("n_jobs cannot be 0. Pass a number of workers, or -1 for all cores.")
+    return int(n_jobs)
+
+
+def check_progress(progress: Any) -> Progress:
+    """Return a valid value of ``progress``."""
+    if isinstance(progress, bool | np.bool_):
+        return bool(progress)
+    if isinstance(progress, str) and progress == "auto":
+        return "auto"
+    raise ValueError(f"progress must be 'auto', True or False; got {progress!r}.")
+
+
+def map_tasks(
+    function: Callable[[Shared, Item], Result],
+    shared: Shared,
+    items: Iterable[Item],
+    *,
+    n_jobs: int,
+    progress: Progress,
+    description: str,
+) -> list[Result]:
+    """Return ``[function(shared, item) for item in items]``, whatever ``n_jobs`` is.
+
+    ``shared`` must be picklable, and reaches each worker once.
+    """
+    n_jobs, progress, items = check_n_jobs(n_jobs), check_progress(progress), list(items)
+    if n_jobs == 1 or len(items) < 2:
+        results: Iterable[Result] = (function(shared, item) for item in items)
+    else:
+        results = _map_on_workers(function, shared, items, n_jobs)
+    with one_blas_thread():
+        return _collect(results, len(items), progress, description)
+
+
+class _BlasLimit:
+    """Holds BLAS to one thread while any thread of this process is fitting."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._restore = ExitStack()
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        # Finding the libraries takes milliseconds; setting their limit, microseconds.
+        return ThreadpoolController()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._holders == 0:
+                self._restore.enter_context(self._controller.limit(limits=1, user_api="blas"))
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if self._holders == 0:
+                    self._restore.close()
+
+
+# The order of a threaded sum depends on the number of threads, and selection can turn a last
+# bit into another model. One thread everywhere also keeps workers from crowding the cores.
+one_blas_thread = _BlasLimit()
+
+
+def _map_on_workers(
+    function: Callable[[Shared, Item], Result], shared: Shared, items: list[Item], n_jobs: int
+) -> Iterator[Result]:
+    import joblib
+
+    # joblib ships a large array only once: as a memory map to its own workers, and by
+    # scattering it to Dask's. So the shared data travel disguised as one.
+    parcel = np.frombuffer(pickle.dumps(shared, pickle.HIGHEST_PROTOCOL), dtype=np.uint8)
+    token = uuid.uuid4().hex
+    run = joblib.Parallel(n_jobs=n_jobs, return_as="generator", max_nbytes=0)
+    try:
+        yield from run(joblib.delayed(_run_task)(function, parcel, token, item) for item in items)
+    finally:
+        _unpacked.pop(token, None)  # with a backend of threads, this process was the worker
+
+
+_unpacked: dict[str, Any] = {}  # in a worker: the shared data of the latest call
+_unpacking = threading.Lock()
+
+
+def _run_task(
+    function: Callable[[Any, Item], Result], parcel: NDArray[np.uint8], token: str, item: Item
+) -> Result:
+    with _unpacking:
+        if token not in _unpacked:
+            _unpacked.clear()
+            _unpacked[token] = pickle.loads(parcel.data)
+        shared = _unpacked[token]
+    with one_blas_thread():
+        return function(shared, item)
+
+
+def _collect(
+    results: Iterable[Result], total: int, progress: Progress, description: str
+) -> list[Result]:
+    automatic = progress == "auto"
+    if not progress or (automatic and (total < 2 or not _someone_is_watching())):
+        return list(results)
+    from tqdm import tqdm
+
+    delay = SECONDS_BEFORE_BAR if automatic else 0
+    with tqdm(results, desc=description, total=total, delay=delay, leave=not automatic) as bar:
+        return list(bar)
+
+
+def _someone_is_watching() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
