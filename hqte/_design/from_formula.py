@@ -1,0 +1,198 @@
+"""Build one design for both arms from a formula and a frame."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hqte._design.assembly import assemble
+from hqte._design.columns import (
+    as_floats,
+    as_frame,
+    distinct_names,
+    is_missing,
+    normalize,
+    require_finite,
+)
+from hqte._design.design import Design
+from hqte._design.evaluation import Columns, Expression
+from hqte._design.factors import Factor
+from hqte._design.formula import Formula, read_formula
+from hqte._design.layout import Layout
+from hqte._design.matrices import chunks, nonfinite_columns
+from hqte._design.messages import suggestion
+from hqte._design.namespace import Borrowed, Namespace
+from hqte._design.rows import Rows, subset_rows
+from hqte._design.selection import select_sample
+from hqte._design.suspicions import unnamed_columns
+from hqte._design.treatment import code_treatment
+from hqte._design.variables import OtherColumns, Recipe, Variables
+from hqte._typing import Floats, Mask
+from hqte.exceptions import FormulaError
+
+# 64 MB of floats: a frame of usual size is read in one piece, a huge one without a full copy.
+_BULK_CELLS = 2**23
+
+
+def design_from_formula(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    treated: Any = None,
+    control: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    namespace: Namespace,
+) -> Design:
+    """Choose the rows first, and only then evaluate the formula, once for both arms."""
+    frame = as_frame(data)
+    names = frame.columns.tolist()
+    weights_column = weights if isinstance(weights, str) else None
+    if weights_column is not None:
+        if weights not in names:
+            raise ValueError(f"weights={weights!r} is not a column. {suggestion(weights, names)}")
+        weights = frame[weights]
+    parsed = read_formula(formula, names, weights_column, namespace)
+    _refuse_borrowed_columns(parsed.borrowed, len(frame))
+    borrowed = Borrowed.of(parsed.borrowed)
+    outside = borrowed.namespace()
+    plain, raw = _sort_variables(parsed, frame)
+
+    rows = subset_rows(frame.index, subset)
+    gaps = {
+        name: is_missing(frame[name])[rows.kept]
+        for name in (*parsed.outcome.variables, *parsed.treatment.variables, *raw)
+    }
+    bulk = _BulkColumns(frame, plain)
+    gaps |= bulk.gaps(rows)
+    arm = _treatment_values(parsed.treatment, frame, rows, gaps, outside)
+    arms = code_treatment(arm, parsed.treatment.name, treated, control)
+    gaps[parsed.treatment.name] = arms.unknown
+    selection = select_sample(rows, arms, gaps, weights, missing)
+
+    rows = selection.rows
+    outcome = _evaluate(parsed.outcome, "outcome", frame, rows, outside)
+    endog = as_floats(outcome, f"The outcome {parsed.outcome.name!r}")
+    sample = _read_columns(frame, raw, rows)
+    layout = Layout(parsed.terms, sample, len(endog), outside)
+    exog = np.empty((len(endog), len(layout.names)))
+    bulk.copy_into(exog, rows, [layout.plain[name] for name in plain])
+    for block in layout.blocks:
+        exog[:, block.columns] = block.build(layout.values)
+
+    variables = Variables(
+        names=tuple(names),
+        plain=layout.plain,
+        raw=sample,
+        terms=layout.terms,
+        recipe=Recipe(formula, weights_column, borrowed, layout),
+        others=OtherColumns.of(frame, used=[*plain, *raw]),
+    )
+    factor_notes = [note for coded in layout.factors.values() for note in coded.notes]
+    return assemble(
+        selection,
+        endog,
+        exog,
+        variables,
+        endog_name=parsed.outcome.name,
+        exog_names=distinct_names(layout.names),
+        treatment_name=parsed.treatment.name,
+        notes=[*parsed.notes, *factor_notes, *unnamed_columns([*plain, *raw])],
+    )
+
+
+def _refuse_borrowed_columns(borrowed: Namespace, n_rows: int) -> None:
+    """Values per row from outside the frame could follow neither dropped rows nor profiles."""
+    for name, value in borrowed.items():
+        if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) and value.shape[:1] == (
+            n_rows,
+        ):
+            raise FormulaError(
+                f"The formula uses your variable {name!r}, which has a value per row but is not "
+                "a column of the data. Add it with data.assign(...), and name the column."
+            )
+
+
+def _sort_variables(parsed: Formula, frame: pd.DataFrame) -> tuple[list[str], list[str]]:
+    """The covariates that are plain terms, in the frame's order, and all the others."""
+    alone: dict[str, None] = {}
+    raw: dict[str, None] = {}
+    for term in parsed.terms:
+        if len(term) == 1 and term[0].code is None:
+            alone[term[0].variables[0]] = None
+        else:
+            raw.update((name, None) for factor in term for name in factor.variables)
+    plain = []
+    for name, dtype in zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True):
+        if name in alone and name not in raw:
+            if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
+                plain.append(name)
+            else:
+                raw[name] = None
+    return plain, list(raw)
+
+
+def _read_columns(frame: pd.DataFrame, names: Sequence[str], rows: Rows) -> Columns:
+    columns = {name: normalize(frame[name].iloc[rows.kept]) for name in names}
+    for name, column in columns.items():
+        if column.dtype.kind == "f":
+            require_finite(column.to_numpy(), f"The column {name!r}")
+    return columns
+
+
+def _evaluate(
+    factor: Factor, role: str, frame: pd.DataFrame, rows: Rows, outside: Namespace
+) -> pd.Series:
+    columns = _read_columns(frame, factor.variables, rows)
+    values, declared = Expression(factor, columns, outside)(columns)
+    if not isinstance(values, pd.Series) or (declared and role == "outcome"):
+        raise FormulaError(f"The formula needs one {role}, but {factor.name} is several columns.")
+    return values
+
+
+def _treatment_values(
+    factor: Factor, frame: pd.DataFrame, rows: Rows, gaps: dict[str, Mask], outside: Namespace
+) -> pd.Series:
+    """Missing wherever a variable is, although ``I(dose > 0)`` would call that False."""
+    known = ~np.any([gaps[name] for name in factor.variables], axis=0)
+    values = _evaluate(factor, "treatment", frame, rows.where(known), outside)
+    if known.all():
+        return values
+    return values.astype(object).set_axis(np.flatnonzero(known)).reindex(range(len(known)))
+
+
+class _BulkColumns:
+    """Numeric columns of a frame, read many at a time: pandas is slow column by column."""
+
+    def __init__(self, frame: pd.DataFrame, names: list[str]) -> None:
+        self._frame = frame
+        self._names = names
+        self._positions = frame.columns.get_indexer(pd.Index(names, dtype=object))
+        self._latest: tuple[slice, Floats] | None = None
+
+    def gaps(self, rows: Rows) -> dict[str, Mask]:
+        return {
+            self._names[piece.start + j]: np.isnan(values[rows.kept, j])
+            for piece, values in self._pieces()
+            for j in nonfinite_columns(values)
+        }
+
+    def copy_into(self, exog: Floats, rows: Rows, targets: list[int]) -> None:
+        kept = slice(None) if len(rows.kept) == len(rows.given) else rows.kept
+        for piece, values in self._pieces():
+            exog[:, _as_slice(np.array(targets[piece]))] = values[kept]
+
+    def _pieces(self) -> Iterator[tuple[slice, Floats]]:
+        for piece in chunks(len(self._names), len(self._frame), _BULK_CELLS):
+            if self._latest is None or self._latest[0] != piece:
+                columns = self._frame.iloc[:, _as_slice(self._positions[piece])]
+                self._latest = piece, columns.to_numpy(dtype=np.float64)
+            yield self._latest
+
+
+def _as_slice(positions: np.ndarray) -> slice | np.ndarray:
+    """Consecutive positions as a slice, which selects without copying."""
+    is_run = (np.diff(positions) == 1).all()
+    return slice(positions[0], positions[-1] + 1) if is_run else positions

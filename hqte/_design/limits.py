@@ -1,0 +1,48 @@
+"""Limits on formulas and designs, each checked before the work that it guards."""
+
+import os
+
+from hqte.exceptions import FormulaError
+
+# Room for 50,000 named terms of 40 characters each.
+MAX_FORMULA_LENGTH = 2_000_000
+# Far beyond a readable formula, and far below Python's recursion limit.
+MAX_NESTING = 50
+# Coding an interaction visits every subset of its factors.
+MAX_INTERACTION_ORDER = 10
+# Terms visited while expanding, repeats included: all pairs of 1,000 variables, with room.
+MAX_EXPANSION_STEPS = 3_000_000
+# Twenty times the widest design that the benchmarks fit.
+MAX_COLUMNS = 1_000_000
+# patsy codes a factor through a dense square matrix, which takes 0.8 GB at this size.
+MAX_LEVELS = 10_000
+# Half a million rows by 17,000 columns.
+MAX_DESIGN_BYTES = 64 * 2**30
+# Below this a private copy of the input costs nothing that a user would notice.
+MAX_COPIED_BYTES = 100 * 2**20
+
+FLOAT_BYTES = 8
+
+
+def check_design_size(n_rows: int, n_columns: int) -> None:
+    """Refuse a design that is too wide, or too large to allocate."""
+    if n_columns > MAX_COLUMNS:
+        raise FormulaError(
+            f"The formula expands to {n_columns:,} columns; the limit is {MAX_COLUMNS:,}. "
+            "Use fewer interactions, or merge the levels of categorical variables."
+        )
+    needed = n_rows * n_columns * FLOAT_BYTES
+    allowed = min(MAX_DESIGN_BYTES, _machine_memory())
+    if needed > allowed:
+        raise FormulaError(
+            f"A design of {n_rows:,} rows and {n_columns:,} columns needs "
+            f"{needed / 2**30:,.1f} GiB; the limit on this machine is {allowed / 2**30:,.1f} GiB. "
+            "Use fewer interactions, or a subset of the rows."
+        )
+
+
+def _machine_memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        return MAX_DESIGN_BYTES

@@ -1,0 +1,62 @@
+"""Passes over a design matrix, in chunks, so that no temporary is as large as the design."""
+
+from collections.abc import Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from hqte._typing import Floats, Indices
+
+# Half a megabyte of floats stays in the processor's cache.
+_CHUNK_CELLS = 2**16
+# So many rows rule out nearly every column that differs from a given one.
+_SCREENING_ROWS = 32
+
+Array = TypeVar("Array", bound=np.ndarray)
+
+
+def chunks(length: int, breadth: int, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
+    """Slices that cut ``length`` lines of ``breadth`` cells into pieces of about ``cells``."""
+    step = max(1, cells // max(1, breadth))
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+def read_only(array: Array) -> Array:
+    """A view that cannot be written; the array's own flags stay as they are."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def nonfinite_columns(matrix: Floats) -> Indices:
+    """The columns that hold a NaN or an infinity."""
+    with np.errstate(all="ignore"):
+        suspects = np.flatnonzero(~np.isfinite(matrix.sum(axis=0)))
+    # A sum of finite values can overflow.
+    return np.array([j for j in suspects if not np.isfinite(matrix[:, j]).all()], dtype=np.intp)
+
+
+def columns_equal_to(matrix: Floats, vector: Floats) -> list[int]:
+    """The columns that equal ``vector`` in every row."""
+    rows = np.linspace(0, len(matrix) - 1, _SCREENING_ROWS).astype(np.intp)
+    rows = np.append(rows, [vector.argmin(), vector.argmax()])
+    candidates = np.flatnonzero((matrix[rows] == vector[rows, None]).all(axis=0))
+    return [int(j) for j in candidates if np.array_equal(matrix[:, j], vector)]
+
+
+def mean_row(matrix: Floats, weights: Floats | None, rows: Indices | None = None) -> Floats:
+    """The weighted mean of some rows.
+
+    It sums differences from the first row, so a constant column keeps its exact value, and
+    it avoids BLAS, so the result does not depend on threads or on the layout in memory.
+    """
+    rows = np.arange(len(matrix)) if rows is None else rows
+    shares = np.ones(len(rows)) if weights is None else weights[rows] / weights[rows].max()
+    origin = matrix[rows[0]]
+    total = np.zeros(matrix.shape[1])
+    for chunk in chunks(len(rows), matrix.shape[1]):
+        differences = np.ascontiguousarray(matrix[rows[chunk]])
+        differences -= origin
+        differences *= shares[chunk, None]
+        total += differences.sum(axis=0)
+    return origin + total / shares.sum()

@@ -1,0 +1,96 @@
+"""Signs that a column is not what its user takes it for."""
+
+import datetime
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hqte._design.columns import describe_values
+from hqte._design.messages import Note, listing, quote
+from hqte.exceptions import FormulaError, HQTEWarning
+
+# Digits with any marks of grouping, sign, currency or percentage.
+_NUMBER = re.compile(
+    r"['(]?[-+\u2212]?[$€£¥]?\s*-?[.,]?\d[\d.,'\u2019_\s]*(e[-+]?\d+)?[-%$€£¥)]?", re.I
+)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d+|{_MONTH} \d\d?,? \d+)([ t].*)?",
+    re.I,
+)
+_MISSING_MARKS = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null"}
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+# With fewer levels, one row for most of them may just be a small sample.
+_FEWEST_IDENTIFIERS = 20
+
+
+def refuse_false_categories(name: str, levels: Sequence[Any], n_rows: int) -> None:
+    """Refuse to make a dummy of every value of numbers, dates or identifiers."""
+    texts = [str(level).strip() for level in levels]
+    sample = quote(levels[0])
+    if isinstance(levels[0], _TIMES) or _most(_DATE.fullmatch(text) for text in texts):
+        fault = f"holds dates or times, such as {sample}"
+        remedy = "Turn them into numbers, say years or days since a start"
+    elif _most(_NUMBER.fullmatch(t) for t in texts if t.casefold() not in _MISSING_MARKS):
+        fault = f"looks like numbers, but {describe_values(pd.Series(levels, dtype=object))}"
+        remedy = (
+            "Convert it with pandas.to_numeric, or read the file with read_csv's decimal=, "
+            "thousands= or na_values="
+        )
+    elif len(levels) >= _FEWEST_IDENTIFIERS and 2 * len(levels) > n_rows:
+        fault = f"looks like an identifier: {len(levels):,} values, such as {sample}"
+        remedy = f"Leave it out (after a '.', write - {name})"
+    else:
+        return
+    raise FormulaError(f"{name} {fault}. {remedy}; or write C({name}) to get one dummy per value.")
+
+
+def lookalike_labels(name: str, levels: Iterable[Any]) -> list[Note]:
+    """Notes on labels that differ only by case or spaces, and so split one group."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            spellings.setdefault(" ".join(level.split()).casefold(), []).append(level)
+    alike = [level for group in spellings.values() if len(group) > 1 for level in group]
+    text = (
+        f"{name} has labels that differ only by case or spaces, and count as different: "
+        f"{listing(alike)}. If they are the same, clean them with .str.strip().str.lower()."
+    )
+    return [Note(HQTEWarning, text)] if alike else []
+
+
+def missing_marks(name: str, levels: Iterable[Any]) -> list[Note]:
+    """Notes on labels that usually stand for a missing value."""
+    marks = [x for x in levels if isinstance(x, str) and x.strip().casefold() in _MISSING_MARKS]
+    text = (
+        f"{name} has the label {listing(marks)}, which counts as a category. If it means missing, "
+        f"replace it with NaN; if not, write C({name})."
+    )
+    return [Note(HQTEWarning, text)] if marks else []
+
+
+def constant_condition(name: str, truths: np.ndarray) -> list[Note]:
+    """A note on a condition that never varies, as when it misspells a label."""
+    text = f"{name} is {bool(truths[0])} in every row; check its spelling and the column's type."
+    return [Note(HQTEWarning, text)] if truths.min() == truths.max() else []
+
+
+def unnamed_columns(names: Iterable[str]) -> list[Note]:
+    """Notes on covariates named as pandas names a column that has no header."""
+    return [
+        Note(
+            HQTEWarning,
+            f"The covariate {name!r} had no header in its file, so it may be the row numbers. "
+            "Read the file with index_col=0, or rename the column.",
+        )
+        for name in names
+        if name.startswith("Unnamed: ")
+    ]
+
+
+def _most(matches: Iterable[object]) -> bool:
+    found = [bool(match) for match in matches]
+    return 2 * sum(found) > len(found)
