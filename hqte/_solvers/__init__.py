@@ -2,13 +2,17 @@
 
 from hqte._solvers.balancing import Balance, BalancingProgram
 from hqte._solvers.columns import Columns
+from hqte._solvers.primal import PrimalProgram
 from hqte._solvers.quantile import QuantileFit, fit_l1_quantile, fit_quantile
+from hqte._solvers.smooth import fit_smooth_quantile
 
 __all__ = [
     "Balance",
     "BalancingProgram",
     "Columns",
+    "PrimalProgram",
     "QuantileFit",
     "fit_l1_quantile",
     "fit_quantile",
+    "fit_smooth_quantile",
 ]
