@@ -1,1 +1,22 @@
-"""Heterogeneous quantile treatment effects."""
+"""Heterogeneous quantile treatment effects with many covariates."""
+
+from importlib import import_module as _import_module
+from importlib.metadata import version as _installed_version
+from types import ModuleType as _ModuleType
+
+from hqte import exceptions
+from hqte._design import Profile
+from hqte._model import HQTE
+from hqte._report.uniform_test import UniformTestResults
+from hqte._results import HQTEResults
+
+__version__ = _installed_version("hqte")
+
+__all__ = ["HQTE", "HQTEResults", "Profile", "UniformTestResults", "__version__", "exceptions"]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # The simulations are written against the names above, so they load after them, on first use.
+    if name == "simulation":
+        return _import_module("hqte.simulation")
+    raise AttributeError(f"module 'hqte' has no attribute {name!r}")

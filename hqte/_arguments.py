@@ -34,7 +34,7 @@ def check_choice(name: str, value: Any, choices: Iterable[str | None]) -> Any:
     """Return ``value`` if it is one of the choices."""
     choices = list(choices)
     if not isinstance(value, str | None) or value not in choices:
-        raise ValueError(f"{name}={value!r} is not known. {list_choices(value, choices)}")
+        raise ValueError(f"{name} cannot be {value!r}. {list_choices(value, choices)}")
     return value
 
 
@@ -47,12 +47,16 @@ def check_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def check_integer(name: str, value: Any, minimum: int | None = None) -> int:
-    """Return a whole number of at least ``minimum`` as an int."""
+def check_integer(
+    name: str, value: Any, minimum: int | None = None, maximum: int | None = None
+) -> int:
+    """Return a whole number within the bounds as an int."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer; got {value!r}.")
     if minimum is not None and int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}; got {value}.")
+    if maximum is not None and int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}; got {value}.")
     return int(value)
 
 

@@ -1,0 +1,145 @@
+"""Reading the options of ``fit``: their types, ranges and spellings."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, get_args
+
+from hqte._analysis.records import CovarianceOptions, CovType, Data
+from hqte._arguments import SeedLike, check_choice, check_integer, check_number, resolve_seed
+from hqte._design import Design
+from hqte._estimators.records import GammaRule, Method, Settings, Solver, Tuning
+from hqte._levels import read_levels
+
+Value = TypeVar("Value")
+
+COVARIANCE_KEYWORDS = {"analytic": (), "cluster": ("groups",), "bootstrap": ("reps", "groups")}
+
+DEFAULT_BOOTSTRAP_REPS = 200  # leaves a standard error with 5% of simulation noise
+MIN_BOOTSTRAP_REPS = 10  # with fewer, that noise is over a quarter
+MAX_BOOTSTRAP_REPS = 100_000  # the noise is 0.2% here, and every replicate is a whole fit
+
+# A difference quotient over tau - h and tau + h must fit inside (0, 1).
+MAX_BANDWIDTH = 0.5
+
+
+def read_settings(
+    design: Design,
+    *,
+    tau: Any,
+    method: Any,
+    lam: Any,
+    gamma: Any,
+    bandwidth: Any,
+    keep: Any,
+    support: Any,
+    solver: Any,
+    maxiter: Any,
+    rng: SeedLike,
+) -> Settings:
+    """Check the options that decide the estimates."""
+
+    def read_columns(name: str, columns: Any) -> tuple[int, ...]:
+        return design.resolve_columns(columns, argument=name)
+
+    levels = read_levels(tau)
+    method = check_choice("method", method, get_args(Method))
+    supports = _by_arm("support", support, read_columns)
+    _check_support_goes_with_oracle(method, supports)
+    control, treated = map(
+        Tuning,
+        _by_arm("lam", lam, _read_nonnegative),
+        _by_arm("gamma", gamma, _read_gamma),
+        _by_arm("bandwidth", bandwidth, _read_bandwidth),
+        supports,
+    )
+    return Settings(
+        tau=levels,
+        method=method,
+        tuning=(control, treated),
+        keep=() if keep is None else read_columns("keep", keep),
+        solver=check_choice("solver", solver, get_args(Solver)),
+        maxiter=None if maxiter is None else check_integer("maxiter", maxiter, minimum=1),
+        seed=resolve_seed(rng),
+    )
+
+
+def read_covariance(design: Design, cov_type: Any, cov_kwds: Any) -> tuple[CovarianceOptions, Data]:
+    """Check the options that decide the covariance, and assign the rows to any clusters."""
+    cov_type = check_choice("cov_type", cov_type, get_args(CovType))
+    keywords = _read_covariance_keywords(cov_type, cov_kwds)
+    clusters = design.resolve_groups(keywords["groups"]) if "groups" in keywords else None
+    reps = None
+    if cov_type == "bootstrap":
+        given = keywords.get("reps", DEFAULT_BOOTSTRAP_REPS)
+        reps = check_integer("reps", given, MIN_BOOTSTRAP_REPS, MAX_BOOTSTRAP_REPS)
+    n_clusters = None if clusters is None else int(clusters.max()) + 1
+    return CovarianceOptions(cov_type, n_clusters, reps), Data(design, clusters)
+
+
+def _read_covariance_keywords(cov_type: str, cov_kwds: Any) -> Mapping[str, Any]:
+    keywords = {} if cov_kwds is None else cov_kwds
+    if not isinstance(keywords, Mapping):
+        raise TypeError(
+            f"cov_kwds must be a dict, like {{'groups': 'id'}}; got {type(cov_kwds).__name__}."
+        )
+    if keywords and cov_type == "analytic":
+        raise ValueError(
+            f"cov_type='analytic' takes no cov_kwds; got {list(keywords)}. "
+            "Pass cov_type='cluster' for groups, or cov_type='bootstrap' for reps."
+        )
+    for keyword in keywords:
+        check_choice(f"With cov_type={cov_type!r}, the key", keyword, COVARIANCE_KEYWORDS[cov_type])
+    keywords = {keyword: value for keyword, value in keywords.items() if value is not None}
+    if cov_type == "cluster" and "groups" not in keywords:
+        raise ValueError(
+            "cov_type='cluster' needs to know the clusters. "
+            "Pass cov_kwds={'groups': ...} with a column name or one label per row."
+        )
+    return keywords
+
+
+def _by_arm(name: str, given: Any, read: Callable[[str, Any], Value]) -> list[Value | None]:
+    """One value for both arms, or a mapping in which an absent arm keeps the method's rule."""
+    if not isinstance(given, Mapping):
+        return [None if given is None else read(name, given)] * 2
+    if not set(given) <= {0, 1}:
+        raise ValueError(
+            f"The keys of {name} must be the arms, 0 for control and 1 for treated; "
+            f"got {list(given)}."
+        )
+    return [
+        None if given.get(arm) is None else read(f"{name}[{arm}]", given[arm]) for arm in (0, 1)
+    ]
+
+
+def _read_nonnegative(name: str, given: Any) -> float:
+    if check_number(name, given) < 0:
+        raise ValueError(f"{name} cannot be negative; got {given}.")
+    return float(given)
+
+
+def _read_gamma(name: str, given: Any) -> float | GammaRule:
+    if isinstance(given, str):
+        return check_choice(name, given, get_args(GammaRule))
+    return _read_nonnegative(name, given)
+
+
+def _read_bandwidth(name: str, given: Any) -> float:
+    if not 0 < check_number(name, given) < MAX_BANDWIDTH:
+        raise ValueError(
+            f"{name} is a distance between quantile levels, so it must lie strictly between 0 "
+            f"and {MAX_BANDWIDTH}; got {given}."
+        )
+    return float(given)
+
+
+def _check_support_goes_with_oracle(method: str, supports: list[tuple[int, ...] | None]) -> None:
+    if method == "oracle" and not all(supports):
+        raise ValueError(
+            "method='oracle' needs the true columns of both arms. Pass support=[...] with names "
+            "or positions, or support={0: [...], 1: [...]}."
+        )
+    if method != "oracle" and supports != [None, None]:
+        raise ValueError(
+            f"support goes only with method='oracle'; got method={method!r}. "
+            "To leave some columns unpenalised, pass them as keep."
+        )

@@ -1,0 +1,1 @@
+"""Covariances, bands, integrals and tests, from estimates and influence values."""

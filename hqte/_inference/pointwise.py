@@ -1,0 +1,27 @@
+"""Statistics, p-values and intervals for one estimate at a time."""
+
+import numpy as np
+from scipy import special
+
+from hqte._arguments import check_alpha
+from hqte._typing import Floats
+
+
+def standardize(estimate: Floats, std_error: Floats) -> Floats:
+    """Estimates over their standard errors; NaN where there is no error to compare with."""
+    return np.divide(estimate, std_error, out=np.full_like(estimate, np.nan), where=std_error > 0)
+
+
+def two_sided_pvalue(statistic: Floats) -> Floats:
+    """The chance that a standard normal lies farther from zero."""
+    return 2 * special.ndtr(-np.abs(statistic))
+
+
+def normal_critical_value(alpha: float) -> float:
+    """The half-width of a pointwise interval, in standard errors."""
+    return float(-special.ndtri(check_alpha(alpha) / 2))
+
+
+def limits(estimate: Floats, std_error: Floats, critical: Floats | float) -> Floats:
+    """Lower and upper limits, along a new last axis."""
+    return np.stack([estimate - critical * std_error, estimate + critical * std_error], axis=-1)

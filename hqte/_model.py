@@ -1,0 +1,305 @@
+"""The model: validated data, waiting to be fitted."""
+
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from hqte._analysis.fitting import Fitter
+from hqte._analysis.notices import warn
+from hqte._analysis.options import read_covariance, read_settings
+from hqte._analysis.records import CovType, Description, Specification
+from hqte._analysis.view import View
+from hqte._arguments import SeedLike, suggests_keywords
+from hqte._design import Design, capture_namespace, design_from_arrays, design_from_formula
+from hqte._estimators.records import GammaRule, Method, Solver
+from hqte._parallel import Progress
+from hqte._results import HQTEResults
+from hqte._typing import Floats, Mask
+
+Columns = str | int | Sequence[str | int]
+
+
+class HQTE:
+    """Heterogeneous quantile treatment effects, with many covariates.
+
+    The tau-quantile of the outcome under treatment d is modelled as ``x @ theta_d(tau)``. The
+    effect at a profile z is ``z @ (theta_1(tau) - theta_0(tau))``. It is causal if treatment is
+    unconfounded given the covariates, and the arms overlap.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, of shape (n,).
+    exog : array_like
+        The design, of shape (n, p); p may exceed n. No constant is added. A large float64
+        matrix is not copied, so leave it unchanged while you use the model or its results.
+    treatment : array_like
+        Each row's arm, of shape (n,).
+    treated : scalar, optional
+        The value of `treatment` that means treated. Required unless it is 0/1 or boolean.
+    control : scalar, optional
+        The value that means control. Give it to compare two arms of several.
+    weights : array_like, optional
+        Sampling weights, of shape (n,). Their overall scale does not matter.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with rows that have a missing value.
+
+    See Also
+    --------
+    HQTE.from_formula : The same model from a formula and a DataFrame.
+
+    References
+    ----------
+    Giessing, A. and Wang, J. (2023). Debiased inference on heterogeneous quantile treatment
+    effects with regression rank scores. Journal of the Royal Statistical Society, Series B.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = np.column_stack([np.ones(400), rng.normal(size=(400, 50))])
+    >>> treat = rng.integers(2, size=400)
+    >>> y = X[:, 1] + 2 * treat + rng.normal(size=400)
+    >>> HQTE(y, X, treat).fit(tau=0.5).params.round().tolist()
+    [2.0]
+    """
+
+    _design: Design | None  # None in results that were saved without their data
+    _description: Description
+    data: SimpleNamespace  # only on the model of some results, where summary_col looks for it
+
+    @suggests_keywords
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        treatment: ArrayLike,
+        *,
+        treated: Any = None,
+        control: Any = None,
+        weights: ArrayLike | None = None,
+        missing: str = "raise",
+    ) -> None:
+        coding = {"treated": treated, "control": control}
+        self._adopt(
+            design_from_arrays(endog, exog, treatment, **coding, weights=weights, missing=missing)
+        )
+
+    @classmethod
+    @suggests_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: ArrayLike | None = None,
+        *,
+        treated: Any = None,
+        control: Any = None,
+        weights: str | ArrayLike | None = None,
+        missing: str = "drop",
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> Self:
+        """Build the model from ``outcome ~ covariates | treatment`` and a DataFrame.
+
+        Parameters
+        ----------
+        formula : str
+            The covariates are in patsy's notation, and ``.`` stands for all other columns. The
+            bar introduces the treatment, not fixed effects.
+        data : DataFrame
+            Or a table with ``to_pandas``, such as those of polars and pyarrow.
+        subset : array_like, optional
+            The rows to use.
+        treated : scalar, optional
+            The treatment's value that means treated. Required unless it is 0/1 or boolean.
+        control : scalar, optional
+            The value that means control. Give it to compare two arms of several.
+        weights : str or array_like, optional
+            Sampling weights, or the name of their column.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with rows in which a variable that is used is missing.
+        eval_env : int or mapping, default 0
+            Where the formula finds names that are not columns: so many frames above the
+            caller, or in this mapping.
+
+        Returns
+        -------
+        HQTE
+            The model, with one design for both arms.
+
+        Raises
+        ------
+        FormulaError
+            If the formula cannot be read or evaluated.
+
+        Examples
+        --------
+        >>> HQTE.from_formula("y ~ age + C(sex) | treat", data).exog_names
+        ['Intercept', 'C(sex)[T.M]', 'age']
+        """
+        namespace = capture_namespace(eval_env, reference=2)  # this frame and its decorator's
+        options = {"treated": treated, "control": control, "weights": weights, "missing": missing}
+        model = cls.__new__(cls)
+        model._adopt(design_from_formula(formula, data, subset, **options, namespace=namespace))
+        return model
+
+    @suggests_keywords
+    def fit(
+        self,
+        tau: float | ArrayLike = 0.5,
+        z: Any = None,
+        *,
+        method: Method = "rank-score",
+        lam: float | Mapping[int, float] | None = None,
+        gamma: float | GammaRule | Mapping[int, float | GammaRule] | None = None,
+        bandwidth: float | Mapping[int, float] | None = None,
+        keep: Columns | None = None,
+        support: Columns | Mapping[int, Columns] | None = None,
+        cov_type: CovType = "analytic",
+        cov_kwds: Mapping[str, Any] | None = None,
+        solver: Solver = "dual",
+        maxiter: int | None = None,
+        n_jobs: int = 1,
+        progress: Progress = "auto",
+        rng: SeedLike = 0,
+    ) -> HQTEResults:
+        """Estimate the effect at some quantile levels and profiles.
+
+        Parameters
+        ----------
+        tau : float or sequence of float, default 0.5
+            Up to 1,000 distinct levels in (0, 1). They are sorted, and rounded to 10 decimals.
+        z : dict, Series, DataFrame, array_like or Profile, optional
+            The profiles; by default the mean of the design's rows. A dict or Series sets raw
+            variables in every row and averages the rest; a DataFrame has one such profile per
+            row; an array holds design vectors. Several `Profile` objects go in a list, or in a
+            dict by label.
+        method : str, default "rank-score"
+            ``"published"`` is the recipe of Giessing and Wang (2023). Their comparators are
+            ``"lasso"``, ``"refit"``, ``"debiased-lasso"`` and ``"oracle"``.
+        lam : float or mapping, optional
+            The pilot's l1 penalty; column k pays ``lam * sqrt(tau * (1 - tau))`` times its
+            scale, against the summed check loss. Like the next two options, it is one value or
+            a mapping from arm (0 for control, 1 for treated), and by default follows the
+            method's own rule.
+        gamma : float, {"1se", "2se", "min"} or mapping, optional
+            The imbalance that the weights may leave, or a rule of 10-fold cross-validation.
+        bandwidth : float or mapping, optional
+            The step in tau of the difference quotient that estimates the density.
+        keep : str, int or sequence, optional
+            Terms, columns or positions that are never penalised.
+        support : sequence or mapping, optional
+            The true columns, by name or position; only for ``method="oracle"``.
+        cov_type : {"analytic", "cluster", "bootstrap"}, default "analytic"
+            How standard errors are found. Bands and tests follow it.
+        cov_kwds : dict, optional
+            ``"groups"``, a column name or a label per row, for clusters and optionally the
+            bootstrap; ``"reps"``, 200 by default, for the bootstrap.
+        solver : {"dual", "cvxpy"}, default "dual"
+            The compiled solver of the weights' dual program, or cvxpy on the primal.
+        maxiter : int, optional
+            A limit on each solver's iterations.
+        n_jobs : int, default 1
+            Workers for profiles and bootstrap replicates; -1 uses all. Results do not depend
+            on it.
+        progress : bool or "auto", default "auto"
+            Whether to show a bar; "auto" does for long work in a terminal or notebook.
+        rng : int, numpy.random.Generator or None, default 0
+            The source of the one seed that the results keep; None takes a fresh one.
+
+        Returns
+        -------
+        HQTEResults
+            An estimate for each profile and level.
+
+        Raises
+        ------
+        ProfileError
+            If `z` cannot be turned into design vectors.
+        EstimationError
+            If the data or the tuning values admit no estimate.
+
+        Warns
+        -----
+        DensityWarning
+            If a level sits on a mass point, or too few rows lie beyond it.
+        BalanceWarning
+            If an arm has too few rows like a profile.
+        ConvergenceWarning
+            If a solver stopped at `maxiter`.
+        HQTEWarning
+            If there are very few clusters, replicates failed, an arm's quantiles cross by a wide
+            margin, or the method's intervals are known to be too short.
+
+        Examples
+        --------
+        >>> model = HQTE.from_formula("y ~ age + C(sex) | treat", data)
+        >>> model.fit(tau=[0.25, 0.5, 0.75], z={"age": 40}).param_names
+        ['tau[0.25]', 'tau[0.5]', 'tau[0.75]']
+        """
+        if self._design is None:
+            raise ValueError("This model was saved with remove_data=True, so it cannot be fitted.")
+        settings = read_settings(
+            self._design,
+            tau=tau,
+            method=method,
+            lam=lam,
+            gamma=gamma,
+            bandwidth=bandwidth,
+            keep=keep,
+            support=support,
+            solver=solver,
+            maxiter=maxiter,
+            rng=rng,
+        )
+        covariance, data = read_covariance(self._design, cov_type, cov_kwds)
+        specification = Specification(self._description, settings, covariance)
+        return HQTEResults(View.fit(Fitter(specification, data, n_jobs, progress), z))
+
+    @property
+    def endog(self) -> Floats | None:
+        """The outcome of the rows in use, (n,); read-only, and None if the data were removed."""
+        return None if self._design is None else self._design.endog
+
+    @property
+    def exog(self) -> Floats | None:
+        """The design, (n, p); read-only, and None if the data were removed."""
+        return None if self._design is None else self._design.exog
+
+    @property
+    def treatment(self) -> Mask | None:
+        """True for the treated rows, (n,); read-only, and None if the data were removed."""
+        return None if self._design is None else self._design.treated
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the outcome."""
+        return self._description.endog_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the design's columns, in the order that a design vector follows."""
+        return list(self._description.exog_names)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model built from arrays."""
+        return self._description.formula
+
+    def __repr__(self) -> str:
+        return f"<HQTE: {self._description}>"
+
+    def _adopt(self, design: Design) -> None:
+        self._design, self._description = design, Description.of(design)
+        warn(design.notes)
+
+    @classmethod
+    def _behind(cls, view: View) -> Self:
+        """The model of some results: it shares their data, and names their estimates."""
+        model = cls.__new__(cls)
+        model._design = None if view.fitter is None else view.fitter.data.design
+        model._description = view.description
+        model.data = SimpleNamespace(param_names=view.param_names)
+        return model
