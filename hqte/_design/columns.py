@@ -24,7 +24,7 @@ def to_pandas(data: Any) -> Any:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """``data`` as a DataFrame with distinct text names. It shares the caller's values."""
+    """``data`` as a DataFrame with distinct text names. It may be the caller's own."""
     frame = to_pandas(data)
     if isinstance(frame, Mapping):
         shared_index({quote(name): column for name, column in frame.items()})
@@ -34,8 +34,10 @@ def as_frame(data: Any) -> pd.DataFrame:
             "data must be a DataFrame (pandas or polars), an Arrow table or a dict of columns, "
             f"not {type(data).__name__}."
         )
-    frame = frame.copy(deep=False)
-    frame.columns = pd.Index(distinct_names(frame.columns.tolist()), dtype=object)
+    labels = frame.columns.tolist()
+    if (names := distinct_names(labels)) != labels:
+        frame = frame.copy(deep=False)
+        frame.columns = names
     return frame
 
 

@@ -91,7 +91,7 @@ def is_plain_data(value: Any) -> bool:
 
 
 def encode_sequence(values: pd.Index, key: str, arrays: dict[str, np.ndarray]) -> Json:
-    """Describe ``values``, and put their bulk into ``arrays`` under names that start with ``key``."""
+    """Describe ``values``, and put their bulk into ``arrays`` under names led by ``key``."""
     dtype = values.dtype
     if isinstance(values, pd.MultiIndex):
         levels = [values.get_level_values(k) for k in range(values.nlevels)]

@@ -1,12 +1,13 @@
 """Build one design for both arms from a formula and a frame."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hqte._design.assembly import assemble
+from hqte._design.bulk import NumericColumns
 from hqte._design.columns import (
     as_floats,
     as_frame,
@@ -20,7 +21,6 @@ from hqte._design.evaluation import Columns, Expression
 from hqte._design.factors import Factor
 from hqte._design.formula import Formula, read_formula
 from hqte._design.layout import Layout
-from hqte._design.matrices import chunks, nonfinite_columns
 from hqte._design.messages import suggestion
 from hqte._design.namespace import Borrowed, Namespace
 from hqte._design.rows import Rows, subset_rows
@@ -28,11 +28,8 @@ from hqte._design.selection import select_sample
 from hqte._design.suspicions import unnamed_columns
 from hqte._design.treatment import code_treatment
 from hqte._design.variables import OtherColumns, Recipe, Variables
-from hqte._typing import Floats, Mask
+from hqte._typing import Mask
 from hqte.exceptions import FormulaError
-
-# 64 MB of floats: a frame of usual size is read in one piece, a huge one without a full copy.
-_BULK_CELLS = 2**23
 
 
 def design_from_formula(
@@ -65,8 +62,7 @@ def design_from_formula(
         name: is_missing(frame[name])[rows.kept]
         for name in (*parsed.outcome.variables, *parsed.treatment.variables, *raw)
     }
-    bulk = _BulkColumns(frame, plain)
-    gaps |= bulk.gaps(rows)
+    gaps |= plain.gaps(rows)
     arm = _treatment_values(parsed.treatment, frame, rows, gaps, outside)
     arms = code_treatment(arm, parsed.treatment.name, treated, control)
     gaps[parsed.treatment.name] = arms.unknown
@@ -78,17 +74,18 @@ def design_from_formula(
     sample = _read_columns(frame, raw, rows)
     layout = Layout(parsed.terms, sample, len(endog), outside)
     exog = np.empty((len(endog), len(layout.names)))
-    bulk.copy_into(exog, rows, [layout.plain[name] for name in plain])
+    plain.copy_into(exog, rows, layout.plain)
     for block in layout.blocks:
         exog[:, block.columns] = block.build(layout.values)
 
+    covariates = [*plain.names, *raw]
     variables = Variables(
         names=tuple(names),
         plain=layout.plain,
         raw=sample,
         terms=layout.terms,
         recipe=Recipe(formula, weights_column, borrowed, layout),
-        others=OtherColumns.of(frame, used=[*plain, *raw]),
+        others=OtherColumns.of(frame, used=covariates),
     )
     factor_notes = [note for coded in layout.factors.values() for note in coded.notes]
     return assemble(
@@ -99,7 +96,7 @@ def design_from_formula(
         endog_name=parsed.outcome.name,
         exog_names=distinct_names(layout.names),
         treatment_name=parsed.treatment.name,
-        notes=[*parsed.notes, *factor_notes, *unnamed_columns([*plain, *raw])],
+        notes=[*parsed.notes, *factor_notes, *unnamed_columns(covariates)],
     )
 
 
@@ -115,23 +112,18 @@ def _refuse_borrowed_columns(borrowed: Namespace, n_rows: int) -> None:
             )
 
 
-def _sort_variables(parsed: Formula, frame: pd.DataFrame) -> tuple[list[str], list[str]]:
-    """The covariates that are plain terms, in the frame's order, and all the others."""
+def _sort_variables(parsed: Formula, frame: pd.DataFrame) -> tuple[NumericColumns, list[str]]:
+    """The covariates that are plain terms, and all the others."""
     alone: dict[str, None] = {}
-    raw: dict[str, None] = {}
+    involved: dict[str, None] = {}
     for term in parsed.terms:
         if len(term) == 1 and term[0].code is None:
             alone[term[0].variables[0]] = None
         else:
-            raw.update((name, None) for factor in term for name in factor.variables)
-    plain = []
-    for name, dtype in zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True):
-        if name in alone and name not in raw:
-            if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
-                plain.append(name)
-            else:
-                raw[name] = None
-    return plain, list(raw)
+            involved.update((name, None) for factor in term for name in factor.variables)
+    plain = NumericColumns(frame, alone.keys() - involved.keys())
+    is_plain = set(plain.names)
+    return plain, [name for name in alone | involved if name not in is_plain]
 
 
 def _read_columns(frame: pd.DataFrame, names: Sequence[str], rows: Rows) -> Columns:
@@ -161,38 +153,3 @@ def _treatment_values(
     if known.all():
         return values
     return values.astype(object).set_axis(np.flatnonzero(known)).reindex(range(len(known)))
-
-
-class _BulkColumns:
-    """Numeric columns of a frame, read many at a time: pandas is slow column by column."""
-
-    def __init__(self, frame: pd.DataFrame, names: list[str]) -> None:
-        self._frame = frame
-        self._names = names
-        self._positions = frame.columns.get_indexer(pd.Index(names, dtype=object))
-        self._latest: tuple[slice, Floats] | None = None
-
-    def gaps(self, rows: Rows) -> dict[str, Mask]:
-        return {
-            self._names[piece.start + j]: np.isnan(values[rows.kept, j])
-            for piece, values in self._pieces()
-            for j in nonfinite_columns(values)
-        }
-
-    def copy_into(self, exog: Floats, rows: Rows, targets: list[int]) -> None:
-        kept = slice(None) if len(rows.kept) == len(rows.given) else rows.kept
-        for piece, values in self._pieces():
-            exog[:, _as_slice(np.array(targets[piece]))] = values[kept]
-
-    def _pieces(self) -> Iterator[tuple[slice, Floats]]:
-        for piece in chunks(len(self._names), len(self._frame), _BULK_CELLS):
-            if self._latest is None or self._latest[0] != piece:
-                columns = self._frame.iloc[:, _as_slice(self._positions[piece])]
-                self._latest = piece, columns.to_numpy(dtype=np.float64)
-            yield self._latest
-
-
-def _as_slice(positions: np.ndarray) -> slice | np.ndarray:
-    """Consecutive positions as a slice, which selects without copying."""
-    is_run = (np.diff(positions) == 1).all()
-    return slice(positions[0], positions[-1] + 1) if is_run else positions

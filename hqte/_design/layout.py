@@ -5,7 +5,8 @@ cost one list entry each here, and the builder copies them into the design in bu
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,8 @@ from hqte._design.namespace import Namespace
 from hqte._design.terms import Term
 from hqte._typing import Floats
 from hqte.exceptions import FormulaError
+
+Coding = dict[Factor, bool]  # whether each factor keeps all its levels, or drops a reference
 
 
 @dataclass(frozen=True)
@@ -62,44 +65,45 @@ class Layout:
         self._numeric = {factor for factor, coded in self.factors.items() if coded.levels is None}
         self._contrasts: dict[tuple[Factor, bool], patsy.ContrastMatrix] = {}
 
-        # The fewest columns that the terms can need: a refusal that is cheaper than coding them.
-        check_design_size(n_rows, sum(map(self._least_width, terms)))
-        coded_terms = list(self._code(terms))
-        widths = (self._width(c) for _, codings in coded_terms for c in codings or ())
-        check_design_size(n_rows, sum(widths) + sum(c is None for _, c in coded_terms))
-        for term, codings in coded_terms:
-            if codings is None:
+        computed = [term for term in terms if not self._is_plain(term)]
+        n_plain = len(terms) - len(computed)
+        # First with the fewest columns that each term can need, which is quicker to count.
+        least = sum(self._width(dict.fromkeys(term, False)) for term in computed)
+        check_design_size(n_rows, n_plain + least)
+        families = self._code(computed)
+        codings = (c for family in families.values() for _, each in family for c in each)
+        check_design_size(n_rows, n_plain + sum(map(self._width, codings)))
+
+        # Terms without a numeric factor come first; a family stands where its first term does.
+        for term in ((), *terms):
+            if self._is_plain(term):
                 self.plain[term[0].variables[0]] = len(self.names)
                 self.names.append(term[0].name)
             else:
-                self._append(term, codings)
+                for member, its_codings in families.pop(self._family(term), ()):
+                    self._append(member, its_codings)
 
     def _is_plain(self, term: Term) -> bool:
         return len(term) == 1 and term[0] not in self.factors
 
-    def _code(self, terms: Sequence[Term]) -> Iterator[tuple[Term, list[Any] | None]]:
-        """Each term in its place, with its codings: whether each factor keeps all its levels."""
-        # Terms with the same numeric factors can overlap, so they are coded together.
-        families: dict[object, list[Term]] = {frozenset(): []}
-        for term in terms:
-            key = term if self._is_plain(term) else frozenset(self._numeric.intersection(term))
-            families.setdefault(key, []).append(term)
-        for key, family in families.items():
-            if isinstance(key, tuple):
-                yield key, None
-                continue
-            spanned: set[Any] = set()
-            for term in sorted(family, key=len):
-                picks = pick_contrasts_for_term(patsy.Term(term), self._numeric, spanned)
-                yield term, [self._in_order(term, pick) for pick in picks]
+    def _family(self, term: Term) -> frozenset[Factor]:
+        """Terms with the same numeric factors can overlap, so they are coded together."""
+        return frozenset(self._numeric.intersection(term))
 
-    def _in_order(self, term: Term, pick: dict[Factor, bool]) -> dict[Factor, bool]:
+    def _code(self, terms: list[Term]) -> dict[frozenset[Factor], list[tuple[Term, list[Coding]]]]:
+        """Each family's terms, simplest first, with the codings of what each adds to those."""
+        families = defaultdict(list)
+        spanned: dict[frozenset[Factor], set[Any]] = defaultdict(set)
+        for term in sorted(terms, key=len):
+            family = self._family(term)
+            picks = pick_contrasts_for_term(patsy.Term(term), self._numeric, spanned[family])
+            families[family].append((term, [self._in_order(term, pick) for pick in picks]))
+        return families
+
+    def _in_order(self, term: Term, pick: Coding) -> Coding:
         return {f: pick.get(f, True) for f in term if f in pick or f in self._numeric}
 
-    def _least_width(self, term: Term) -> int:
-        return 1 if self._is_plain(term) else self._width(dict.fromkeys(term, False))
-
-    def _width(self, coding: dict[Factor, bool]) -> int:
+    def _width(self, coding: Coding) -> int:
         return math.prod(len(self._suffixes(factor, full)) for factor, full in coding.items())
 
     def _suffixes(self, factor: Factor, full: bool) -> Sequence[str]:
@@ -123,7 +127,7 @@ class Layout:
             self._contrasts[factor, full] = contrast
         return self._contrasts[factor, full]
 
-    def _append(self, term: Term, codings: list[dict[Factor, bool]]) -> None:
+    def _append(self, term: Term, codings: list[Coding]) -> None:
         start = len(self.names)
         for coding in codings:
             pieces: list[tuple[str, ...]] = [()]

@@ -15,9 +15,9 @@ _SCREENING_ROWS = 32
 Array = TypeVar("Array", bound=np.ndarray)
 
 
-def chunks(length: int, breadth: int, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
-    """Slices that cut ``length`` lines of ``breadth`` cells into pieces of about ``cells``."""
-    step = max(1, cells // max(1, breadth))
+def chunks(length: int, breadth: int, at_least: int = 1) -> Iterator[slice]:
+    """Slices that cut ``length`` lines of ``breadth`` cells into pieces that fit the cache."""
+    step = max(at_least, _CHUNK_CELLS // max(1, breadth))
     return (slice(start, start + step) for start in range(0, length, step))
 
 

@@ -36,10 +36,10 @@ class OtherColumns:
     @classmethod
     def of(cls, frame: pd.DataFrame, used: Collection[str]) -> "OtherColumns":
         """A copy if it is small. Else a view, which only pandas 3 shields from later edits."""
-        unused = ~frame.columns.isin(used)
-        if len(frame) * int(unused.sum()) * FLOAT_BYTES > MAX_COPIED_BYTES:
-            return cls(frame, is_copy=False)
-        return cls(frame.loc[:, unused].copy())
+        unused = sorted(set(frame.columns.tolist()).difference(used))
+        if len(frame) * len(unused) * FLOAT_BYTES > MAX_COPIED_BYTES:
+            return cls(frame.copy(deep=False), is_copy=False)
+        return cls(frame[unused].copy())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OtherColumns, (self.frame if self.is_copy else None,)
