@@ -12,7 +12,7 @@ from hqte._design.messages import count_rows, listing, quote
 from hqte._typing import Floats
 
 _REAL_KINDS = ("floating", "mixed-integer-float", "decimal")
-_TEXT_ADVICE = (
+TEXT_ADVICE = (
     "Convert it with pandas.to_numeric, or read the file with read_csv's decimal=, thousands= "
     "or na_values=."
 )
@@ -119,7 +119,7 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "bif"
 
 
-def as_floats(column: pd.Series, subject: str, advice: str = _TEXT_ADVICE) -> Floats:
+def as_floats(column: pd.Series, subject: str, advice: str = TEXT_ADVICE) -> Floats:
     """A numeric column as new floats, with NaN where it is missing."""
     present = ~is_missing(column)
     values = normalize(column[present])

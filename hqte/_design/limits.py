@@ -44,5 +44,5 @@ def check_design_size(n_rows: int, n_columns: int) -> None:
 def _machine_memory() -> int:
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows has no sysconf
+    except (AttributeError, OSError, ValueError):  # Windows has no sysconf
         return MAX_DESIGN_BYTES

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hqte._design.columns import describe_values
+from hqte._design.columns import TEXT_ADVICE, describe_values
 from hqte._design.messages import Note, listing, quote
 from hqte.exceptions import FormulaError, HQTEWarning
 
@@ -16,6 +16,7 @@ from hqte.exceptions import FormulaError, HQTEWarning
 _NUMBER = re.compile(
     r"['(]?[-+\u2212]?[$€£¥]?\s*-?[.,]?\d[\d.,'\u2019_\s]*(e[-+]?\d+)?[-%$€£¥)]?", re.I
 )
+_QUANTITY = re.compile(rf"[<>~]?\s*{_NUMBER.pattern}\s*[a-z°/]*", re.I)  # as in 72 kg
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d+|{_MONTH} \d\d?,? \d+)([ t].*)?",
@@ -23,29 +24,28 @@ _DATE = re.compile(
 )
 _MISSING_MARKS = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null"}
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
-# With fewer levels, one row for most of them may just be a small sample.
-_FEWEST_IDENTIFIERS = 20
+# Fewer levels may well be true categories, even if they are doses or have a row each.
+_MANY_LEVELS = 20
 
 
 def refuse_false_categories(name: str, levels: Sequence[Any], n_rows: int) -> None:
     """Refuse to make a dummy of every value of numbers, dates or identifiers."""
     texts = [str(level).strip() for level in levels]
     sample = quote(levels[0])
+    are_many = len(levels) >= _MANY_LEVELS
+    number = _QUANTITY if are_many else _NUMBER
     if isinstance(levels[0], _TIMES) or _most(_DATE.fullmatch(text) for text in texts):
         fault = f"holds dates or times, such as {sample}"
-        remedy = "Turn them into numbers, say years or days since a start"
-    elif _most(_NUMBER.fullmatch(t) for t in texts if t.casefold() not in _MISSING_MARKS):
+        remedy = "Turn them into numbers, say years or days since a start."
+    elif _most(number.fullmatch(t) for t in texts if t.casefold() not in _MISSING_MARKS):
         fault = f"looks like numbers, but {describe_values(pd.Series(levels, dtype=object))}"
-        remedy = (
-            "Convert it with pandas.to_numeric, or read the file with read_csv's decimal=, "
-            "thousands= or na_values="
-        )
-    elif len(levels) >= _FEWEST_IDENTIFIERS and 2 * len(levels) > n_rows:
+        remedy = TEXT_ADVICE
+    elif are_many and 2 * len(levels) > n_rows:
         fault = f"looks like an identifier: {len(levels):,} values, such as {sample}"
-        remedy = f"Leave it out (after a '.', write - {name})"
+        remedy = f"Leave it out (after a '.', write - {name})."
     else:
         return
-    raise FormulaError(f"{name} {fault}. {remedy}; or write C({name}) to get one dummy per value.")
+    raise FormulaError(f"{name} {fault}. {remedy} Or write C({name}) to get one dummy per value.")
 
 
 def lookalike_labels(name: str, levels: Iterable[Any]) -> list[Note]:
