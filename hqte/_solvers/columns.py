@@ -51,6 +51,12 @@ class Columns:
         """Multiply each row by a further weight."""
         return replace(self, row_weight=self.row_weight * row_weight)
 
+    def subset(self, part: slice) -> "Columns":
+        """Keep a run of rows."""
+        if self.rows is None:
+            return Columns(self.source[part], self.row_weight[part])
+        return replace(self, rows=self.rows[part], row_weight=self.row_weight[part])
+
     def take(self, positions: Indices) -> Floats:
         """Return the given columns, one per *row* of a C-ordered (m, n) array."""
         if self.rows is None or self.centre is None or self.scale is None:

@@ -1,0 +1,121 @@
+"""Standardise: each arm's rows in units in which the recipe's constants have a meaning."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hqte._estimators.records import Sample, Settings, Tuning
+from hqte._estimators.ties import rounding_widths
+from hqte._solvers import Columns
+from hqte._typing import Floats, Indices
+
+# A column whose spread is below this share of its size differs from a constant by rounding.
+_CONSTANT_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True)
+class Units:
+    """The map from the data's units to standard ones: ``(value - centre) / scale``."""
+
+    centre: Floats
+    scale: Floats
+    span: Floats  # each column's range, in standard units
+    intercept: int | None
+    y_centre: float
+    y_scale: float
+
+    def profile(self, z: Floats) -> Floats:
+        """Carry a design vector along."""
+        return (z - self.level(z) * self.centre) / self.scale
+
+    def level(self, z: Floats) -> float:
+        """How many intercepts ``z`` holds: one for a person, none for a contrast."""
+        return 0.0 if self.intercept is None else z[self.intercept] / self.scale[self.intercept]
+
+    def coefficients(self, standard: Floats) -> Floats:
+        """Return (T, p) coefficients to the data's units."""
+        coef = standard * (self.y_scale / self.scale)
+        if self.intercept is not None:
+            shift = self.y_centre - coef @ self.centre
+            coef[:, self.intercept] += shift / self.scale[self.intercept]
+        return coef
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows in standard units. ``columns`` already carries ``root``."""
+
+    columns: Columns
+    root: Floats  # square roots of the sampling weights, which average one
+    membership: sparse.csr_array | None  # (clusters, rows)
+
+    def totals(self, values: Floats) -> Floats:
+        """Sum (..., n) values within clusters, the units that are independent."""
+        return values if self.membership is None else (self.membership @ values.T).T
+
+
+@dataclass(frozen=True)
+class Arm(Rows):
+    """One arm's rows, outcome and options."""
+
+    y: Floats
+    rounding: Floats  # half-width over which each tied outcome is spread
+    tuning: Tuning
+    maxiter: int | None
+
+
+def standardise(sample: Sample, settings: Settings) -> tuple[Units, Rows, tuple[Arm, Arm]]:
+    """Return the units, all rows (controls first), and the two arms."""
+    units = _units(sample)
+    order = np.argsort(sample.treated, kind="stable")
+    n_control = len(order) - np.count_nonzero(sample.treated)
+    parts = slice(0, n_control), slice(n_control, None)
+    root = np.ones(len(order)) if sample.weights is None else np.sqrt(sample.weights[order])
+    for part in parts:
+        root[part] /= np.sqrt(np.mean(root[part] ** 2))
+    columns = Columns.standardised(sample.exog, order, units.centre, units.scale).weighted(root)
+    clusters = None if sample.clusters is None else sample.clusters[order]
+    y = (sample.endog[order] - units.y_centre) / units.y_scale
+    control, treated = (
+        Arm(
+            columns.subset(part),
+            root[part],
+            None if clusters is None else _membership(clusters[part]),
+            y[part],
+            rounding_widths(y[part]),
+            tuning,
+            settings.maxiter,
+        )
+        for part, tuning in zip(parts, settings.tuning, strict=True)
+    )
+    everyone = Rows(columns, root, None if clusters is None else _membership(clusters))
+    return units, everyone, (control, treated)
+
+
+def _units(sample: Sample) -> Units:
+    exog = sample.exog
+    n, p = exog.shape
+    low, high = exog.min(axis=0), exog.max(axis=0)
+    size = np.maximum(np.abs(low), np.abs(high))
+    constant = high - low <= _CONSTANT_TOLERANCE * size
+    intercept = next(map(int, (constant & (size > 0)).nonzero()[0]), None)
+    share = np.ones(n) if sample.weights is None else sample.weights
+    share = share / share.sum()
+    # Without an intercept, centring would add one.
+    centre = np.zeros(p) if intercept is None else share @ exog
+    rough = np.where(size > 0, size, 1.0)
+    view = Columns(exog, np.sqrt(share), np.arange(n), centre, rough)
+    scale = np.where(constant, rough, rough * np.sqrt(view.squared_norms()))
+    y_centre = 0.0
+    if intercept is not None:
+        centre[intercept], scale[intercept] = 0.0, high[intercept]
+        y_centre = float(np.median(sample.endog))
+    y_scale = float(np.abs(sample.endog - np.median(sample.endog)).mean())
+    span = np.where(constant, 1.0, (high - low) / scale)
+    return Units(centre, scale, span, intercept, y_centre, y_scale)
+
+
+def _membership(clusters: Indices) -> sparse.csr_array:
+    codes = np.unique(clusters, return_inverse=True)[1]
+    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
