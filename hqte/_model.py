@@ -136,8 +136,10 @@ class HQTE:
 
         Examples
         --------
-        >>> HQTE.from_formula("y ~ age + C(sex) | treat", data).exog_names
-        ['Intercept', 'C(sex)[T.M]', 'age']
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> HQTE.from_formula("y ~ x1 * x2 | treat", data).exog_names
+        ['Intercept', 'x1', 'x2', 'x1:x2']
         """
         namespace = capture_namespace(eval_env, reference=2)  # this frame and its decorator's
         options = {"treated": treated, "control": control, "weights": weights, "missing": missing}
@@ -235,14 +237,16 @@ class HQTE:
 
         Examples
         --------
-        >>> model = HQTE.from_formula("y ~ age + C(sex) | treat", data)
-        >>> model.fit(tau=[0.25, 0.5, 0.75], z={"age": 40}).param_names
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> model = HQTE.from_formula("y ~ . | treat", data)
+        >>> model.fit(tau=[0.25, 0.5, 0.75], z={"x1": 1}).param_names
         ['tau[0.25]', 'tau[0.5]', 'tau[0.75]']
         """
         if self._design is None:
             raise ValueError("This model was saved with remove_data=True, so it cannot be fitted.")
         settings = read_settings(
-            self._design,
+            self._design.resolve_columns,
             tau=tau,
             method=method,
             lam=lam,

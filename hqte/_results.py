@@ -2,24 +2,30 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults
 
-from hqte._analysis import frames, hypotheses
+from hqte._analysis import figures, frames, hypotheses, loading, saving
 from hqte._analysis.summary import summarize
 from hqte._analysis.view import View
 from hqte._arguments import SeedLike, suggests_keywords
+from hqte._design import capture_namespace
 from hqte._inference.integrals import Weight
 from hqte._inference.uniform import DEFAULT_REPS
+from hqte._report.archive import PathLike
 from hqte._report.uniform_test import UniformTestResults
 from hqte._typing import Floats
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from hqte._model import HQTE
+
+Profiles = str | Sequence[str] | None
 
 
 class HQTEResults:
@@ -35,10 +41,11 @@ class HQTEResults:
 
     Examples
     --------
-    >>> model = HQTE.from_formula("y ~ age + C(sex) | treat", data)
-    >>> ages = {"young": Profile.at({"age": 30}), "old": Profile.at({"age": 60})}
-    >>> results = model.fit(tau=[0.25, 0.5, 0.75], z=ages)
-    >>> bool(results.params["old", 0.5] > results.params["young", 0.5])
+    >>> from hqte import HQTE, Profile, simulation
+    >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+    >>> z = {"low": Profile.at({"x3": -1}), "high": Profile.at({"x3": 1})}
+    >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75], z)
+    >>> bool(results.params["high", 0.5] > results.params["low", 0.5])
     True
     """
 
@@ -164,8 +171,11 @@ class HQTEResults:
 
         Examples
         --------
-        >>> results.at(Profile.mean(by="sex")).params.shape
-        (6,)
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.at({"x3": 1}).z["x3"].tolist()
+        [1.0]
         """
         return HQTEResults(self._view.at(z))
 
@@ -184,6 +194,9 @@ class HQTEResults:
 
         Examples
         --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
         >>> (results.arm(1).params - results.arm(0).params).equals(results.params)
         True
         """
@@ -209,8 +222,11 @@ class HQTEResults:
 
         Examples
         --------
-        >>> lower, upper = results.conf_int(alpha=0.1).loc["old", 0.5]
-        >>> lower > 0
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> lower, upper = results.conf_int(alpha=0.1).loc[("mean", 0.5)]
+        >>> bool(lower < results.params["mean", 0.5] < upper)
         True
         """
         return frames.pointwise_intervals(self._view, alpha)
@@ -247,6 +263,9 @@ class HQTEResults:
 
         Examples
         --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
         >>> bool((results.conf_band()[0] < results.conf_int()[0]).all())
         True
         """
@@ -262,7 +281,10 @@ class HQTEResults:
 
         Examples
         --------
-        >>> results.cov_params().loc["young", "old"].shape
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.cov_params().shape
         (3, 3)
         """
         return frames.joint_covariance(self._view)
@@ -287,7 +309,10 @@ class HQTEResults:
 
         Examples
         --------
-        >>> results.cov_function("old").columns.tolist()
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.cov_function().columns.tolist()
         [0.25, 0.5, 0.75]
         """
         return frames.covariance_function(self._view, profile, other)
@@ -308,7 +333,11 @@ class HQTEResults:
 
         Examples
         --------
-        >>> results.t_test("old[0.5] = young[0.5]").pvalue < 0.05
+        >>> from hqte import HQTE, Profile, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> z = {"low": Profile.at({"x3": -1}), "high": Profile.at({"x3": 1})}
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75], z)
+        >>> results.t_test("high[0.5] = low[0.5]").pvalue < 0.05
         array([ True])
         """
         return hypotheses.t_test(self._view, r_matrix)
@@ -334,7 +363,10 @@ class HQTEResults:
 
         Examples
         --------
-        >>> results.wald_test("old[0.25] = old[0.5] = old[0.75]").df_denom
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.wald_test("tau[0.25] = tau[0.5] = tau[0.75]").df_denom
         2
         """
         return hypotheses.wald_test(self._view, r_matrix)
@@ -367,8 +399,11 @@ class HQTEResults:
 
         Examples
         --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
         >>> results.integrate(0.25, 0.5, average=True).summary_frame().index.tolist()
-        ['young', 'old']
+        ['mean']
         """
         return hypotheses.integrate(self._view, lower, upper, weight, average)
 
@@ -402,6 +437,10 @@ class HQTEResults:
 
         Examples
         --------
+        >>> from hqte import HQTE, Profile, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> z = {"low": Profile.at({"x3": -1}), "high": Profile.at({"x3": 1})}
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75], z)
         >>> bool(results.uniform_test("homogeneous").pvalue["all"] < 0.05)
         True
         """
@@ -423,6 +462,9 @@ class HQTEResults:
 
         Examples
         --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
         >>> results.summary_frame().columns.tolist()
         ['coef', 'std err', 'z', 'P>|z|', 'Conf. Int. Low', 'Conf. Int. Upp.']
         """
@@ -457,8 +499,217 @@ class HQTEResults:
 
         Examples
         --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
         >>> print(results.summary())
                       Heterogeneous Quantile Treatment Effect Results
         ===...
         """
         return summarize(self._view, yname, xname, title, alpha)
+
+    @suggests_keywords
+    def plot(
+        self,
+        profile: Profiles = None,
+        *,
+        alpha: float = 0.05,
+        band: str | None = "both",
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot the curve over levels with its bands, in one panel per profile.
+
+        Parameters
+        ----------
+        profile : str or list of str, optional
+            The labels of the profiles to plot; by default all.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        band : {"both", "pointwise", "uniform", None}, default "both"
+            Whether to shade the limits of `conf_int`, of `conf_band`, both or neither.
+        ax : Axes or sequence of Axes, optional
+            One for each profile; by default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.plot(band="uniform").axes[0].get_ylabel()
+        'Effect on y'
+        """
+        return figures.plot(self._view, profile, alpha, band, ax)
+
+    @suggests_keywords
+    def plot_arms(self, profile: Profiles = None, *, ax: Any = None) -> "Figure":
+        """Plot both arms' quantile curves with their 95% uniform bands.
+
+        Parameters
+        ----------
+        profile, ax : optional
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.plot_arms().axes[0].get_ylabel()
+        'Quantile of y'
+        """
+        return figures.plot_arms(self._view, profile, ax)
+
+    @suggests_keywords
+    def plot_balance(self, profile: Profiles = None, *, ax: Any = None) -> "Figure":
+        """Plot how far each arm lies from the profile, before and after weighting.
+
+        Up to 20 of the worst balanced columns are shown, in pooled standard deviations, each at
+        the level where its gap is widest.
+
+        Parameters
+        ----------
+        profile, ax : optional
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.at({"x3": 1}).plot_balance().axes[0].get_yticklabels()[-1].get_text()
+        'x3'
+        """
+        return figures.plot_balance(self._view, profile, ax)
+
+    @suggests_keywords
+    def plot_cov(self, profile: Profiles = None, *, ax: Any = None) -> "Figure":
+        """Plot `cov_function` as a heat map.
+
+        Parameters
+        ----------
+        profile, ax : optional
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.plot_cov().axes[0].get_title()
+        'Mean profile'
+        """
+        return figures.plot_cov(self._view, profile, ax)
+
+    @suggests_keywords
+    def plot_cv(self, profile: Profiles = None, *, ax: Any = None) -> "Figure":
+        """Plot the cross-validated loss against gamma, for each arm and level.
+
+        Parameters
+        ----------
+        profile, ax : optional
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Raises
+        ------
+        ValueError
+            If gamma was not chosen by cross-validation.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit(gamma="1se")
+        >>> results.plot_cv().axes[0].get_xscale()
+        'log'
+        """
+        return figures.plot_cv(self._view, profile, ax)
+
+    @suggests_keywords
+    def save(self, fname: PathLike, remove_data: bool = False) -> None:
+        """Write the results to a file that every later release can open.
+
+        The file holds JSON and plain arrays, and no pickle. If saving fails, any old file of
+        that name stays whole.
+
+        Parameters
+        ----------
+        fname : str or path
+            The file, whose name is used as it is.
+        remove_data : bool, default False
+            Whether to leave out all that has a value per row. Tables, bands and tests still
+            work; `at`, `densities`, `balancing_weights` and `plot_balance` do not.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> with TemporaryDirectory() as folder:
+        ...     results.save(f"{folder}/effects.hqte", remove_data=True)
+        """
+        saving.save(self._view, fname, remove_data)
+
+    @classmethod
+    @suggests_keywords
+    def load(cls, fname: PathLike, *, eval_env: int | Mapping[str, Any] = 0) -> Self:
+        """Read results that `save` wrote.
+
+        Opening a file runs no code. But the stored formula is Python, and `at` evaluates it:
+        call `at` only on files from a source that you trust.
+
+        Parameters
+        ----------
+        fname : str or path
+            The file.
+        eval_env : int or mapping, default 0
+            Where the formula finds functions of your own, as in `HQTE.from_formula`.
+
+        Returns
+        -------
+        HQTEResults
+            Results with the saved numbers.
+
+        Raises
+        ------
+        ValueError
+            If the file is foreign, damaged, or of a newer format.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> from hqte import HQTE, HQTEResults, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> with TemporaryDirectory() as folder:
+        ...     results.save(f"{folder}/effects.hqte")
+        ...     HQTEResults.load(f"{folder}/effects.hqte").params.equals(results.params)
+        True
+        """
+        namespace = capture_namespace(eval_env, reference=2)  # this frame and its decorator's
+        return cls(loading.load(fname, namespace))

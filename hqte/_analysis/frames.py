@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from hqte._analysis.records import ArmEstimate
+from hqte._analysis.records import DIAGNOSTIC_TYPES, ArmEstimate
 from hqte._analysis.view import View
 from hqte._arguments import SeedLike
 from hqte._inference import pointwise
@@ -14,18 +14,6 @@ from hqte._inference.uniform import uniform_band
 from hqte._typing import Floats
 
 SUMMARY_COLUMNS = ["coef", "std err", "z", "P>|z|", "Conf. Int. Low", "Conf. Int. Upp."]
-
-DIAGNOSTIC_TYPES = {
-    "lam": float,
-    "n_selected": int,
-    "bandwidth": float,
-    "n_clipped": int,
-    "gamma": float,
-    "imbalance": float,
-    "ess": float,
-    "converged": bool,
-    "crossing": float,
-}
 
 
 def profile_index(labels: Sequence[str]) -> pd.Index:
@@ -48,8 +36,7 @@ def series(view: View, values: Floats) -> pd.Series:
 
 
 def pointwise_intervals(view: View, alpha: float) -> pd.DataFrame:
-    critical = pointwise.normal_critical_value(alpha)
-    limits = pointwise.limits(view.curves.estimate, view.curves.std_error, critical)
+    limits = pointwise.pointwise_intervals(view.curves, alpha)
     return pd.DataFrame(limits.reshape(-1, 2), index=cell_index(view))
 
 

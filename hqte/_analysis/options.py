@@ -22,7 +22,7 @@ MAX_BANDWIDTH = 0.5
 
 
 def read_settings(
-    design: Design,
+    resolve_columns: Callable[..., tuple[int, ...]],
     *,
     tau: Any,
     method: Any,
@@ -38,7 +38,7 @@ def read_settings(
     """Check the options that decide the estimates."""
 
     def read_columns(name: str, columns: Any) -> tuple[int, ...]:
-        return design.resolve_columns(columns, argument=name)
+        return resolve_columns(columns, argument=name)
 
     levels = read_levels(tau)
     method = check_choice("method", method, get_args(Method))

@@ -10,6 +10,18 @@ from hqte._typing import Floats, Indices
 
 CovType = Literal["analytic", "cluster", "bootstrap"]
 
+DIAGNOSTIC_TYPES = {
+    "lam": float,
+    "n_selected": int,
+    "bandwidth": float,
+    "n_clipped": int,
+    "gamma": float,
+    "imbalance": float,
+    "ess": float,
+    "converged": bool,
+    "crossing": float,
+}
+
 
 @dataclass(frozen=True)
 class Description:

@@ -113,12 +113,19 @@ class View:
             )
         return self.labels.index(str(profile))
 
-    def positions(self, profile: Any) -> list[int]:
-        """The positions of a label or a list of labels; None means all."""
+    def select(self, profile: Any) -> "View":
+        """Only the profiles with this label or these labels; None means all."""
         if profile is None:
-            return list(range(len(self.labels)))
+            return self
         several = isinstance(profile, list | tuple) and len(profile) > 0
-        return [self.position(label) for label in (profile if several else [profile])]
+        chosen = [self.position(label) for label in (profile if several else [profile])]
+        analysis = replace(
+            self.analysis,
+            labels=tuple(self.labels[k] for k in chosen),
+            z=self.analysis.z[chosen],
+            fits=tuple(self.analysis.fits[k] for k in chosen),
+        )
+        return replace(self, analysis=analysis)
 
     def _fitter_for(self, purpose: str) -> Fitter:
         if self.fitter is None:

@@ -17,7 +17,8 @@ def read_restrictions(given: Any, names: Sequence[str]) -> tuple[Floats, Floats]
         matrix, values = _parse(list(texts), names)
     else:
         is_pair = isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[0])
-        matrix, values = _convert(*(given if is_pair else (given, 0.0)), len(names))
+        coefficients, constants = given if is_pair else (given, 0.0)
+        matrix, values = _convert(coefficients, constants, len(names))
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
         raise ValueError("r_matrix holds a missing or infinite value.")
     if not matrix.any(axis=1).all():

@@ -135,7 +135,7 @@ def condense(errors: Sequence[SamplingError]) -> list[SamplingError]:
 def _rotate(blocks: list[Floats]) -> list[Floats]:
     """Blocks with the same inner products between all rows, and no more columns than rows."""
     stacked = np.vstack(blocks)
-    triangle = np.linalg.qr(stacked.T, mode="r").T if stacked.size else stacked
+    triangle = np.asarray(np.linalg.qr(stacked.T, mode="r")).T if stacked.size else stacked
     return np.split(np.ascontiguousarray(triangle), len(blocks))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from hqte._arguments import check_alpha
+from hqte._inference.covariance import Curves
 from hqte._typing import Floats
 
 
@@ -25,3 +26,8 @@ def normal_critical_value(alpha: float) -> float:
 def limits(estimate: Floats, std_error: Floats, critical: Floats | float) -> Floats:
     """Lower and upper limits, along a new last axis."""
     return np.stack([estimate - critical * std_error, estimate + critical * std_error], axis=-1)
+
+
+def pointwise_intervals(curves: Curves, alpha: float) -> Floats:
+    """Limits (K, T, 2) that hold for one estimate at a time."""
+    return limits(curves.estimate, curves.std_error, normal_critical_value(alpha))

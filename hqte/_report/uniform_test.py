@@ -23,11 +23,14 @@ class UniformTestResults:
 
     Examples
     --------
+    >>> from hqte import HQTE, simulation
+    >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+    >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
     >>> test = results.uniform_test("constant")
     >>> test.null
     'Constant effect at all 3 levels from 0.25 to 0.75'
     >>> list(test.pvalue.index)
-    ['young', 'old']
+    ['mean']
     """
 
     __slots__ = ("_null", "_reps", "_rows")
@@ -71,10 +74,11 @@ class UniformTestResults:
 
         Examples
         --------
-        >>> results.uniform_test(over="all").summary_frame()
-                 statistic    pvalue
-        profile
-        all ...
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.uniform_test().summary_frame().columns.tolist()
+        ['statistic', 'pvalue']
         """
         frame = pd.DataFrame(list(self._rows), columns=["profile", "statistic", "pvalue"])
         return frame.set_index("profile")
@@ -89,9 +93,13 @@ class UniformTestResults:
 
         Examples
         --------
-        >>> print(results.uniform_test().summary())
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> print(results.uniform_test().summary().as_csv())
         H0: No effect at all 3 levels from 0.25 to 0.75
-        ===...
+        Profile,sup statistic,p-value
+        mean,...
         """
         table = uniform_test_table("Profile", self._rows, title=f"H0: {self._null}")
         note = f"P-values are from {self._reps:,} draws of the largest t statistic."

@@ -1,0 +1,149 @@
+"""The saved file: an uncompressed ZIP of one JSON manifest and plain ``.npy`` arrays."""
+
+import io
+import json
+import math
+import os
+import shutil
+import tokenize
+import uuid
+import zipfile
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+FORMAT = "hqte-results"
+VERSION = 1  # every later release reads every earlier version
+MANIFEST = "manifest.json"
+NPY_VERSION = (1, 0)
+
+ZIP_SIGNATURE = b"PK\x03\x04"
+
+# What the readers of ZIP, JSON and array headers raise on bytes that they cannot follow.
+DAMAGE = (
+    zipfile.BadZipFile,
+    tokenize.TokenError,
+    ArithmeticError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+
+PathLike = str | os.PathLike[str]
+
+
+def write(fname: PathLike, content: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """Write beside the target and then rename, so that a failure leaves any old file whole."""
+    target = _as_path(fname).resolve()  # through a link, which is to stay a link
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {fname}: there is no folder {target.parent}.")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"Cannot save to {fname}: it exists and is not a file. Name a file.")
+    manifest = {"format": FORMAT, "version": VERSION, "hqte": version("hqte"), "content": content}
+    draft = target.with_name(f".hqte-{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            _write_members(file, manifest, arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(fname: PathLike) -> tuple[Any, dict[str, np.ndarray]]:
+    """The content and arrays that `write` was given. Nothing in the file is executed."""
+    with _as_path(fname).open("rb") as file:
+        if file.read(len(ZIP_SIGNATURE)) != ZIP_SIGNATURE:
+            raise _foreign(fname)
+        try:
+            archive = zipfile.ZipFile(file)
+            manifest = _read_manifest(archive, os.fstat(file.fileno()).st_size)
+        except DAMAGE as error:
+            raise damaged(fname, error) from error
+        _check_format(fname, manifest)
+        try:
+            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            arrays = {name.removesuffix(".npy"): _read_array(archive.read(name)) for name in names}
+        except DAMAGE as error:
+            raise damaged(fname, error) from error
+    return manifest.get("content"), arrays
+
+
+def damaged(fname: PathLike, cause: Exception) -> ValueError:
+    """The error for a file that is ours but cannot be read."""
+    reason = f"{cause} is missing" if isinstance(cause, KeyError) else str(cause).rstrip(".")
+    return ValueError(
+        f"{fname} is truncated or damaged ({reason or type(cause).__name__}). "
+        "Copy it again from its source, or save the results anew."
+    )
+
+
+def _write_members(
+    file: BinaryIO, manifest: dict[str, Any], arrays: Mapping[str, np.ndarray]
+) -> None:
+    # A bare ZipInfo has a fixed date, so the same results always give the same bytes.
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(MANIFEST), json.dumps(manifest, allow_nan=False))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                npy.write_array(member, array, NPY_VERSION, allow_pickle=False)
+
+
+def _read_manifest(archive: zipfile.ZipFile, file_size: int) -> Any:
+    if MANIFEST not in archive.namelist():
+        return None
+    members = archive.infolist()
+    # Reading then takes no more memory than the file takes on disk.
+    if any(member.compress_type != zipfile.ZIP_STORED for member in members):
+        raise ValueError("it was repacked with compression")
+    if sum(max(member.file_size, member.compress_size) for member in members) > file_size:
+        raise ValueError("its members claim more bytes than it has")
+    return json.loads(archive.read(MANIFEST))
+
+
+def _check_format(fname: PathLike, manifest: Any) -> None:
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise _foreign(fname)
+    found = manifest.get("version")
+    if not isinstance(found, int) or found < 1:
+        raise damaged(fname, ValueError(f"its version is {found!r}"))
+    if found > VERSION:
+        raise ValueError(
+            f"{fname} was saved by hqte {manifest.get('hqte')} in format {found}, and this release "
+            f"reads formats up to {VERSION}. Upgrade hqte to open it."
+        )
+
+
+def _read_array(raw: bytes) -> np.ndarray:
+    """An array over the bytes that are there, whatever size its header claims."""
+    stream = io.BytesIO(raw)
+    if npy.read_magic(stream) != NPY_VERSION:
+        raise ValueError("an array has an unknown header")
+    shape, fortran_order, dtype = npy.read_array_header_1_0(stream)
+    if dtype.hasobject or math.prod(shape) * dtype.itemsize != len(raw) - stream.tell():
+        raise ValueError("an array holds Python objects, or is not of its stated size")
+    values = np.frombuffer(raw, dtype, offset=stream.tell())
+    return values.reshape(shape, order="F" if fortran_order else "C")
+
+
+def _foreign(fname: PathLike) -> ValueError:
+    return ValueError(
+        f"{fname} is not a file that HQTEResults.save wrote, or its start is damaged. "
+        "If it is a pickle from a source that you trust, open it with pickle.load."
+    )
+
+
+def _as_path(fname: PathLike) -> Path:
+    if not isinstance(fname, str | os.PathLike):
+        raise TypeError(f"fname must be the path of a file; got {type(fname).__name__}.")
+    return Path(fname)

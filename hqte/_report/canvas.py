@@ -1,0 +1,104 @@
+"""The panels, colours and lettering that all plots share. matplotlib loads on first use."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.text import Text
+
+# Okabe and Ito's colours, which the colour-blind tell apart. Lines and markers differ too, for
+# print in grey.
+BLUE, VERMILLION, GREY = "#0072B2", "#D55E00", "#555555"
+ARM_COLOURS = (VERMILLION, BLUE)
+ARM_LINES = ("--", "-")
+ARM_MARKERS = ("s", "o")
+
+# Labels are the user's text, in which a dollar sign is a dollar sign.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+# In inches: one panel suits a journal's column, and three span its page.
+SINGLE_PANEL, GRID_PANEL = (4.8, 3.5), (3.1, 2.9)
+MAX_PANELS_ACROSS = 3
+MAX_PANELS = 24  # eight rows of them, which is already more than a page
+
+
+class Canvas:
+    """One panel per profile, on the user's axes or in a new figure."""
+
+    def __init__(
+        self,
+        n_panels: int,
+        ax: Any,
+        *,
+        share_y: bool = False,
+        panel_size: tuple[float, float] | None = None,
+    ) -> None:
+        self.is_ours, self._share_y = ax is None, share_y
+        size = panel_size or (SINGLE_PANEL if n_panels == 1 else GRID_PANEL)
+        self.panels = _new_panels(n_panels, size, share_y) if ax is None else _given(ax, n_panels)
+
+    @property
+    def figure(self) -> "Figure":
+        figure: Any = self.panels[0].figure
+        return figure.figure  # the root, if the axes are in a subfigure
+
+    def label(self, titles: Sequence[str], xlabel: str, ylabel: str) -> None:
+        for panel, title in zip(self.panels, titles, strict=True):
+            panel.set_title(title, fontsize="medium", **LITERAL)
+            panel.set_xlabel(xlabel, **LITERAL)
+            place = panel.get_subplotspec()
+            if not (self.is_ours and self._share_y) or place is None or place.is_first_col():
+                panel.set_ylabel(ylabel, **LITERAL)
+
+    def legend(self, handles: Sequence[Any], labels: Sequence[str], columns: int) -> None:
+        """Below a figure of our own, where it hides nothing; else within the first panel."""
+        style: dict[str, Any] = {"frameon": False, "fontsize": "small"}
+        if self.is_ours:
+            style |= {"loc": "outside lower center", "ncols": columns, "columnspacing": 1.2}
+        owner = self.figure if self.is_ours else self.panels[0]
+        keep_literal(owner.legend(handles, labels, **style).get_texts())
+
+
+def keep_literal(texts: Sequence["Text"]) -> None:
+    for text in texts:
+        text.set(**LITERAL)
+
+
+def _new_panels(n_panels: int, size: tuple[float, float], share_y: bool) -> list["Axes"]:
+    if n_panels > MAX_PANELS:
+        raise ValueError(
+            f"A figure takes at most {MAX_PANELS} panels, and there are {n_panels} profiles. "
+            "Pass profile= with a label or a list of labels."
+        )
+    from matplotlib import pyplot
+
+    rows = math.ceil(n_panels / MAX_PANELS_ACROSS)
+    columns = math.ceil(n_panels / rows)
+    figsize = (size[0] * columns, size[1] * rows)
+    _, grid = pyplot.subplots(
+        rows, columns, figsize=figsize, sharey=share_y, squeeze=False, layout="constrained"
+    )
+    for panel in grid.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    for spare in grid.flat[n_panels:]:
+        spare.remove()
+    return list(grid.flat[:n_panels])
+
+
+def _given(ax: Any, n_panels: int) -> list["Axes"]:
+    from matplotlib.axes import Axes
+
+    panels = list(np.ravel(np.asarray(ax, dtype=object)))
+    if not all(isinstance(panel, Axes) for panel in panels):
+        raise TypeError(f"ax must be a matplotlib Axes or several; got {type(ax).__name__}.")
+    if len(panels) != n_panels:
+        raise ValueError(
+            f"Each profile needs its own Axes; got {len(panels)} for {n_panels}. "
+            "Pass that many as ax, or choose with profile=."
+        )
+    return panels
