@@ -3,7 +3,6 @@
 import ast
 import builtins
 import json
-import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import patsy.builtins
 from hqte._design.limits import MAX_LEVELS
 from hqte._design.messages import quote, suggestion
 from hqte._design.namespace import Namespace
+from hqte._design.suspicions import UNNAMED
 from hqte.exceptions import FormulaError
 
 INTERCEPT_NAME = "Intercept"
@@ -122,13 +122,15 @@ class FactorReader:
         """The error for a name in the factor ``text`` that should have been a column."""
         place = "" if name == text else f" in {quote(text)}"
         advice = suggestion(name, self.columns)
-        if np.ndim(self._namespace.get(name, math.nan)) > 0:
+        if pd.api.types.is_list_like(self._namespace.get(name)):
             advice = "Every variable must be in the data: add it with data.assign(...)."
         elif len(self.columns) == 1:
             advice = (
                 f"The data have a single column, {quote(next(iter(self.columns)))}: "
                 "check the separator and the header line with which the file was read."
             )
+        elif sum(column.startswith(UNNAMED) for column in self.columns) * 2 >= len(self.columns):
+            advice += " Many columns have no name: check which line was read as the header."
         return FormulaError(f"{quote(name)}{place} is not a column of the data. {advice}")
 
 

@@ -108,7 +108,8 @@ def _refuse_borrowed_columns(borrowed: Namespace, n_rows: int) -> None:
         ):
             raise FormulaError(
                 f"The formula uses your variable {name!r}, which has a value per row but is not "
-                "a column of the data. Add it with data.assign(...), and name the column."
+                "a column of the data. Add it with data.assign(...) and name the column, or "
+                "compute what you need from it beforehand."
             )
 
 

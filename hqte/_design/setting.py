@@ -159,11 +159,7 @@ def _layout(design: "Design", recipe: Recipe) -> Layout:
 
 
 def _agree(new: np.ndarray, old: np.ndarray, sample: np.ndarray) -> bool:
-    return bool((np.abs(new - old) <= _ROUNDING * np.ptp(sample, axis=0) + _ulps(old)).all())
-
-
-def _ulps(values: np.ndarray) -> np.ndarray:
-    return 8 * np.spacing(np.abs(values).astype(float))
+    return bool((np.abs(new - old) <= _ROUNDING * np.abs(sample).max(axis=0)).all())
 
 
 def _not_rebuilt(recipe: Recipe, reason: str) -> ValueError:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ import pandas as pd
 from hqte._design.columns import TEXT_ADVICE, describe_values
 from hqte._design.messages import Note, listing, quote
 from hqte.exceptions import FormulaError, HQTEWarning
+
+UNNAMED = "Unnamed: "  # how pandas begins the name of a column that has no header
 
 # Digits with any marks of grouping, sign, currency or percentage.
 _NUMBER = re.compile(
@@ -49,15 +52,16 @@ def refuse_false_categories(name: str, levels: Sequence[Any], n_rows: int) -> No
 
 
 def lookalike_labels(name: str, levels: Iterable[Any]) -> list[Note]:
-    """Notes on labels that differ only by case or spaces, and so split one group."""
+    """Notes on labels that look like spellings of one, and so may split a group."""
     spellings: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            spellings.setdefault(" ".join(level.split()).casefold(), []).append(level)
+            spellings.setdefault(_bare_spelling(level), []).append(level)
     alike = [level for group in spellings.values() if len(group) > 1 for level in group]
     text = (
-        f"{name} has labels that differ only by case or spaces, and count as different: "
-        f"{listing(alike)}. If they are the same, clean them with .str.strip().str.lower()."
+        f"{name} has labels that differ only by case, spaces, punctuation or encoding: "
+        f"{listing(alike)}. They count as different; if they are the same, clean them, as with "
+        ".str.normalize('NFKC').str.strip().str.lower()."
     )
     return [Note(HQTEWarning, text)] if alike else []
 
@@ -87,8 +91,14 @@ def unnamed_columns(names: Iterable[str]) -> list[Note]:
             "Read the file with index_col=0, or rename the column.",
         )
         for name in names
-        if name.startswith("Unnamed: ")
+        if name.startswith(UNNAMED)
     ]
+
+
+def _bare_spelling(text: str) -> str:
+    """Signs such as + and < stay, because A+ and A- are different labels."""
+    visible = filter(str.isprintable, "".join(unicodedata.normalize("NFKC", text).split()))
+    return "".join(visible).casefold().strip("*'\"").rstrip(".,;")
 
 
 def _most(matches: Iterable[object]) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 from patsy.util import SortAnythingKey
 
 from hqte._design.columns import is_missing, normalize
-from hqte._design.messages import Note, label, listing, quote
+from hqte._design.messages import Note, count_rows, enumeration, label, listing, quote
 from hqte._design.suspicions import lookalike_labels
 from hqte._typing import Mask
 
@@ -30,7 +30,8 @@ def code_treatment(column: pd.Series, name: str, treated: Any, control: Any) -> 
     codes = np.full(len(column), -1)
     codes[~unknown], found = pd.factorize(normalize(column[~unknown]))
     values = found.tolist()
-    pair = _choose(sorted(values, key=SortAnythingKey), name, treated, control)
+    sizes = dict(zip(values, np.bincount(codes[~unknown]).tolist(), strict=True))
+    pair = _choose(sizes, name, treated, control)
     control_code, treated_code = (values.index(value) for value in pair)
     return Arms(
         control=codes == control_code,
@@ -41,8 +42,9 @@ def code_treatment(column: pd.Series, name: str, treated: Any, control: Any) -> 
     )
 
 
-def _choose(values: list[Any], name: str, treated: Any, control: Any) -> tuple[Any, Any]:
-    """The control value and the treated one."""
+def _choose(sizes: dict[Any, int], name: str, treated: Any, control: Any) -> tuple[Any, Any]:
+    """The control value and the treated one, given the number of rows with each value."""
+    values = sorted(sizes, key=SortAnythingKey)
     subject = f"The treatment {name!r}"
     if len(values) < 2:
         seen = f"only the value {listing(values)}" if values else "no values"
@@ -60,9 +62,10 @@ def _choose(values: list[Any], name: str, treated: Any, control: Any) -> tuple[A
             raise ValueError(f"treated and control are both {quote(treated)}; they must differ.")
         return control, treated
     if len(values) > 2:
+        counted = enumeration(f"{quote(value)} ({count_rows(sizes[value])})" for value in values)
         raise ValueError(
-            f"{subject} has {len(values):,} values: {listing(values)}. "
-            "Name the two arms to compare with treated= and control=."
+            f"{subject} has {len(values):,} values: {counted}. Name the two arms to compare "
+            "with treated= and control=, or remove rows that do not belong in the data."
         )
     first, second = values
     if treated is None and control is None and values != [0, 1]:

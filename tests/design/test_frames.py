@@ -120,6 +120,14 @@ def test_labels_that_differ_by_case_or_spaces_are_named(build, frame, term):
     assert build("y ~ g.str.strip().str.lower() | t").notes == ()
 
 
+@pytest.mark.parametrize("stray", ["süd.", "su\u0308d", "\uff53üd", "süd\u200b", "'süd'", "sü\td"])
+def test_labels_that_only_look_the_same_are_named(build, frame, stray):
+    data = frame.assign(g=[stray, *["süd"] * 99, *["A+", "A-"] * 50])
+    (note,) = build("y ~ g | t", data).notes
+    assert repr(stray) in note.text
+    assert "A+" not in note.text
+
+
 def test_a_label_that_may_mean_missing_is_named(build, frame):
     frame.loc[0, "g"] = "?"
     assert "'?'" in build("y ~ g | t").notes[0].text
@@ -135,9 +143,13 @@ def test_saved_row_numbers_are_named(build, frame):
     assert "index_col=0" in build("y ~ . | t", data).notes[0].text
 
 
-def test_a_file_read_with_the_wrong_separator(build, frame):
-    data = pd.read_csv(io.StringIO(frame.to_csv(sep=";", index=False)))
-    with pytest.raises(FormulaError, match="check the separator"):
+@pytest.mark.parametrize(
+    ("title", "separator", "message"),
+    [("", ";", "check the separator"), ("Report,,,,,,\n", ",", "read as the header")],
+)
+def test_a_file_that_was_misread(build, frame, title, separator, message):
+    data = pd.read_csv(io.StringIO(title + frame.to_csv(sep=separator, index=False)))
+    with pytest.raises(FormulaError, match=message):
         build("y ~ x | t", data)
 
 

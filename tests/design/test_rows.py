@@ -73,7 +73,7 @@ def test_a_misspelt_arm_is_not_dropped_in_silence(build, frame):
 @pytest.mark.parametrize(
     ("treatment", "options", "message"),
     [
-        ("g", {}, "3 values: 'u', 'v', 'w'.*treated= and control="),
+        ("g", {}, r"3 values: 'u' \(\d+ rows\), 'v' .*'w' .*treated= and control="),
         ("g", {"treated": "u"}, "3 values"),
         ("g", {"treated": "U", "control": "v"}, "treated='U' is not a value.*'u', 'v', 'w'"),
         ("t", {"treated": "1"}, "treated='1' is not a value.*0, 1"),

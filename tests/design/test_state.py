@@ -71,6 +71,42 @@ def test_a_design_from_arrays_is_restored(frame):
     assert_array_equal(restored.resolve_profiles({"a": 1})[1], design.resolve_profiles({"a": 1})[1])
 
 
+def test_the_first_version_of_the_format_stays_readable():
+    meta = {
+        "version": 1,
+        "endog_name": "y",
+        "exog_names": ["g[a]", "g[b]", "I(x / unit)", "w"],
+        "treatment_name": "t",
+        "arm_labels": ["0", "1"],
+        "weighted": False,
+        "notes": [["MissingValueWarning", "Dropped 1 row."]],
+        "index": {"kind": "range", "bounds": [10, 14, 1]},
+        "index_names": ["id"],
+        "labelled": True,
+        "data_columns": ["y", "g", "x", "w", "t"],
+        "plain": [["w", 3]],
+        "raw": [["g", {"kind": "labels", "labels": ["b", "a"]}], ["x", {"kind": "array"}]],
+        "terms": [["g", 0, 2]],
+        "formula": {
+            "text": "y ~ 0 + g + I(x / unit) + w | t",
+            "weights_column": None,
+            "constants": {"unit": 10},
+            "functions": [],
+        },
+    }
+    arrays = {
+        "endog": np.array([1.0, 2.0, 3.0]),
+        "exog": np.array([[0, 1, 1.0, 4], [1, 0, 2.0, 5], [0, 1, 3.0, 9]]),
+        "treated": np.array([False, True, True]),
+        "kept_rows": np.array([0, 1, 3], dtype=np.int64),
+        "raw_0": np.array([0, 1, 0]),
+        "raw_1": np.array([10, 20, 30]),
+    }
+    design = Design.from_state(meta, arrays, {})
+    assert list(design.row_labels) == [10, 11, 13]
+    assert_array_equal(design.resolve_profiles({"g": "a", "x": 25})[1], [[1, 0, 2.5, 6]])
+
+
 DAYS = pd.date_range("2020-01-01", periods=200)
 LABELS = {
     "range": pd.RangeIndex(400, 0, -2),
