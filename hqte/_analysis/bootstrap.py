@@ -19,8 +19,8 @@ RANDOM_STREAM = 2
 # The replicates that succeed are a selected lot; below this share they describe nothing.
 MIN_SHARE_SUCCEEDED = 0.5
 
-# What a degenerate resample can cause. Anything else is a fault, and is raised.
-REFUSALS = (EstimationError, np.linalg.LinAlgError)
+# The options passed on the whole sample, so these can only be the resample's doing.
+REFUSALS = (EstimationError, ValueError)
 
 
 @dataclass(frozen=True)

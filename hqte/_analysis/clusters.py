@@ -37,7 +37,9 @@ def sampling_error(sample: Sample, tau: Floats, arms: tuple[ArmFit, ArmFit]) -> 
 
     def describe(arm: int) -> ClusteredArm:
         fit, rows = arms[arm], sample.treated == bool(arm)
-        regressors = sample.exog[np.ix_(rows, fit.pilot.any(axis=0))]
+        # A constant is counted even if the pilot has none, since the debiasing step may fit one.
+        selected = sample.exog[np.ix_(rows, fit.pilot.any(axis=0))]
+        regressors = np.column_stack([np.ones(len(selected)), selected])
         if sample.weights is not None:
             regressors = regressors * (sample.weights[rows, None] / sample.weights.max())
         return ClusteredArm(codes[rows], fit.loading, fit.influence, regressors)
@@ -56,7 +58,10 @@ def concerns(sample: Sample, error: SamplingError) -> list[Concern]:
     ]
     df = error.df[EFFECT].min()
     if not findings and df < FEW_DEGREES_OF_FREEDOM:
-        findings = [f"A few clusters dominate, leaving the variance {df:.1f} degrees of freedom."]
+        findings = [
+            f"The variance has only {df:.1f} degrees of freedom: a few clusters dominate, or "
+            "covariates that are constant within clusters use them up."
+        ]
     return [Concern("method", finding, REMEDY) for finding in findings]
 
 

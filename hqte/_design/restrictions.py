@@ -1,5 +1,6 @@
 """Linear restrictions on named parameters, from matrices or from text."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,9 +28,15 @@ def read_restrictions(given: Any, names: Sequence[str]) -> tuple[Floats, Floats]
 
 
 def _parse(texts: list[str], names: Sequence[str]) -> tuple[Floats, Floats]:
+    # patsy would take a name that starts with a digit, a sign or a bracket for arithmetic.
+    tokens = {name: f"\0{position}\0" for position, name in enumerate(names)}
+    any_name = re.compile("|".join(map(re.escape, sorted(names, key=len, reverse=True))))
+    equations = [any_name.sub(lambda match: tokens[match[0]], text) for text in texts]
     try:
-        with np.errstate(all="ignore"):  # a division by zero is refused above
-            constraint = DesignInfo(list(names)).linear_constraint(texts)
+        if not all(map(str.strip, equations)):
+            raise ValueError("it is empty")
+        with np.errstate(all="ignore"):  # the caller refuses what a division by zero leaves
+            constraint = DesignInfo(list(tokens.values())).linear_constraint(equations)
     except (PatsyError, ValueError, RecursionError) as error:
         raise ValueError(
             f"The restriction {quote(', '.join(texts))} cannot be read: "

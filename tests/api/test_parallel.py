@@ -1,0 +1,138 @@
+"""Workers change nothing but the time."""
+
+import io
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import joblib
+import numpy as np
+import pytest
+import threadpoolctl
+from api.samples import COVARIANCES, PROFILES, QUARTILES, make_model, numbers
+from api.tasks import Parcel, blas_threads, fail, scale, who_unpacked
+from numpy.testing import assert_array_equal
+
+from hqte import _parallel
+from hqte._parallel import map_tasks
+
+
+def run(function, shared, items, n_jobs=1, progress=False):
+    return map_tasks(function, shared, items, n_jobs=n_jobs, progress=progress, description="Work")
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_results_come_in_order_from_one_blas_thread(n_jobs):
+    assert run(scale, 3, range(20), n_jobs) == list(range(0, 60, 3))
+    assert run(scale, 5, range(4), n_jobs) == [0, 5, 10, 15]
+    assert run(scale, 3, [], n_jobs) == []
+    assert set(run(blas_threads, None, range(4), n_jobs)) == {1}
+
+
+def test_blas_gets_its_threads_back():
+    with threadpoolctl.threadpool_limits(2, user_api="blas"):
+        assert run(blas_threads, None, [0]) == [1]
+        with pytest.raises(KeyError):
+            run(fail, None, [0])
+        assert blas_threads(None, None) == 2
+
+
+def assert_unpacked_once_per_worker():
+    seen = set(run(who_unpacked, Parcel(), range(30), n_jobs=2))
+    assert len(seen) == len({process for process, _ in seen}) <= 2
+    assert os.getpid() not in {process for process, _ in seen}
+
+
+def test_shared_data_are_unpacked_once_per_worker():
+    assert_unpacked_once_per_worker()
+
+
+@pytest.mark.parametrize("options", COVARIANCES.values(), ids=COVARIANCES)
+def test_results_do_not_depend_on_n_jobs(options):
+    fits = [make_model().fit(QUARTILES, PROFILES, **options, n_jobs=n) for n in (1, 2)]
+    assert_array_equal(*map(numbers, fits))
+
+
+def test_a_backend_of_threads_gives_the_same_and_keeps_no_data():
+    with joblib.parallel_config(backend="threading"):
+        assert run(scale, 3, range(5), n_jobs=2) == [0, 3, 6, 9, 12]
+    assert not _parallel._unpacked
+
+
+def test_an_error_in_a_worker_comes_through():
+    with pytest.raises(KeyError, match="no such thing"):
+        run(fail, None, range(4), n_jobs=2)
+
+
+def test_a_dask_cluster_gives_the_same_and_gets_the_data_once():
+    distributed = pytest.importorskip("distributed")
+    options = COVARIANCES["cluster-bootstrap"]
+    expected = numbers(make_model().fit(QUARTILES, PROFILES, **options))
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        distributed.Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        scattered, scatter = [], client.scatter
+        client.scatter = lambda data, **kwargs: scattered.append(data) or scatter(data, **kwargs)
+        assert_unpacked_once_per_worker()
+        assert [np.asarray(data).nbytes > Parcel.SIZE for data in scattered] == [True]
+        results = make_model().fit(QUARTILES, PROFILES, **options, n_jobs=-1)
+    assert_array_equal(numbers(results), expected)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "progress", "delay", "shown"),
+    [
+        (io.StringIO, True, 60, True),
+        (Terminal, False, 0, False),
+        (Terminal, "auto", 0, True),
+        (Terminal, "auto", 60, False),
+        (io.StringIO, "auto", 0, False),
+    ],
+)
+def test_a_bar_shows_when_asked_or_on_long_watched_work(
+    monkeypatch, stream, progress, delay, shown
+):
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.setattr(_parallel, "SECONDS_BEFORE_BAR", delay)
+    run(scale, 1, range(3), progress=progress)
+    assert ("Work" in sys.stderr.getvalue()) == shown
+
+
+LONG_BOOTSTRAP = """
+import signal
+from hqte import HQTE, simulation
+signal.signal(signal.SIGINT, signal.default_int_handler)
+s = simulation.make_data("homoscedastic-sparse-1-sparse", 300, 10, rng=0)
+model = HQTE(s.endog, s.exog, s.treatment)
+model.fit(cov_type="bootstrap", cov_kwds=dict(reps=10), n_jobs=2)
+try:
+    print("started", flush=True)
+    model.fit(cov_type="bootstrap", cov_kwds=dict(reps=100_000), n_jobs=2)
+except KeyboardInterrupt:
+    print("stopped", flush=True)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+def test_ctrl_c_stops_long_work():
+    command = [sys.executable, "-c", LONG_BOOTSTRAP]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout.readline() == "started\n"
+            time.sleep(0.5)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(timeout=5) == 0
+            assert process.stdout.readline() == "stopped\n"
+        finally:
+            process.kill()

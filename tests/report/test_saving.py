@@ -1,0 +1,184 @@
+"""Results survive a file, a pickle and a new process."""
+
+import copy
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from api.samples import (
+    COVARIANCES,
+    PROFILES,
+    QUARTILES,
+    add_concerns,
+    alter_fits,
+    make_frame,
+    make_model,
+    numbers,
+)
+from numpy.testing import assert_allclose, assert_array_equal
+
+from hqte import HQTE, HQTEResults
+from hqte._estimators.records import CrossValidation
+from hqte._report import archive
+from hqte.exceptions import DensityWarning
+
+FRAMES = ("z", "diagnostics", "pilot_params", "densities", "balancing_weights")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "results.hqte"
+
+
+def reloaded(results, path, **options):
+    results.save(path, **options)
+    return HQTEResults.load(path)
+
+
+@pytest.mark.parametrize("options", COVARIANCES.values(), ids=COVARIANCES)
+def test_copies_give_the_same_numbers_also_at_new_profiles(options, path):
+    results = make_model().fit(QUARTILES, PROFILES, **options, keep="x", rng=7)
+    expected, elsewhere = numbers(results), numbers(results.at({"x": 0.3}))
+    for same in (
+        reloaded(results, path),
+        pickle.loads(pickle.dumps(results)),
+        copy.deepcopy(results),
+    ):
+        assert_array_equal(numbers(same), expected)
+        assert_array_equal(numbers(same.at({"x": 0.3})), elsewhere)
+        assert all(getattr(same, name).equals(getattr(results, name)) for name in FRAMES)
+        assert str(same.summary()) == str(results.summary())
+
+
+NEW_PROCESS = """
+import json, pickle, sys
+from hqte import HQTEResults
+with open(sys.argv[2], "rb") as file:
+    copies = [HQTEResults.load(sys.argv[1]), pickle.load(file)]
+asked = [each.at({"x": 0.3, "g": "v"}) for each in copies]
+print(json.dumps([each.conf_band().to_numpy().tolist() for each in asked]))
+"""
+
+
+def test_a_new_process_gives_the_same_numbers_at_a_new_profile(path):
+    model = HQTE.from_formula("y ~ bs(x, df=4) + center(x2) + g | t", make_frame())
+    results, pickled = model.fit(QUARTILES), path.with_suffix(".pickle")
+    results.save(path)
+    pickled.write_bytes(pickle.dumps(results))
+    output = subprocess.check_output([sys.executable, "-c", NEW_PROCESS, path, pickled])
+    expected = model.fit(QUARTILES, {"x": 0.3, "g": "v"}).conf_band().to_numpy().tolist()
+    assert json.loads(output) == [expected, expected]
+
+
+@pytest.mark.parametrize("options", COVARIANCES.values(), ids=COVARIANCES)
+def test_removing_the_data_keeps_the_inference_and_no_rows(options, path):
+    results = make_model().fit(QUARTILES, PROFILES, **options)
+    slim = reloaded(reloaded(results, path, remove_data=True), path)
+    assert_allclose(numbers(slim), numbers(results), rtol=1e-6, atol=1e-12)
+    assert str(slim.summary()) == str(results.summary())
+    assert slim.diagnostics.equals(results.diagnostics)
+    with np.load(path) as members:
+        assert max(max(members[name].shape) for name in members if "json" not in name) <= 12
+
+
+def test_what_needs_removed_data_says_so(path):
+    slim = reloaded(make_model().fit(), path, remove_data=True)
+    assert slim.model.exog is None
+    for ask in (lambda: slim.at(None), lambda: slim.densities, slim.plot_balance, slim.model.fit):
+        with pytest.raises(ValueError, match="remove_data=True"):
+            ask()
+
+
+def test_an_arm_stays_an_arm(path):
+    control = make_model().fit(QUARTILES).arm(0)
+    assert reloaded(control, path).params.equals(control.params)
+
+
+def test_warnings_come_back_as_notes_only(monkeypatch, path):
+    add_concerns(monkeypatch, ("density", "Many ties.", "Move the level."))
+    with pytest.warns(DensityWarning):
+        results = make_model().fit()
+    assert "Many ties" in reloaded(results, path).summary().extra_txt
+
+
+def test_cross_validation_is_kept(monkeypatch, path):
+    paths = tuple(CrossValidation(*np.arange(3.0 * n).reshape(3, n)) for n in (2, 5))
+    alter_fits(monkeypatch, lambda fit, arm, *_: replace(fit, cross_validation=paths * arm))
+    control, treated = reloaded(make_model().fit([0.4, 0.6]), path)._view.analysis.fits[0].arms
+    assert control.cross_validation == ()
+    assert treated.cross_validation[1].loss.tolist() == [5, 6, 7, 8, 9]
+
+
+def test_loading_evaluates_no_formula_and_at_finds_the_callers_functions(path):
+    calls = []
+
+    def doubled(x):
+        calls.append(x)
+        return 2 * x
+
+    results = HQTE.from_formula("y ~ doubled(x) | t", make_frame()).fit()
+    results.save(path)
+    calls.clear()
+    loaded = HQTEResults.load(path)
+    loaded.summary()
+    assert not calls
+    assert loaded.at({"x": 1}).z.iloc[0].tolist() == [1, 2]
+
+
+def test_the_file_is_json_and_arrays_and_always_the_same(path):
+    results = make_model().fit()
+    results.save(path)
+    first = path.read_bytes()
+    results.save(path)
+    assert path.read_bytes() == first
+    with np.load(path, allow_pickle=False) as members:
+        assert json.loads(members["manifest.json"])["version"] == 1
+        assert members["treated/estimate"] - members["control/estimate"] == results.params.item()
+    with zipfile.ZipFile(path) as members:
+        assert all(name.endswith(".npy") for name in members.namelist()[1:])
+
+
+def test_a_pickle_leaves_out_the_estimator():
+    results = make_model().fit()
+    assert type(results._view.fitter._estimator).__name__.encode() not in pickle.dumps(results)
+
+
+@pytest.mark.parametrize("failure", [OSError("disk full"), KeyboardInterrupt()])
+def test_a_failed_save_leaves_the_old_file_whole(monkeypatch, path, failure):
+    def fail(*arguments, **keywords):
+        raise failure
+
+    path.write_text("old")
+    monkeypatch.setattr(archive.npy, "write_array", fail)
+    with pytest.raises(type(failure)):
+        make_model().fit().save(path)
+    assert path.read_text() == "old"
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses links and modes")
+def test_saving_keeps_links_and_permissions(path):
+    link = path.with_name("link")
+    path.touch(mode=0o600)
+    link.symlink_to(path)
+    make_model().fit().save(link)
+    assert link.is_symlink()
+    assert (path.stat().st_mode & 0o777, HQTEResults.load(path).nobs) == (0o600, 400)
+
+
+def test_bad_places_are_refused(tmp_path):
+    results = make_model().fit()
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        results.save(tmp_path / "absent" / "results.hqte")
+    with pytest.raises(ValueError, match="not a file"):
+        results.save(tmp_path)
+    with pytest.raises(TypeError, match="path of a file"):
+        results.save(3)
+    with pytest.raises(FileNotFoundError):
+        HQTEResults.load(tmp_path / "absent.hqte")
