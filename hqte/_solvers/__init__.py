@@ -1,6 +1,7 @@
 """Quantile regression and balancing programs on float64 arrays that are already validated."""
 
 from hqte._solvers.balancing import Balance, BalancingProgram
+from hqte._solvers.clime import clime_column
 from hqte._solvers.columns import Columns
 from hqte._solvers.primal import PrimalProgram
 from hqte._solvers.quantile import QuantileFit, fit_l1_quantile, fit_quantile
@@ -12,6 +13,7 @@ __all__ = [
     "Columns",
     "PrimalProgram",
     "QuantileFit",
+    "clime_column",
     "fit_l1_quantile",
     "fit_quantile",
     "fit_smooth_quantile",

@@ -26,7 +26,7 @@ _NEIGHBOUR_CORRELATION = 0.5
 _CONTROL_COEF = (0.5, 0.0, 1.0, -1.0)
 _SPARSE_SIZE = 6
 _CONFOUNDERS = (6, 7)
-MIN_COLUMNS = max(_CONFOUNDERS) + 1
+_FEWEST_COLUMNS = max(_CONFOUNDERS) + 1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -125,7 +125,7 @@ def make_data(design: str, nobs: int, nvars: int, *, rng: SeedLike = None) -> Si
     -0.13
     """
     noise, theta, norm, profile = _DESIGNS[check_choice("design", design, _DESIGNS)]
-    nobs, nvars = check_integer("nobs", nobs, 1), check_integer("nvars", nvars, MIN_COLUMNS)
+    nobs, nvars = check_integer("nobs", nobs, 1), check_integer("nvars", nvars, _FEWEST_COLUMNS)
     generator = np.random.default_rng(resolve_seed(rng))
 
     exog = _correlated_normals(generator, nobs, nvars)

@@ -1,0 +1,89 @@
+"""Steps 3 and 4: from pilots, densities and loadings to each arm's estimates."""
+
+import numpy as np
+
+from hqte._estimators.article.methods import Recipe, choose_recipe
+from hqte._estimators.article.records import Arm, Density, Loading, Pilot
+from hqte._estimators.records import ArmFit, Concern, Estimator, Sample, Settings
+from hqte._levels import format_levels
+from hqte._typing import Floats
+
+
+def prepare(sample: Sample, settings: Settings) -> Estimator:
+    """Fit the pilots and densities, which do not depend on the profile."""
+    return _ArticleEstimator(choose_recipe(settings), sample, settings)
+
+
+class _ArticleEstimator:
+    def __init__(self, recipe: Recipe, sample: Sample, settings: Settings) -> None:
+        self._arms = [_PreparedArm(recipe, Arm.of(sample, settings, d)) for d in (0, 1)]
+
+    def fit(self, z: Floats) -> tuple[ArmFit, ArmFit]:
+        return self._arms[0].fit(z), self._arms[1].fit(z)
+
+
+class _PreparedArm:
+    def __init__(self, recipe: Recipe, arm: Arm) -> None:
+        self._recipe, self._arm = recipe, arm
+        self._pilots = recipe.pilots(arm)
+        self._densities = [recipe.density(arm, pilot) for pilot in self._pilots]
+
+    def fit(self, z: Floats) -> ArmFit:
+        return fit_arm(self._recipe, self._arm, self._pilots, self._densities, z)
+
+
+def fit_arm(
+    recipe: Recipe, arm: Arm, pilots: list[Pilot], densities: list[Density], z: Floats
+) -> ArmFit:
+    """Estimate ``z'coef + sum a_i score_i`` at each level; the sum only if the recipe debiases."""
+    loadings = [recipe.loading(arm, *level, z) for level in zip(pilots, densities, strict=True)]
+    coef = np.array([pilot.coef for pilot in pilots])
+    density = np.array([level.values for level in densities])
+    loading = np.array([level.values for level in loadings])
+    influence = loading * [pilot.score for pilot in pilots]
+    correction = influence.sum(axis=1) if recipe.debiases else 0.0
+
+    rows = [_diagnose(arm, z, *level) for level in zip(pilots, densities, loadings, strict=True)]
+    diagnostics = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+    concerns = [concern for level in densities for concern in level.concerns]
+    concerns += [concern for level in loadings for concern in level.concerns]
+    concerns += _general_concerns(recipe, arm, diagnostics["converged"])
+    return ArmFit(
+        estimate=coef @ z + correction,
+        loading=loading,
+        influence=influence,
+        density=density,
+        balancing_weights=loading * density,
+        pilot=coef,
+        diagnostics=diagnostics,
+        concerns=tuple(concerns),
+        cross_validation=tuple(level.curve for level in loadings if level.curve is not None),
+    )
+
+
+def _diagnose(
+    arm: Arm, z: Floats, pilot: Pilot, density: Density, loading: Loading
+) -> dict[str, float]:
+    weights = loading.values * density.values
+    return {
+        "lam": pilot.lam,
+        "n_selected": len(pilot.support),
+        "bandwidth": density.bandwidth,
+        "n_clipped": density.n_clipped,
+        "gamma": loading.gamma,
+        "imbalance": np.abs(z - weights @ arm.exog).max(),
+        "ess": np.abs(weights).sum() ** 2 / (weights @ weights or 1.0),
+        "converged": pilot.converged and density.converged and loading.converged,
+    }
+
+
+def _general_concerns(recipe: Recipe, arm: Arm, converged: Floats) -> list[Concern]:
+    concerns = []
+    if not converged.all():
+        levels = format_levels(np.array(arm.settings.tau)[converged == 0])
+        finding = f"In the {arm.name} arm, a solver stopped early at tau = {levels}"
+        concerns.append(Concern("convergence", finding, "Raise maxiter"))
+    if recipe.caveat is not None:
+        finding = f"The intervals of method={arm.settings.method!r} {recipe.caveat}"
+        concerns.append(Concern("method", finding, "For inference use the default, 'rank-score'"))
+    return concerns

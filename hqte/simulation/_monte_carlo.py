@@ -1,0 +1,141 @@
+"""Repeated fits to fresh samples from a design."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hqte import HQTE
+from hqte._arguments import SeedLike, check_integer, resolve_seed
+from hqte._levels import read_levels
+from hqte._parallel import Progress, map_tasks
+from hqte.exceptions import HQTEWarning
+from hqte.simulation._designs import SimulatedData, make_data
+
+Options = Mapping[str, Any]
+
+_COLUMNS = ["draw", "method", "tau", "estimate", "std_error", "truth", "warned"]
+
+
+@dataclass(frozen=True)
+class _Study:
+    design: str
+    nobs: int
+    nvars: int
+    levels: tuple[float, ...]
+    methods: dict[str, Options]
+    seed: int
+
+
+def monte_carlo(
+    design: str,
+    nobs: int,
+    nvars: int,
+    *,
+    tau: ArrayLike = 0.5,
+    methods: Iterable[str] | Mapping[str, Options] = ("rank-score",),
+    reps: int = 500,
+    n_jobs: int = 1,
+    progress: Progress = "auto",
+    rng: SeedLike = 0,
+) -> pd.DataFrame:
+    """Estimate a design's effect at its own profile, in many samples.
+
+    Parameters
+    ----------
+    design, nobs, nvars
+        The arguments of `make_data`.
+    tau : float or sequence of float, default 0.5
+        The quantile levels.
+    methods : sequence of str or mapping, default ("rank-score",)
+        Values of ``method`` in `hqte.HQTE.fit`, or a mapping from a label to any options of
+        ``fit``. All see the same samples. The oracle is given each level's true columns.
+    reps : int, default 500
+        The number of samples. A longer study begins with the draws of a shorter one.
+    n_jobs : int, default 1
+        Workers; -1 uses all. The draws do not depend on it.
+    progress : bool or "auto", default "auto"
+        Whether to show a bar; "auto" does for long work in a terminal or notebook.
+    rng : int, numpy.random.Generator or None, default 0
+        The source of randomness.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``draw``, ``method`` and ``tau``, with ``estimate``, ``std_error``,
+        ``truth``, and the ``design``, ``nobs`` and ``nvars``. A fit's warnings are not shown:
+        ``warned`` says whether there were any. `summarize` takes this frame.
+
+    Examples
+    --------
+    >>> methods = {"oracle": {"method": "oracle"}, "2SE": {"method": "published", "gamma": "2se"}}
+    >>> draws = monte_carlo("homoscedastic-sparse-1-sparse", 300, 10, methods=methods, reps=2)
+    >>> draws[["draw", "method", "tau", "warned"]]
+       draw  method  tau  warned
+    0     0  oracle  0.5   False
+    1     0     2SE  0.5    True
+    2     1  oracle  0.5   False
+    3     1     2SE  0.5    True
+    """
+    study = _Study(design, nobs, nvars, read_levels(tau), _read_methods(methods), resolve_seed(rng))
+    numbers = range(check_integer("reps", reps, 1))
+    rows = map_tasks(_draw, study, numbers, n_jobs=n_jobs, progress=progress, description="Draws")
+    draws = pd.DataFrame(list(itertools.chain(*rows)), columns=_COLUMNS)
+    return draws.assign(design=design, nobs=nobs, nvars=nvars)
+
+
+def _read_methods(methods: Any) -> dict[str, Options]:
+    if not isinstance(methods, Mapping):
+        names = [methods] if isinstance(methods, str) else methods
+        methods = {name: {"method": name} for name in names}
+    if not methods:
+        raise ValueError("methods is empty. Pass at least one, such as ['rank-score'].")
+    for label, options in methods.items():
+        if not isinstance(options, Mapping):
+            raise TypeError(f"methods[{label!r}] must be a dict of fit's options; got {options!r}.")
+        if "tau" in options or "z" in options:
+            raise ValueError(f"methods[{label!r}] cannot set tau or z: all methods share them.")
+    return dict(methods)
+
+
+def _draw(study: _Study, number: int) -> list[tuple[Any, ...]]:
+    rng = np.random.default_rng([study.seed, number])
+    sample = make_data(study.design, study.nobs, study.nvars, rng=rng)
+    model = HQTE(sample.endog, sample.exog, sample.treatment)
+    rows = []
+    for label, given in study.methods.items():
+        for levels, options in _calls(sample, study.levels, given):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", HQTEWarning)
+                results = model.fit(levels, sample.z, **options)
+            warned = _count_ours(caught) > 0
+            cells = zip(levels, results.params, results.bse, sample.effect(levels), strict=True)
+            rows += [(number, label, *cell, warned) for cell in cells]
+    return rows
+
+
+def _calls(
+    sample: SimulatedData, levels: tuple[float, ...], options: Options
+) -> list[tuple[tuple[float, ...], Options]]:
+    """One call of ``fit``, but for the oracle: a scale column drops out at the median."""
+    if options.get("method") != "oracle" or "support" in options:
+        return [(levels, options)]
+
+    def support(tau: float) -> dict[int, list[int]]:
+        return {arm: coef.nonzero()[0].tolist() for arm, coef in enumerate(sample.coef(tau))}
+
+    runs = itertools.groupby(levels, support)
+    return [(tuple(run), {**options, "support": columns}) for columns, run in runs]
+
+
+def _count_ours(caught: list[warnings.WarningMessage]) -> int:
+    """Count the statistical warnings, and pass any others on."""
+    others = [one for one in caught if not issubclass(one.category, HQTEWarning)]
+    for one in others:
+        warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+    return len(caught) - len(others)
