@@ -33,11 +33,12 @@ def run_draws(
     so studies that share a stream see the same data. Draws found in ``cache/<name>.<seed>.csv``
     are not repeated. The cache knows nothing of the code: after a change, pass ``fresh``.
     """
-    path = CACHE / f"{name}.{seed}.csv"
+    path = _path(name, seed)
     path.parent.mkdir(parents=True, exist_ok=True)
     if fresh:
         path.unlink(missing_ok=True)
-    frames = [pd.read_csv(path, float_precision="round_trip")] if path.exists() else []
+    kept = cached_draws(name, seed)
+    frames = [] if kept is None else [kept]
     done = frames[0]["draw"].max() + 1 if frames else 0
     study = function, seed, zlib.crc32((stream or name).encode())
     for first in range(done, draws, DRAWS_PER_SAVE):
@@ -53,10 +54,20 @@ def run_draws(
     return stacked[stacked["draw"] < draws]
 
 
+def cached_draws(name: str, seed: int) -> pd.DataFrame | None:
+    """Return all the draws that `run_draws` has kept under this name, if any."""
+    path = _path(name, seed)
+    return pd.read_csv(path, float_precision="round_trip") if path.exists() else None
+
+
 def markdown_table(frame: pd.DataFrame) -> str:
     """Write a frame of text or rounded numbers as a Markdown table, without its index."""
     rows = [list(frame.columns), ["---"] * frame.shape[1], *frame.to_numpy(dtype=object)]
     return "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
+
+
+def _path(name: str, seed: int) -> Path:
+    return CACHE / f"{name}.{seed}.csv"
 
 
 def _draw(study: tuple[Draw, int, int], number: int) -> pd.DataFrame:

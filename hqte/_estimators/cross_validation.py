@@ -14,7 +14,7 @@ ERRORS_ALLOWED: dict[GammaRule, float] = {"min": 0.0, "1se": 1.0, "2se": 2.0}
 
 # The article names no grid. Past its minimum the loss rises steeply, so the steps are small;
 # they reach down far enough for columns whose units differ by several powers of ten.
-_GRID = 0.9 ** np.arange(1, 111)
+_GRID = 0.85 ** np.arange(1, 72)
 # So wide a bound that only the columns to be balanced exactly count.
 _NO_BOUND = 1e100
 
@@ -91,7 +91,8 @@ class _Fold:
     ) -> None:
         training = columns.weighted(~held_out / np.sqrt(1 - held_out.mean()))
         self._program = BalancingProgram(training, target, load=load, ridge=ridge, maxiter=maxiter)
-        self._columns, self._target, self._ridge, self._held_out = columns, target, ridge, held_out
+        self._testing = columns.weighted(held_out / np.sqrt(held_out.mean()))
+        self._target, self._ridge = target, ridge
         self.converged = True
 
     def loss(self, gamma: float) -> float:
@@ -103,13 +104,12 @@ class _Fold:
         """The dual objective, less its l1 term: that is the price of gamma, not a misfit."""
         active = balance.dual.nonzero()[0]
         v = balance.dual[active]
-        weights = (v @ self._columns.take(active))[self._held_out]
-        quadratic = weights @ weights / self._held_out.mean() + self._ridge[active] @ v**2
-        return quadratic / 2 - self._target[active] @ v
+        weights = v @ self._testing.take(active)
+        return (weights @ weights + self._ridge[active] @ v**2) / 2 - self._target[active] @ v
 
 
 def _trace(folds: list[_Fold], grid: Floats) -> CrossValidation:
-    """Go down the grid until a fold is infeasible or the loss is past all hope."""
+    """Go down the grid until a fold is infeasible or the loss is beyond every rule's reach."""
     losses: list[list[float]] = []
     for gamma in grid:
         latest = [fold.loss(gamma) for fold in folds]
@@ -118,8 +118,7 @@ def _trace(folds: list[_Fold], grid: Floats) -> CrossValidation:
         losses.append(latest)
         error = np.std(losses, axis=1, ddof=1) / np.sqrt(len(folds))
         curve = CrossValidation(grid[: len(losses)], np.mean(losses, axis=1), error)
-        # A positive loss is worse than no weights at all.
-        if curve.loss[-1] > max(0.0, _threshold(curve, max(ERRORS_ALLOWED.values()))):
+        if curve.loss[-1] > _threshold(curve, max(ERRORS_ALLOWED.values())):
             break
     return curve
 

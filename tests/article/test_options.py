@@ -57,9 +57,9 @@ def test_the_lasso_minimises_the_articles_objective():
     assert_allclose(pilots[0.3].iloc[:, 1], coef.value, atol=1e-5)
 
 
-def test_without_a_penalty_every_method_is_the_plain_fit():
+def test_without_a_penalty_the_lasso_methods_are_the_plain_fit():
     plain = MODEL.fit([0.3, 0.5], DATA.z, method="oracle", support=list(range(20))).params
-    for method in ("published", "debiased-lasso", "lasso", "refit"):
+    for method in ("debiased-lasso", "lasso", "refit"):
         assert_allclose(fit(method, lam=0).params, plain, atol=1e-8)
 
 

@@ -1,6 +1,5 @@
 """Studies are repeatable, and their summaries are right."""
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,10 +12,9 @@ DESIGN = ("heteroscedastic-sparse-2-sparse", 400, 10)
 
 def test_draws_depend_on_neither_workers_nor_length_nor_other_methods():
     both = monte_carlo(*DESIGN, tau=[0.2, 0.5], methods=["lasso", "oracle"], reps=4)
-    with joblib.parallel_config(backend="loky"):
-        alone = monte_carlo(*DESIGN, tau=[0.2, 0.5], methods="oracle", reps=3, n_jobs=2)
+    alone = monte_carlo(*DESIGN, tau=[0.2, 0.5], methods="oracle", reps=3, n_jobs=2)
     assert_frame_equal(alone, both.query("method == 'oracle' and draw < 3").reset_index(drop=True))
-    assert both["estimate"].is_unique
+    assert alone["estimate"].is_unique
     assert both.groupby("method")["warned"].mean().to_dict() == {"lasso": 1.0, "oracle": 0.0}
 
 

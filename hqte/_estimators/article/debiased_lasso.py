@@ -1,4 +1,4 @@
-"""The debiased lasso of Zhao, Kolar and Liu: one Newton step with a CLIME inverse."""
+"""The debiased lasso of Zhao et al. (2019): one Newton step with a CLIME inverse."""
 
 import numpy as np
 

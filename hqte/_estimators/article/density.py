@@ -20,7 +20,7 @@ _CRITICAL_VALUE = ndtri(0.975)
 def floored_density(arm: Arm, pilot: Pilot) -> Density:
     """The article's estimate, with its bandwidth."""
     h = _bandwidth(arm, pilot.tau, min(len(arm.y) ** (-1 / 6), pilot.tau * (1 - pilot.tau) / 2))
-    gap, converged, concerns = _gap(arm, pilot, h)
+    gap, converged, concerns = quantile_gap(arm, pilot, h)
     floor = _GAP_FLOOR * np.median(gap[gap > 0])
     return Density(2 * h / np.maximum(gap, floor), h, int((gap < floor).sum()), converged, concerns)
 
@@ -28,7 +28,7 @@ def floored_density(arm: Arm, pilot: Pilot) -> Density:
 def textbook_density(arm: Arm, pilot: Pilot) -> Density:
     """Hendricks and Koenker's estimate, R's ``se="nid"``: rows where the fits cross get zero."""
     h = _bandwidth(arm, pilot.tau, hall_sheather(len(arm.y), pilot.tau))
-    gap, converged, concerns = _gap(arm, pilot, h)
+    gap, converged, concerns = quantile_gap(arm, pilot, h)
     values = 2 * h / np.where(gap > 0, gap, np.inf)
     return Density(values, h, int((gap == 0).sum()), converged, concerns)
 
@@ -53,7 +53,7 @@ def _bandwidth(arm: Arm, tau: float, default: float) -> float:
     return h
 
 
-def _gap(arm: Arm, pilot: Pilot, h: float) -> tuple[Floats, bool, tuple[Concern, ...]]:
+def quantile_gap(arm: Arm, pilot: Pilot, h: float) -> tuple[Floats, bool, tuple[Concern, ...]]:
     """How far each row's fitted quantile rises from tau - h to tau + h; zero if it does not."""
     # The constant lets the fits part even when nothing was selected.
     exog = np.column_stack([np.ones(len(arm.y)), arm.exog[:, pilot.support]])

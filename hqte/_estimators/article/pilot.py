@@ -9,8 +9,8 @@ from hqte._typing import Floats, Indices
 # The article's penalty is this multiple of this quantile of the largest score.
 _PENALTY_FACTOR = 1.5
 _PENALTY_QUANTILE = 0.9
-# 500 draws leave that quantile with 1% of simulation noise; batches bound the memory.
-_BATCHES, _BATCH_SIZE = 5, 100
+# 300 draws leave that quantile with 1 to 2% of simulation noise; batches bound the memory.
+_BATCHES, _BATCH_SIZE = 3, 100
 
 
 def lasso_pilots(arm: Arm) -> list[Pilot]:

@@ -26,7 +26,7 @@ class Arm:
         weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
         return cls(
             ARM_NAMES[treated],
-            sample.exog[rows],
+            np.asfortranarray(sample.exog[rows]),  # the solvers read whole columns
             sample.endog[rows],
             weights / weights.mean(),
             None if sample.clusters is None else sample.clusters[rows],
