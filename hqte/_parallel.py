@@ -25,6 +25,10 @@ Progress = bool | Literal["auto"]
 # Work that ends sooner than this is over before a bar could be read.
 SECONDS_BEFORE_BAR = 2.0
 
+# In bytes; less is cheaper to send along with each task. It must not vary between calls, or
+# joblib starts new workers.
+SHIPPED_ONCE_ABOVE = 16_384
+
 
 def check_n_jobs(n_jobs: Any) -> int:
     """Return a number of workers, in joblib's convention."""
@@ -106,7 +110,7 @@ def _map_on_workers(
     # scattering it to Dask's. So the shared data travel disguised as one.
     parcel = np.frombuffer(pickle.dumps(shared, pickle.HIGHEST_PROTOCOL), dtype=np.uint8)
     token = uuid.uuid4().hex
-    run = joblib.Parallel(n_jobs=n_jobs, return_as="generator", max_nbytes=0)
+    run = joblib.Parallel(n_jobs=n_jobs, return_as="generator", max_nbytes=SHIPPED_ONCE_ABOVE)
     try:
         yield from run(joblib.delayed(_run_task)(function, parcel, token, item) for item in items)
     finally:

@@ -1,6 +1,6 @@
 """From data and options to a finished analysis of some profiles."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,13 +39,14 @@ class Fitter:
         with one_blas_thread():
             labels, vectors = self.data.design.resolve_profiles(z)
             self._check_size(len(labels))
-            shared = (self._estimator, self.specification, self._data_for_covariance())
-        fits = self._map(_fit_profile, shared, vectors, "Profiles")
+            clustered = None if self.data.clusters is None else self._sample()
+            work = _Profiles(self._estimator, self.specification, vectors, clustered)
+        fits = self._map(_fit_profile, work, len(labels), "Profiles")
         reps = self.specification.covariance.reps
         tau = np.array(self.specification.settings.tau)
         if reps is not None:
             plan = bootstrap.Plan(self._sample(), self.specification.settings, vectors)
-            replicates = self._map(bootstrap.run_replicate, plan, range(reps), "Bootstrap")
+            replicates = self._map(bootstrap.run_replicate, plan, reps, "Bootstrap")
             fits = [
                 bootstrap.apply(plan, fit, [outcomes[k] for outcomes in replicates], labels[k])
                 for k, fit in enumerate(fits)
@@ -64,15 +65,11 @@ class Fitter:
             design.endog, design.exog, design.treated, names, design.weights, self.data.clusters
         )
 
-    def _data_for_covariance(self) -> Sample | None:
-        """The rows, which only a clustered covariance needs to have sent to workers."""
-        return None if self.data.clusters is None else self._sample()
-
-    def _map(self, function: Any, shared: Any, items: Any, description: str) -> list[Any]:
+    def _map(self, function: Any, shared: Any, count: int, description: str) -> list[Any]:
         return map_tasks(
             function,
             shared,
-            items,
+            range(count),
             n_jobs=self.n_jobs,
             progress=self.progress,
             description=description,
@@ -90,19 +87,28 @@ class Fitter:
             )
 
 
-def _fit_profile(shared: tuple[Estimator, Specification, Sample | None], z: Floats) -> ProfileFit:
-    estimator, specification, clustered_sample = shared
-    tau = np.array(specification.settings.tau)
-    arms = control, treated = estimator.fit(z)
+@dataclass(frozen=True)
+class _Profiles:
+    """What the fit of every profile starts from."""
+
+    estimator: Estimator
+    specification: Specification
+    z: Floats  # (K, p)
+    clustered: Sample | None  # only a clustered covariance needs the rows sent to workers
+
+
+def _fit_profile(work: _Profiles, k: int) -> ProfileFit:
+    tau = np.array(work.specification.settings.tau)
+    arms = control, treated = work.estimator.fit(work.z[k])
     concerns = [*control.concerns, *treated.concerns]
     # One memory layout, so that sums round alike whether or not a worker returned the arrays.
     loadings = np.ascontiguousarray(control.loading), np.ascontiguousarray(treated.loading)
     error = independent_error(loadings)
-    if clustered_sample is not None:
-        clustered = clusters.sampling_error(clustered_sample, tau, arms)
-        concerns += clusters.concerns(clustered_sample, clustered)
+    if work.clustered is not None:
+        clustered = clusters.sampling_error(work.clustered, tau, arms)
+        concerns += clusters.concerns(work.clustered, clustered)
         # A bootstrap brings its own scores, and takes only the clusters' degrees of freedom.
-        resampled = specification.covariance.cov_type == "bootstrap"
+        resampled = work.specification.covariance.cov_type == "bootstrap"
         error = replace(error, df=clustered.df) if resampled else clustered
     for name, arm in zip(ARM_NAMES, arms, strict=True):
         concerns += crossing.concerns(name, tau, arm)

@@ -36,7 +36,14 @@ def merge_concerns(analysis: Analysis, max_findings: int | None = None) -> list[
                     remedies[concern.remedy] = None
         if not findings:
             continue
-        parts = [_locate(text, list(at), len(analysis.labels)) for text, at in findings.items()]
+        n_profiles = len(analysis.labels)
+        parts = [
+            # What is wrong with a method everywhere has no place to name.
+            text
+            if kind == "method" and len(at) == n_profiles
+            else _locate(text, list(at), n_profiles)
+            for text, at in findings.items()
+        ]
         if max_findings is not None and len(parts) > max_findings:
             parts[max_findings:] = [f"See summary() for {len(parts) - max_findings} more"]
         count = f"{len(findings)} findings. " if len(findings) > 1 else ""

@@ -22,6 +22,10 @@ MAX_NAME_LENGTH = 44
 BALANCE_FRAME, ROW_HEIGHT, LETTER_WIDTH = (4.0, 1.5), 0.22, 0.065
 ARM_OFFSET = 0.17  # in rows, so that the two arms' markers do not cover each other
 
+# The choice is made within two standard errors, and the loss then rises by orders of magnitude.
+LOSS_LIMITS = (-0.3, 8)
+MAX_RANGE_WITH_STEPS = 100  # over a wider range of gamma, only powers of ten have room for labels
+
 
 @dataclass(frozen=True)
 class Balance:
@@ -91,17 +95,13 @@ def plot_loss_paths(
     paths: Sequence[Sequence[LossPath]], *, titles: Sequence[str], arm_names: Sequence[str], ax: Any
 ) -> "Figure":
     """Each path's loss above its minimum, in standard errors of that minimum."""
-    canvas = Canvas(len(titles), ax)
+    canvas = Canvas(len(titles), ax, share_y=True)
     handles: dict[str, Any] = {}
     for panel, own in zip(canvas.panels, paths, strict=True):
         for path in own:
             line, chosen = _draw_path(panel, path)
             handles[arm_names[path.arm]] = line
-        panel.set_xscale("log")
-        # The choice is made within two standard errors; the loss then rises by orders of magnitude.
-        panel.set_yscale("symlog", linthresh=2)
-        panel.set_yticks([1, 2], minor=True)
-        panel.grid(axis="y", which="minor", color=GREY, linewidth=0.6, linestyle=":")
+        _scale_loss_axes(panel)
     canvas.label(
         titles,
         "Imbalance allowed, \N{GREEK SMALL LETTER GAMMA}",
@@ -141,12 +141,26 @@ def _draw_path(panel: "Axes", path: LossPath) -> tuple[Any, Any]:
     gamma, excess = path.gamma[usable], path.loss[usable]
     if len(usable):
         excess = (excess - excess.min()) / (path.loss_error[usable][excess.argmin()] or 1)
-    colour, marker = ARM_COLOURS[path.arm], ARM_MARKERS[path.arm]
+    colour = ARM_COLOURS[path.arm]
     (line,) = panel.plot(gamma, excess, color=colour, linestyle=ARM_LINES[path.arm], linewidth=1)
     height = np.interp(path.chosen, gamma, excess) if len(usable) else 0.0
-    style: dict[str, Any] = {"marker": marker, "color": "black", "markersize": 4.5, "zorder": 3}
+    style: dict[str, Any] = {"marker": "o", "color": "black", "markersize": 4, "zorder": 3}
     (chosen,) = panel.plot([path.chosen], [height], linestyle="", **style)
     return line, chosen
+
+
+def _scale_loss_axes(panel: "Axes") -> None:
+    from matplotlib import ticker
+
+    panel.set_xscale("log")
+    lowest, highest = panel.get_xlim()
+    steps = (1, 2, 5) if highest / lowest < MAX_RANGE_WITH_STEPS else (1,)
+    panel.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_formatter(ticker.NullFormatter())
+    panel.set_ylim(*LOSS_LIMITS)
+    for rule in (1, 2):
+        panel.axhline(rule, color=GREY, linewidth=0.6, linestyle=":")
 
 
 def _shorten(name: str) -> str:

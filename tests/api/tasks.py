@@ -14,6 +14,10 @@ def fail(shared, item):
     raise KeyError("no such thing")
 
 
+def process_id(shared, item):
+    return os.getpid()
+
+
 def blas_threads(shared, item):
     pools = threadpoolctl.threadpool_info()
     return max(pool["num_threads"] for pool in pools if pool["user_api"] == "blas")

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from api.samples import COVARIANCES, PROFILES, QUARTILES, make_model, numbers
-from api.tasks import Parcel, blas_threads, fail, scale, who_unpacked
+from api.tasks import Parcel, blas_threads, fail, process_id, scale, who_unpacked
 from numpy.testing import assert_array_equal
 
 from hqte import _parallel
@@ -47,6 +47,11 @@ def assert_unpacked_once_per_worker():
 
 def test_shared_data_are_unpacked_once_per_worker():
     assert_unpacked_once_per_worker()
+
+
+def test_workers_are_reused_for_other_data():
+    calls = [run(process_id, bytes(size), range(4), n_jobs=2) for size in (1, 10**5, 10**6)]
+    assert len(set().union(*calls)) <= 2
 
 
 @pytest.mark.parametrize("options", COVARIANCES.values(), ids=COVARIANCES)

@@ -1,0 +1,44 @@
+"""Files of format 1, which every later release must open. Never write them again.
+
+Release 0.1.0 saved both from ``api.samples.make_frame``, in which the effect is 1 + x.
+
+- ``format-1.hqte``: 301 rows, the first with x missing; ``y ~ x + center(x2) + C(g) | t`` with
+  weights 1 and 2; levels 0.25 and 0.75 at x = -1 and x = 1; x kept; clustered by school.
+- ``format-1-without-data.hqte``: 400 rows; the treated arm's median at the mean profile, by the
+  published method; saved with ``remove_data=True``.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from hqte import HQTEResults
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def test_a_file_with_data_shows_its_numbers():
+    results = HQTEResults.load(SAVED / "format-1.hqte")
+    assert results.param_names == ["young[0.25]", "young[0.75]", "old[0.25]", "old[0.75]"]
+    assert_allclose(results.params, [-0.1342564852, -0.1283025836, 1.9771389973, 1.9958635369])
+    assert_allclose(results.bse, [0.2246480240, 0.2416169908, 0.2262541279, 0.2629187648])
+    assert_allclose(results.cov_params().iloc[0, -1], 0.00100493897022)
+    assert results.densities.index[:2].tolist() == [1003, 1006]
+    for note in ("sampling weights", "40 clusters", "Dropped 1 row"):
+        assert note in results.summary().extra_txt
+
+
+def test_a_file_with_data_takes_new_profiles():
+    results = HQTEResults.load(SAVED / "format-1.hqte").at({"x": 0.5, "x2": 0, "g": "v"})
+    assert results.z.loc[:, ["x", "C(g)[T.v]", "C(g)[T.w]"]].to_numpy().tolist() == [[0.5, 1, 0]]
+    assert np.all(np.abs(results.params - 1.5) < 3.5 * results.bse)
+    assert np.all(results.bse < 0.6)
+
+
+def test_a_file_without_data_shows_its_numbers():
+    results = HQTEResults.load(SAVED / "format-1-without-data.hqte")
+    assert (results.method, results.nobs, results.model.exog) == ("published", 400, None)
+    assert_allclose([results.params.item(), results.bse.item()], [1.1711282703, 0.0717721579])
+    assert_allclose(results.diagnostics["gamma"], 0.0124254176182)
+    assert "Treated Arm" in results.summary().as_text()
