@@ -103,7 +103,7 @@ def make_data(design: str, nobs: int, nvars: int, *, rng: SeedLike = None) -> Si
         - theta, the treated arm's coefficients: ``sparse`` (six equal ones), ``pseudo-sparse``
           (falling like 1/k) or ``dense`` (falling like 1/sqrt(k)).
         - norm, their Euclidean length: ``1``, ``2`` or ``4``.
-        - z, the profile: ``sparse`` (two slopes) or ``dense`` (every column).
+        - z, the profile: ``sparse`` (two slopes) or ``dense`` (falling like 1/sqrt(k)).
     nobs : int
         Rows of both arms together. About 70% are treated.
     nvars : int
@@ -165,10 +165,10 @@ def _unit_coef(shape: str, nvars: int) -> Floats:
 
 
 def _profile(shape: str, nvars: int) -> Floats:
+    if shape == "dense":
+        # The article prints (1, 1, 1/sqrt(2), ..., 1/sqrt(p)), one entry too many. Its oracle's
+        # variances are those without the first entry; without the last they are a fifth larger.
+        return np.arange(1.0, nvars + 1) ** -0.5
     z = np.zeros(nvars)
-    if shape == "sparse":
-        z[1:3] = np.sqrt(0.5)
-    else:
-        # As printed it has one entry too many; the last is dropped.
-        z[0], z[1:] = 1.0, np.arange(1.0, nvars) ** -0.5
+    z[1:3] = np.sqrt(0.5)
     return z

@@ -47,7 +47,7 @@ def test_coefficients(theta, shape, norm):
 
 def test_profiles_and_effects():
     sample = make_data("heteroscedastic-sparse-1-dense", 5, 8, rng=0)
-    assert_allclose(sample.z**-2, [1, 1, 2, 3, 4, 5, 6, 7])
+    assert_allclose(sample.z**-2, np.arange(1, 9))
     assert_allclose(make_data(SPARSE, 5, 8, rng=0).z ** 2, [0, 0.5, 0.5, 0, 0, 0, 0, 0])
     # Only the control arm's spread grows with x1; 0.8413 is one standard deviation up.
     assert_allclose(sample.effect([0.5, 0.8413], np.eye(8)[1]), 6**-0.5 - np.arange(2), atol=1e-3)
