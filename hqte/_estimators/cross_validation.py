@@ -14,7 +14,7 @@ ERRORS_ALLOWED: dict[GammaRule, float] = {"min": 0.0, "1se": 1.0, "2se": 2.0}
 
 # The article names no grid. Past its minimum the loss rises steeply, so the steps are small;
 # they reach down far enough for columns whose units differ by several powers of ten.
-_GRID = 0.85 ** np.arange(1, 72)
+GRID = 0.85 ** np.arange(1, 72)
 # So wide a bound that only the columns to be balanced exactly count.
 _NO_BOUND = 1e100
 
@@ -55,13 +55,13 @@ def cross_validate_gamma(
     held_out = _split(np.arange(n) if clusters is None else clusters, seed)
     folds = [_Fold(columns, target, load, ridge, rows, maxiter) for rows in held_out]
     # A fold that holds all the rows of a rare column leaves nothing to balance it with.
-    folds = [fold for fold in folds if np.isfinite(fold.loss(largest * _GRID[0]))]
+    folds = [fold for fold in folds if np.isfinite(fold.loss(largest * GRID[0]))]
     if len(folds) < 2:
         raise EstimationError(
             "gamma cannot be cross-validated: without the held-out rows, the arm has nothing "
             "like the profile. Ask for a profile nearer to the data, or pass a number as gamma."
         )
-    curve = _trace(folds, largest * _GRID if largest > 0 else np.zeros(1))
+    curve = _trace(folds, largest * GRID if largest > 0 else np.zeros(1))
     gamma = curve.gamma[curve.loss <= _threshold(curve, ERRORS_ALLOWED[rule])].min()
     return ChosenGamma(float(gamma), curve, all(fold.converged for fold in folds))
 
@@ -105,7 +105,8 @@ class _Fold:
         active = balance.dual.nonzero()[0]
         v = balance.dual[active]
         weights = v @ self._testing.take(active)
-        return (weights @ weights + self._ridge[active] @ v**2) / 2 - self._target[active] @ v
+        quadratic = weights @ weights + self._ridge[active] @ v**2
+        return float(quadratic / 2 - self._target[active] @ v)
 
 
 def _trace(folds: list[_Fold], grid: Floats) -> CrossValidation:

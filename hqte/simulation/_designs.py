@@ -88,7 +88,7 @@ class SimulatedData:
         return self.coef(tau) @ vector @ [-1.0, 1.0]
 
     def __repr__(self) -> str:
-        return "<SimulatedData: {} rows, {} columns>".format(*self.exog.shape)
+        return f"<SimulatedData: {len(self.endog)} rows, {len(self.z)} columns>"
 
 
 def make_data(design: str, nobs: int, nvars: int, *, rng: SeedLike = None) -> SimulatedData:

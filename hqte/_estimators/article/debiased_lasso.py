@@ -28,7 +28,7 @@ def clime_loading(arm: Arm, pilot: Pilot, density: Density, z: Floats) -> Loadin
     hessian, size = unit_hessian(arm.exog, arm.weights * density.values)
     hessian[np.diag_indices(p)] += _RIDGE
     direction, converged = np.zeros(p), True
-    for k in z.nonzero()[0]:
+    for k in z.nonzero()[0].tolist():
         column, optimal = clime_column(hessian, k, bound, maxiter=arm.settings.maxiter)
         direction += column * (z[k] / size[k])
         converged &= optimal

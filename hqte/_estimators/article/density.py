@@ -10,7 +10,7 @@ from hqte._typing import Floats
 
 # The article is silent on fits that cross or nearly touch. The weights go as the square of the
 # density, so a few such rows would take them all: no gap counts as below this share of the median.
-_GAP_FLOOR = 0.5
+GAP_FLOOR = 0.5
 # Fits that are closer than this share of the outcome's spread touch, but for rounding.
 _TOUCHING = 1e-8
 # Hall and Sheather's bandwidth is tuned to an interval's level; 95%, as in R's quantreg.
@@ -21,7 +21,7 @@ def floored_density(arm: Arm, pilot: Pilot) -> Density:
     """The article's estimate, with its bandwidth."""
     h = _bandwidth(arm, pilot.tau, min(len(arm.y) ** (-1 / 6), pilot.tau * (1 - pilot.tau) / 2))
     gap, converged, concerns = quantile_gap(arm, pilot, h)
-    floor = _GAP_FLOOR * np.median(gap[gap > 0])
+    floor = GAP_FLOOR * np.median(gap[gap > 0])
     return Density(2 * h / np.maximum(gap, floor), h, int((gap < floor).sum()), converged, concerns)
 
 

@@ -63,8 +63,9 @@ def pivotal_penalty(columns: Columns, size: Floats, levels: tuple[float, ...], s
     for batch in largest:
         ranks = rng.random((_BATCH_SIZE, columns.shape[0]))
         for tau in levels:
-            scores = columns.cross(tau - (ranks <= tau)) / (size * np.sqrt(tau * (1 - tau)))
-            np.maximum(batch, np.abs(scores).max(axis=1), out=batch)
+            score = np.where(ranks <= tau, tau - 1, tau)
+            pull = columns.cross(score) / (size * np.sqrt(tau * (1 - tau)))
+            np.maximum(batch, np.abs(pull).max(axis=1), out=batch)
     return _PENALTY_FACTOR * float(np.quantile(largest, _PENALTY_QUANTILE))
 
 
