@@ -1,13 +1,26 @@
 """One sample in; each arm's estimates and per-row influence values out."""
 
+from hqte._estimators import article
+from hqte._estimators.checks import ArmChecks, check_sample
 from hqte._estimators.rank_score.estimator import RankScore
-from hqte._estimators.records import Estimator, Sample, Settings
+from hqte._estimators.records import ArmFit, Estimator, Sample, Settings
+from hqte._typing import Floats
 
 
 def prepare(sample: Sample, settings: Settings) -> Estimator:
     """Do all of a method's work that does not depend on the profile."""
-    if settings.method == "rank-score":
-        return RankScore(sample, settings)
-    from hqte._estimators import article
+    check_sample(sample, settings)
+    method = RankScore if settings.method == "rank-score" else article.prepare
+    checks = ArmChecks(sample, settings, 0), ArmChecks(sample, settings, 1)
+    return _Checked(method(sample, settings), checks)
 
-    return article.prepare(sample, settings)
+
+class _Checked:
+    """A method whose fits pass through the checks that all methods share."""
+
+    def __init__(self, method: Estimator, checks: tuple[ArmChecks, ArmChecks]) -> None:
+        self._method, self._checks = method, checks
+
+    def fit(self, z: Floats) -> tuple[ArmFit, ArmFit]:
+        control, treated = self._method.fit(z)
+        return self._checks[0](control), self._checks[1](treated)

@@ -1,5 +1,7 @@
 """Tied outcomes: how far rounding has moved each, and which are true mass points."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hqte._typing import Floats
@@ -7,6 +9,12 @@ from hqte._typing import Floats
 # A value is spread at most this far, in probability, past its own share, so that a mass point
 # leaves the levels around it alone.
 _LONGEST_REACH = 0.15
+# A lighter value, or one tied by fewer rows, fits inside the kernels and does no harm.
+_HEAVY, _FEWEST_TIED = 0.1, 5
+# A heap or a grid point has a peer on each side, with at least this much of its share.
+_PEER = 0.2
+# A grid with this share on one point is wider than the outcome's standard deviation.
+_TOO_COARSE = 0.45
 
 
 def rounding_widths(y: Floats) -> Floats:
@@ -22,3 +30,25 @@ def rounding_widths(y: Floats) -> Floats:
     below = values - np.interp(middle - reach, middle, values)
     above = np.interp(middle + reach, middle, values) - values
     return np.where(counts > 1, np.minimum(below, above), 0.0)[place]
+
+
+@dataclass(frozen=True)
+class MassPoint:
+    """A value that holds the levels from ``first`` to ``last``."""
+
+    value: float
+    first: float
+    last: float
+
+
+def mass_points(y: Floats, weights: Floats | None) -> list[MassPoint]:
+    """The tied values that rounding does not explain, or that it makes too coarse."""
+    values, place, counts = np.unique(y, return_inverse=True, return_counts=True)
+    share = np.bincount(place, weights) / (len(y) if weights is None else weights.sum())
+    last = np.cumsum(share)
+    points = []
+    for k in ((share >= _HEAVY) & (counts >= _FEWEST_TIED)).nonzero()[0]:
+        peers = min(share[:k].max(initial=0.0), share[k + 1 :].max(initial=0.0))
+        if peers < _PEER * share[k] or share[k] >= _TOO_COARSE:
+            points.append(MassPoint(values[k], last[k] - share[k], last[k]))
+    return points

@@ -1,6 +1,7 @@
 """Standardise: each arm's rows in units in which the recipe's constants have a meaning."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -8,10 +9,14 @@ from scipy import sparse
 from hqte._estimators.records import Sample, Settings, Tuning
 from hqte._estimators.ties import rounding_widths
 from hqte._solvers import Columns
-from hqte._typing import Floats, Indices
+from hqte._typing import Floats, Indices, Mask
 
 # A column whose spread is below this share of its size differs from a constant by rounding.
 _CONSTANT_TOLERANCE = 1e-13
+# A column marks one cluster if that holds more than this share of its variance.
+_ONE_CLUSTER = 0.6
+# A column is rare if it lives on at most this many rows of both arms, and this share of them.
+_HANDFUL, _RARE_SHARE = 5.0, 0.03
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,7 @@ class Units:
     centre: Floats
     scale: Floats
     span: Floats  # each column's range, in standard units
+    rare: Mask  # the columns that differ from their centre in only a handful of rows
     intercept: int | None
     y_centre: float
     y_scale: float
@@ -48,11 +54,26 @@ class Rows:
 
     columns: Columns
     root: Floats  # square roots of the sampling weights, which average one
-    membership: sparse.csr_array | None  # (clusters, rows)
+    clusters: Indices | None
+
+    @cached_property
+    def membership(self) -> sparse.csr_array | None:
+        """The (clusters, rows) indicator matrix."""
+        if self.clusters is None:
+            return None
+        codes = np.unique(self.clusters, return_inverse=True)[1]
+        return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
     def totals(self, values: Floats) -> Floats:
-        """Sum (..., n) values within clusters, the units that are independent."""
+        """Sum (k, n) values within clusters, the units that are independent."""
         return values if self.membership is None else (self.membership @ values.T).T
+
+    def across_clusters(self, positions: Indices) -> Indices:
+        """Drop the columns that mark one cluster: fitting them would hide its error."""
+        if self.membership is None:
+            return positions
+        shares = self.totals(self.columns.take(positions) ** 2)
+        return positions[shares.max(axis=1) <= _ONE_CLUSTER * shares.sum(axis=1)]
 
 
 @dataclass(frozen=True)
@@ -81,7 +102,7 @@ def standardise(sample: Sample, settings: Settings) -> tuple[Units, Rows, tuple[
         Arm(
             columns.subset(part),
             root[part],
-            None if clusters is None else _membership(clusters[part]),
+            None if clusters is None else clusters[part],
             y[part],
             rounding_widths(y[part]),
             tuning,
@@ -89,7 +110,7 @@ def standardise(sample: Sample, settings: Settings) -> tuple[Units, Rows, tuple[
         )
         for part, tuning in zip(parts, settings.tuning, strict=True)
     )
-    everyone = Rows(columns, root, None if clusters is None else _membership(clusters))
+    everyone = Rows(columns, root, clusters)
     return units, everyone, (control, treated)
 
 
@@ -105,17 +126,18 @@ def _units(sample: Sample) -> Units:
     # Without an intercept, centring would add one.
     centre = np.zeros(p) if intercept is None else share @ exog
     rough = np.where(size > 0, size, 1.0)
-    view = Columns(exog, np.sqrt(share), np.arange(n), centre, rough)
-    scale = np.where(constant, rough, rough * np.sqrt(view.squared_norms()))
+    first, second = np.zeros((2, p))
+    for rows, positions, block in Columns.of(exog).unweighted_blocks():
+        deviation = np.abs(block - centre[positions]) / rough[positions]
+        first[positions] += share[rows] @ deviation
+        second[positions] += share[rows] @ deviation**2
+    scale = np.where(constant, rough, rough * np.sqrt(second))
+    # For a centred dummy of m rows, n first^2 / (4 second) is m.
+    rare = n * first**2 <= 4 * min(_HANDFUL, _RARE_SHARE * n) * second
     y_centre = 0.0
     if intercept is not None:
         centre[intercept], scale[intercept] = 0.0, high[intercept]
         y_centre = float(np.median(sample.endog))
     y_scale = float(np.abs(sample.endog - np.median(sample.endog)).mean())
     span = np.where(constant, 1.0, (high - low) / scale)
-    return Units(centre, scale, span, intercept, y_centre, y_scale)
-
-
-def _membership(clusters: Indices) -> sparse.csr_array:
-    codes = np.unique(clusters, return_inverse=True)[1]
-    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    return Units(centre, scale, span, rare, intercept, y_centre, y_scale)

@@ -1,75 +1,121 @@
-"""The part of the recipe that depends on neither the levels nor the profile."""
+"""The outcome model: all that depends on neither the levels nor the profile."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from hqte._estimators.rank_score.arm import Arm, Rows, Units
 from hqte._estimators.rank_score.selection import Centre, fit_centre, select
 from hqte._estimators.rank_score.span import Span
-from hqte._estimators.rank_score.spread import fit_spreads
+from hqte._estimators.rank_score.spread import Spread, fit_spreads
 from hqte._typing import Floats, Indices
 
-_ROWS_PER_COLUMN = 8
-_FEW_COLUMNS = 40
+# So few columns, with this many rows for each in both arms, are cheaper to fit than to choose.
+_FEW_COLUMNS, _ROWS_PER_COLUMN = 40, 8
+# Columns that an arm's own outcome did not ask for may fill this share of its rows.
 _BORROWED_SHARE = 0.15
+# The first scale model comes from an unweighted fit; one repeat takes out most of that noise.
 _PASSES = 2
+# A row with all of a column to itself would otherwise get an infinite left-out residual.
+_HIGHEST_LEVERAGE = 0.9
+# Columns on which the clusters' design effect is measured; its median has settled by then.
+_PROBES = 64
 
 
 @dataclass(frozen=True)
 class OutcomeModel:
-    """An arm's selected columns and row precisions."""
+    """An arm's selected columns, its rows' spreads, and its fit at the median."""
 
     arm: Arm
-    precision: Floats  # one over the row's relative spread
+    spread: Spread
     centre: Centre
-    norms: Floats  # squared lengths of all weighted columns
-    statistics: Floats
+    norms: Floats  # squared lengths of all the weighted columns
+    search_cost: float  # the share by which choosing columns has flattered the residuals
+
+    @property
+    def span(self) -> Span:
+        return self.centre.span
+
+    @cached_property
+    def precision(self) -> Floats:
+        """The row weights of every fit."""
+        return 1 / self.spread.scale
+
+    @cached_property
+    def leverage(self) -> Floats:
+        return np.minimum(np.einsum("ji,ji->i", self.span.basis, self.span.basis), _HIGHEST_LEVERAGE)
+
+    @property
+    def studentised(self) -> Floats:
+        """The residuals at the median, with the shrinkage of fitting undone."""
+        return self.centre.residual / np.sqrt(1 - self.leverage)
+
+    @cached_property
+    def unexplained(self) -> Floats:
+        """What the selected columns leave of each column's squared length."""
+        products = self.span.columns.cross(self.span.basis)
+        return self.norms - np.einsum("kj,kj->j", products, products)
+
+    @cached_property
+    def design_effect(self) -> float:
+        """How many rows are worth one independent row, for a typical column."""
+        if self.arm.membership is None:
+            return 1.0
+        p = len(self.norms)
+        probes = self.span.columns.take(np.arange(0, p, -(-p // _PROBES)))
+        scores = probes * self.arm.root * np.sign(self.centre.residual)
+        scores -= scores.mean(axis=1, keepdims=True)
+        alone, together = ((s**2).sum(axis=1) for s in (scores, self.arm.totals(scores)))
+        ratios = together[alone > 0] / alone[alone > 0]
+        return max(float(np.median(ratios)), 1.0) if len(ratios) else 1.0
+
+    @property
+    def n_effective(self) -> float:
+        """The number of independent, equally weighted rows that the arm is worth."""
+        return len(self.arm.y) / np.mean(self.arm.root**4) / self.design_effect
+
+    def borrowing(self, positions: Indices) -> "OutcomeModel":
+        """This model with further columns, or itself if it can take none of them."""
+        limit = _BORROWED_SHARE * len(self.arm.y)
+        span = self.span.extended(self.arm.across_clusters(positions), limit=limit)
+        if len(span) == len(self.span):
+            return self
+        return replace(self, centre=fit_centre(self.arm, self.precision, span))
 
 
 def fit_outcome_models(
     units: Units, everyone: Rows, arms: tuple[Arm, Arm], keep: tuple[int, ...]
 ) -> list[OutcomeModel]:
+    """Alternate selection and the scale model, then give each arm the other's columns.
+
+    Where quantiles are not quite linear, different columns or weights would aim the arms at
+    different approximations, and the gap between those would pass for an effect.
+    """
     p = len(units.scale)
-    always = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
     few = p <= min(_FEW_COLUMNS, min(len(arm.y) for arm in arms) / _ROWS_PER_COLUMN)
-    chosen = [
-        _in_order(always, np.arange(p)) if few and arm.tuning.lam is None else always
-        for arm in arms
-    ]
-    models = [_select(arm, np.ones(len(arm.y)), own) for arm, own in zip(arms, chosen)]
+    models = []
+    for arm in arms:
+        start = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
+        if few and arm.tuning.lam is None:
+            start = np.concatenate([start, arm.across_clusters(np.arange(p))])
+        models.append(_select(arm, Spread.constant(len(arm.y)), start, 0.0))
     for _ in range(_PASSES):
-        residuals = [_out_of_sample(model) for model in models]
-        spreads = fit_spreads(everyone, arms, residuals)
+        spreads = fit_spreads(everyone, arms, [m.studentised * m.spread.scale for m in models])
         if not any(len(spread.positions) for spread in spreads):
             break
         models = [
-            _select(m.arm, 1 / s.scale, _in_order(m.centre.span.positions, s.positions), m.statistics)
-            for m, s in zip(models, spreads)
+            _select(model.arm, spread, model.span.positions, model.search_cost)
+            for model, spread in zip(models, spreads, strict=True)
         ]
-    return [_borrow(model, other) for model, other in zip(models, models[::-1], strict=True)]
+    control, treated = models
+    return [control.borrowing(treated.span.positions), treated.borrowing(control.span.positions)]
 
 
-def _in_order(*groups: Indices) -> Indices:
-    return np.array(list(dict.fromkeys(np.concatenate(groups))), np.intp)
-
-
-def _out_of_sample(model: OutcomeModel) -> Floats:
-    leverage = (model.centre.span.basis**2).sum(axis=0)
-    return model.centre.residual / model.precision / np.sqrt(np.maximum(1 - leverage, 0.1))
-
-
-def _select(arm: Arm, precision: Floats, start: Indices, seen: Floats = np.empty(0)) -> OutcomeModel:
-    columns = arm.columns.weighted(precision)
+def _select(arm: Arm, spread: Spread, start: Indices, search_cost: float) -> OutcomeModel:
+    columns = arm.columns.weighted(1 / spread.scale)
     norms = columns.squared_norms()
-    centre, t = select(arm, precision, Span.empty(columns).extended(start), norms)
-    return OutcomeModel(arm, precision, centre, norms, np.concatenate([seen, t]))
-
-
-def _borrow(model: OutcomeModel, other: OutcomeModel) -> OutcomeModel:
-    own = model.centre.span
-    span = own.extended(other.centre.span.positions, limit=_BORROWED_SHARE * len(model.arm.y))
-    if len(span) == len(own):
-        return model
-    centre = fit_centre(model.arm, model.precision, span)
-    return OutcomeModel(model.arm, model.precision, centre, model.norms, model.statistics)
+    # A column that changes the spread moves every quantile but one.
+    span = Span.empty(columns).extended(np.concatenate([start, spread.positions]))
+    centre, cost = select(arm, 1 / spread.scale, span, norms)
+    return OutcomeModel(arm, spread, centre, norms, search_cost + cost)

@@ -4,13 +4,18 @@ import numpy as np
 from scipy.special import ndtri
 
 from hqte._estimators.rank_score.arm import Rows
-from hqte._estimators.rank_score.span import Span
+from hqte._estimators.rank_score.span import WIDELY_CARRIED, Span, carried_by
 from hqte._typing import Floats, Indices
 
 # Columns that are looked at closely in one round; a further round finds the rest.
-_SHORTLIST = 48
+_SHORTLIST = 64
 # Rounding leaves about this share of a column that lies in the span.
 _NOTHING_NEW = 1e-10
+# A score is of size one, or else it is rounding.
+_NO_SCORE = 1e-8
+# A column that a few rows dominate hands its coefficient to their outcomes. It is worth that
+# only on clearly stronger evidence, which a skewed covariate that matters has.
+_NARROW_MARGIN = 1.0
 
 
 def threshold(false_entries: float, n_columns: int) -> float:
@@ -19,51 +24,61 @@ def threshold(false_entries: float, n_columns: int) -> float:
 
 
 def significant(
-    rows: Rows, span: Span, norms: Floats, scores: Floats, thresholds: Floats, carriers: float = 0
+    rows: Rows, span: Span, norms: Floats, scores: Floats, thresholds: Floats
 ) -> tuple[Indices, Floats]:
-    """Columns outside the span that explain one of the (k, n) scores, and each one's |t|.
+    """Columns outside the span that explain one of the (k, n) scores, and their |t| to spare.
 
-    ``norms`` are the columns' squared lengths. Once a column is chosen the others are judged by
-    what they add to it. A column must be carried by over ``carriers`` rows.
+    ``norms`` are the columns' squared lengths. Once a column is chosen, the others are judged
+    by what they add to it.
     """
-    n = len(rows.root)
     scores = span.remainder(scores * rows.root)
-    weighted = scores * rows.root
-    spread = np.sqrt(np.mean(weighted**2, axis=1) * n / max(n - len(span), 1))
-    spread = np.maximum(spread, np.finfo(float).tiny)[:, None]
-    scores, skew = scores / spread, np.mean((weighted / spread) ** 3, axis=1)[:, None]
-    products = span.columns.cross(np.concatenate([scores, span.basis]))
-    new = norms - np.einsum("kj,kj->j", products[len(scores) :], products[len(scores) :])
-    strength = (np.abs(products[: len(scores)]) / thresholds[:, None]).max(axis=0)
-    strength /= np.sqrt(np.where(new > _NOTHING_NEW * norms, new, np.inf))
-    shortlist = (strength > 1).nonzero()[0]
-    shortlist = shortlist[np.argsort(-strength[shortlist], kind="stable")[:_SHORTLIST]]
-
-    chosen, statistics = [], []
+    spread = np.linalg.norm(scores * rows.root, axis=1) / np.sqrt(len(rows.root) - len(span))
+    scores /= np.maximum(spread, _NO_SCORE)[:, None]
+    shortlist = _shortlist(span, norms, scores, thresholds)
     block = span.remainder(span.columns.take(shortlist))
+    chosen, margins = [], []
     while len(shortlist):
-        squares = block * block
-        length = np.sqrt(np.maximum(squares.sum(axis=1), np.finfo(float).tiny))
-        t = scores @ block.T / length
-        # A skewed score on few rows passes a normal threshold too often (Cornish-Fisher).
-        lean = np.sign(t) * skew * np.einsum("ji,ji->j", squares, block / length[:, None]) / length**2
-        bar = thresholds[:, None] + np.maximum(lean, 0) * (thresholds[:, None] ** 2 - 1) / 6
-        if rows.membership is not None or np.ptp(rows.root) > 0:
-            for k, score in enumerate(scores):
-                robust = np.linalg.norm(rows.totals(block * score), axis=1) / length
-                t[k] /= np.maximum(robust, 1.0)
-        strength = (np.abs(t) / bar).max(axis=0)
-        strength[length**2 <= _NOTHING_NEW * norms[shortlist]] = 0.0
-        if carriers:
-            strength[length**4 <= carriers * np.einsum("ji,ji->j", squares, squares)] = 0.0
-        best = strength.argmax()
-        if strength[best] <= 1:
+        squared = np.einsum("ji,ji->j", block, block)
+        eligible = squared > _NOTHING_NEW * norms[shortlist]
+        shortlist, block = shortlist[eligible], block[eligible]
+        directions = block / np.sqrt(squared[eligible, None])
+        margin = _margin(rows, directions, scores, thresholds)
+        if margin.max(initial=0.0) <= 0:
             break
+        best = margin.argmax()
         chosen.append(shortlist[best])
-        statistics.append(strength[best] * thresholds[0])
-        direction = block[best] / length[best]
-        scores = scores - np.outer(scores @ direction, direction)
-        strength[best] = 0.0
-        shortlist, block = shortlist[strength > 1], block[strength > 1]
-        block -= np.outer(block @ direction, direction)
-    return np.array(chosen, np.intp), np.array(statistics)
+        margins.append(margin[best])
+        scores = scores - np.outer(scores @ directions[best], directions[best])
+        margin[best] = 0.0
+        shortlist, block = shortlist[margin > 0], block[margin > 0]
+        block -= np.outer(block @ directions[best], directions[best])
+    return np.array(chosen, np.intp), np.array(margins)
+
+
+def _shortlist(span: Span, norms: Floats, scores: Floats, thresholds: Floats) -> Indices:
+    """The strongest columns that pass if rows are independent, from one pass over the design."""
+    products = span.columns.cross(np.concatenate([scores, span.basis]))
+    pulls, explained = products[: len(scores)], products[len(scores) :]
+    new = norms - np.einsum("kj,kj->j", explained, explained)
+    t = np.abs(pulls) / np.sqrt(np.where(new > _NOTHING_NEW * norms, new, np.inf))
+    margin = (t - thresholds[:, None]).max(axis=0)
+    passing = (margin > 0).nonzero()[0]
+    return passing[np.argsort(-margin[passing], kind="stable")[:_SHORTLIST]]
+
+
+def _margin(rows: Rows, directions: Floats, scores: Floats, thresholds: Floats) -> Floats:
+    """By how much each unit direction's best |t| exceeds its threshold."""
+    t = scores @ directions.T
+    if rows.membership is not None or np.ptp(rows.root) > 0:
+        # Repeated or heavily weighted rows are not new evidence.
+        errors = [np.linalg.norm(rows.totals(directions * score), axis=1) for score in scores]
+        t /= np.maximum(errors, 1.0)
+    # A skewed score on a skewed column passes a normal threshold too often (Cornish-Fisher).
+    weighted = scores * rows.root
+    skew = np.outer(_sum_of_cubes(weighted) / len(rows.root), _sum_of_cubes(directions))
+    bar = thresholds[:, None] + _NARROW_MARGIN * (carried_by(directions) < WIDELY_CARRIED)
+    return (np.abs(t) - bar - np.maximum(np.sign(t) * skew, 0) * (bar**2 - 1) / 6).max(axis=0)
+
+
+def _sum_of_cubes(vectors: Floats) -> Floats:
+    return np.einsum("ji,ji->j", vectors * vectors, vectors)

@@ -1,4 +1,4 @@
-"""Select: the columns that move an arm's outcome, in its centre or in either tail."""
+"""Select: the columns that move an arm's outcome, as a whole or in either tail."""
 
 from dataclasses import dataclass
 
@@ -10,20 +10,28 @@ from hqte._estimators.rank_score.span import Span
 from hqte._solvers import fit_quantile, fit_smooth_quantile
 from hqte._typing import Floats
 
+# Noise columns let in per arm, on average. Each makes the residuals look smaller than they are.
 _FALSE_ENTRIES = 0.2
-_TAIL_MARGIN = 0.4
-_TAIL = 0.2
+# The tails are the outer fifths. Their tests are stricter, and add half as many false entries.
+_TAIL, _TAIL_MARGIN = 0.2, 0.4
+# Strong columns hide weak ones, so selection takes rounds; it has usually ended after four.
 _ROUNDS = 12
+# With more columns per row than this, the fit's own noise would swamp the residuals.
 _LARGEST_SHARE = 0.25
+# Half-width of the median fit's kernel in typical residuals: near Huber's usual constant.
 _CENTRE_WIDTH = 2.0
+# Residuals are in units of the outcome's spread; those that agree to this many digits are tied.
+_DIGITS = 10
+# The chance that an entry was luck falls by about e for each half standard error it has to spare.
+_LUCK_DECAY = 2.0
 
 
 @dataclass(frozen=True)
 class Centre:
-    """An arm's fit at the median, on weighted rows."""
+    """An arm's fit at the median."""
 
     span: Span
-    residual: Floats  # in units of the outcome times the row's precision
+    residual: Floats  # times the row's precision
     converged: bool
 
 
@@ -34,44 +42,49 @@ def entry_threshold(arm: Arm) -> float:
     return threshold(_FALSE_ENTRIES, arm.columns.shape[1])
 
 
-def typical_size(residual: Floats) -> float:
-    """A mean absolute value that the largest tenth cannot sway."""
-    size = np.abs(residual)
-    cut = int(0.9 * len(size))
-    return float(np.minimum(size, np.partition(size, cut)[cut]).mean()) or float(size.mean())
+def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Centre, float]:
+    """Grow the span until no column explains the ranks of what is left.
+
+    Also return the share of the residual variance that lucky entries are likely to have taken.
+    """
+    bar = entry_threshold(arm)
+    thresholds = bar + np.array([0, _TAIL_MARGIN, _TAIL_MARGIN])
+    centre, cost = fit_centre(arm, precision, span), 0.0
+    for _ in range(_ROUNDS):
+        scores = _rank_scores(centre.residual, arm.root**2)
+        chosen, margin = significant(arm, centre.span, norms, scores, thresholds)
+        span = centre.span.extended(chosen, limit=_LARGEST_SHARE * len(arm.y))
+        if len(span) == len(centre.span):
+            break
+        luck = np.exp(-_LUCK_DECAY * margin[np.isin(chosen, span.positions)])
+        cost += bar**2 * luck.sum() / len(arm.y)
+        centre = fit_centre(arm, precision, span)
+    return centre, cost
 
 
-def fit_centre(arm: Arm, precision: Floats, span: Span, start: Floats | None = None) -> Centre:
-    """A smoothed median regression: robust, and a continuous function of the data."""
+def fit_centre(arm: Arm, precision: Floats, span: Span) -> Centre:
+    """Polish an exact median fit with a wide kernel, which makes it efficient and unique."""
     y = arm.y * precision * arm.root
-    exact = fit_quantile(span.basis.T, y, 0.5, maxiter=arm.maxiter)
+    exact = fit_quantile(span.basis.T, y, 0.5, weights=arm.root, maxiter=arm.maxiter)
     start = y - exact.coef @ span.basis
-    width = _CENTRE_WIDTH * max(typical_size(start / arm.root), 1e-9)
-    widths = np.maximum(width, arm.rounding * precision) * arm.root
-    fit = fit_smooth_quantile(span.basis, start, 0.5, widths, arm.root, arm.maxiter)
+    width = np.maximum(_CENTRE_WIDTH * typical_size(start / arm.root), arm.rounding * precision)
+    fit = fit_smooth_quantile(span.basis, start, 0.5, width * arm.root, arm.root, arm.maxiter)
     return Centre(span, fit.residual / arm.root, exact.converged and fit.converged)
 
 
-def rank_scores(residual: Floats, weight: Floats) -> Floats:
-    """Centred scores, (3, n), for a shift of all quantiles, of the lowest and of the highest."""
-    place = np.unique(np.round(residual / (typical_size(residual) or 1), 7), return_inverse=True)[1]
+def typical_size(residual: Floats) -> float:
+    """A positive mean absolute value, which the largest tenth cannot sway."""
+    size = np.abs(residual)
+    cut = 9 * len(size) // 10
+    clipped = np.minimum(size, np.partition(size, cut)[cut]).mean()
+    nothing = 10.0**-_DIGITS
+    return float(clipped if clipped > nothing else max(size.mean(), nothing))
+
+
+def _rank_scores(residual: Floats, weight: Floats) -> Floats:
+    """Centred scores, (3, n): the rank score averaged over all levels, and over each tail."""
+    place = np.unique(np.round(residual, _DIGITS), return_inverse=True)[1]
     share = np.bincount(place, weight) / weight.sum()
     rank = (np.cumsum(share) - share / 2)[place]
     scores = np.array([rank, np.minimum(rank, _TAIL), np.maximum(rank, 1 - _TAIL)])
     return scores - (scores @ weight / weight.sum())[:, None]
-
-
-def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Centre, Floats]:
-    """Grow the span in rounds, until no column explains the ranks of what is left."""
-    thresholds = entry_threshold(arm) + np.array([0, _TAIL_MARGIN, _TAIL_MARGIN])
-    centre = fit_centre(arm, precision, span)
-    seen = [np.empty(0)]
-    for _ in range(_ROUNDS):
-        scores = rank_scores(centre.residual, arm.root**2)
-        chosen, t = significant(arm, centre.span, norms, scores, thresholds)
-        span = centre.span.extended(chosen, limit=_LARGEST_SHARE * len(arm.y))
-        if len(span) == len(centre.span):
-            break
-        seen.append(t)
-        centre = fit_centre(arm, precision, span)
-    return centre, np.concatenate(seen)

@@ -9,10 +9,11 @@ from hqte._typing import Floats, Indices
 
 # A column with a smaller share of new variance is collinear up to rounding.
 _COLLINEAR = 1e-12
-# One with less than this share may be a rare column's numerical shadow ...
+# One with less than this share of its pooled variance is nearly empty in the arm, or nearly
+# collinear. It is admitted only if many rows carry what is new, as for a year and its square.
 _BARELY_NEW = 0.01
-# ... unless this many rows carry what is new in it, as they do for a year and its square.
-_WIDELY_CARRIED = 10.0
+# Fewer rows than this cannot give a coefficient that is close to normal.
+WIDELY_CARRIED = 10.0
 
 
 def carried_by(vectors: Floats) -> Floats:
@@ -41,28 +42,35 @@ class Span:
         """What the span leaves of each vector."""
         return vectors - (vectors @ self.basis.T) @ self.basis
 
-    def extended(self, positions: Indices, *, limit: float = np.inf, share: float = 0.0) -> "Span":
-        """Add columns in turn, up to ``limit`` in all, if over ``share`` of each is new."""
-        positions = positions[~np.isin(positions, self.positions)]
+    def coefficients(self, vectors: Floats) -> Floats:
+        """The (k, p) coefficients of all columns that give (k, n) vectors of the span."""
+        coef = np.zeros((len(vectors), self.columns.shape[1]))
+        triangle = self.basis @ self.columns.take(self.positions).T
+        coef[:, self.positions] = np.linalg.solve(triangle, self.basis @ vectors.T).T
+        return coef
+
+    def extended(self, positions: Indices, *, limit: float = np.inf) -> "Span":
+        """Add columns in turn, until there are ``limit`` in all."""
+        held = set(self.positions.tolist())
+        positions = np.array([j for j in dict.fromkeys(positions.tolist()) if j not in held], np.intp)
         if not len(positions):
             return self
         block = self.columns.take(positions)
-        # A column that is nearly empty in this arm is measured against its size in both.
-        whole = np.maximum((block * block).sum(axis=1), np.sum(self.columns.row_weight**2))
         basis, size, admitted = np.concatenate([self.basis, block]), len(self), []
-        for position, column, length in zip(positions, block, whole, strict=True):
+        for position, column in zip(positions, block, strict=True):
             if size + 1 > limit:
                 break
             new = column - (basis[:size] @ column) @ basis[:size]
-            squared = new @ new
-            if squared <= max(share, _COLLINEAR) * length:
-                continue
-            if squared < _BARELY_NEW * length:
-                if carried_by(new) < _WIDELY_CARRIED:
-                    continue
-                new -= (basis[:size] @ new) @ basis[:size]  # cancellation cost some digits
-            basis[size] = new / np.sqrt(squared)
-            size += 1
-            admitted.append(position)
+            new -= (basis[:size] @ new) @ basis[:size]  # once more, for what cancellation left
+            if self._is_new(new, column):
+                basis[size] = new / np.sqrt(new @ new)
+                size += 1
+                admitted.append(position)
         chosen = np.concatenate([self.positions, np.array(admitted, np.intp)])
         return Span(self.columns, chosen, basis[:size])
+
+    def _is_new(self, new: Floats, column: Floats) -> bool:
+        if new @ new <= _COLLINEAR * (column @ column):
+            return False
+        unweighted = new / self.columns.row_weight
+        return unweighted @ unweighted > _BARELY_NEW * len(new) or carried_by(new) > WIDELY_CARRIED

@@ -10,13 +10,18 @@ from hqte._estimators.rank_score.selection import typical_size
 from hqte._estimators.rank_score.span import Span
 from hqte._typing import Floats, Indices
 
+# Noise columns let in, on average. A missed column only costs precision, so this is strict.
 _FALSE_ENTRIES = 0.02
+# How often arms with one scale model are given two. Stricter still: see `fit_outcome_models`.
+_FALSE_SPLITS = 0.002
+# A linear spread can reach zero; no row gets under this share of the mean one.
 _FLOOR = 0.25
+# A residual counts as at most this many times its fitted size, which tames heavy tails.
 _CLIP = 3.0
-_CARRIERS = 10.0
-_ROUNDS = 4
-_STEPS = 6
-_SPLIT = 0.01
+# Rounds of selection and steps of reweighting; more of either change little.
+_ROUNDS, _STEPS = 4, 6
+
+_NONE: Indices = np.empty(0, np.intp)
 
 
 @dataclass(frozen=True)
@@ -26,48 +31,59 @@ class Spread:
     scale: Floats
     positions: Indices
 
+    @classmethod
+    def constant(cls, n: int) -> "Spread":
+        return cls(np.ones(n), _NONE)
+
+    @property
+    def n_floored(self) -> int:
+        """The rows that share the lowest spread because the model would give them less."""
+        lowest = self.scale.min()
+        return int(np.count_nonzero(self.scale == lowest)) if lowest < 1.1 * _FLOOR else 0
+
 
 def fit_spreads(everyone: Rows, arms: tuple[Arm, Arm], residuals: list[Floats]) -> list[Spread]:
     """One model for both arms, unless an arm's residuals contradict it."""
-    sizes = [
-        np.hypot(residual, arm.rounding / 2) for arm, residual in zip(arms, residuals, strict=True)
-    ]
-    sizes = [size / (typical_size(size) or 1) for size in sizes]
+    # A rounded outcome that happens to equal its fit is not known that closely.
+    sizes = [np.hypot(r, arm.rounding / 2) for arm, r in zip(arms, residuals, strict=True)]
+    sizes = [size / typical_size(size) for size in sizes]
     common = _select(everyone, np.concatenate(sizes))
-    shared = [
-        Spread(scale / scale.mean(), common.positions)
-        for scale in np.split(common.scale, [len(sizes[0])])
-    ]
-    contradicted = any(
-        len(_next_columns(arm, size, Spread(spread.scale, np.empty(0, np.intp)), _SPLIT))
-        for arm, size, spread in zip(arms, sizes, shared, strict=True)
-    )
-    if not contradicted:
-        return shared
-    return [_select(arm, size) for arm, size in zip(arms, sizes, strict=True)]
+    scales = [scale / scale.mean() for scale in np.split(common.scale, [len(sizes[0])])]
+    # Misfit that both arms share cancels in this contrast of their scores.
+    control, treated = map(_size_score, arms, sizes, scales)
+    contrast = np.concatenate([-control * len(treated), treated * len(control)]) / len(common.scale)
+    if len(_explaining(everyone, common.scale, _NONE, contrast, _FALSE_SPLITS)):
+        return [_select(arm, size) for arm, size in zip(arms, sizes, strict=True)]
+    return [Spread(scale, common.positions) for scale in scales]
 
 
 def _select(rows: Rows, size: Floats) -> Spread:
-    spread = Spread(np.ones(len(size)), np.empty(0, np.intp))
+    spread = Spread.constant(len(size))
     for _ in range(_ROUNDS):
-        new = _next_columns(rows, size, spread, _FALSE_ENTRIES)
+        score = _size_score(rows, size, spread.scale)
+        new = _explaining(rows, spread.scale, spread.positions, score, _FALSE_ENTRIES)
         if not len(new):
             break
         spread = _fit(rows, size, np.concatenate([spread.positions, new]))
     return spread
 
 
-def _next_columns(rows: Rows, size: Floats, spread: Spread, false_entries: float) -> Indices:
-    columns = rows.columns.weighted(1 / spread.scale)
+def _size_score(rows: Rows, size: Floats, scale: Floats) -> Floats:
+    """How far each residual's size is from what ``scale`` gives it, clipped and centred."""
+    relative = size / scale
+    score = np.minimum(relative / typical_size(relative), _CLIP)
+    return score - np.average(score, weights=rows.root**2)
+
+
+def _explaining(
+    rows: Rows, scale: Floats, fitted: Indices, score: Floats, false_entries: float
+) -> Indices:
+    """The columns that explain ``score``, beyond a constant and the ``fitted`` ones."""
+    columns = rows.columns.weighted(1 / scale)
     constant = columns.row_weight / np.linalg.norm(columns.row_weight)
-    if not len(spread.positions):
-        constant = rows.root / np.linalg.norm(rows.root)
-    span = Span(columns, np.empty(0, np.intp), constant[None]).extended(spread.positions)
-    relative = size / spread.scale
-    score = np.minimum(relative, _CLIP * typical_size(relative))
-    score -= np.average(score, weights=rows.root**2)
+    span = Span(columns, _NONE, constant[None]).extended(fitted)
     bar = np.array([threshold(false_entries, columns.shape[1])])
-    return significant(rows, span, columns.squared_norms(), score[None], bar, _CARRIERS)[0]
+    return significant(rows, span, columns.squared_norms(), score[None], bar)[0]
 
 
 def _fit(rows: Rows, size: Floats, positions: Indices) -> Spread:
@@ -79,5 +95,5 @@ def _fit(rows: Rows, size: Floats, positions: Indices) -> Spread:
         response = rows.root * np.minimum(size / scale, _CLIP)
         coef = np.linalg.lstsq(weighted @ weighted.T, weighted @ response, rcond=None)[0]
         fitted = coef @ block / rows.root
-        scale = np.maximum(fitted, _FLOOR * np.average(np.abs(fitted), weights=rows.root**2))
+        scale = np.maximum(fitted, _FLOOR * np.abs(fitted).mean())
     return Spread(scale / scale.mean(), positions)

@@ -1,0 +1,62 @@
+"""Variance: a formula that trusts the scale model, checked by a sandwich that does not."""
+
+import numpy as np
+
+from hqte._estimators.rank_score.model import OutcomeModel
+from hqte._estimators.rank_score.refit import Refit
+from hqte._typing import Floats
+
+# A 95% Student interval's squared length grows by this much per unit of relative variance in a
+# standard error that two arms estimate.
+_STUDENT = 2.4
+
+
+def loadings_and_influence(
+    model: OutcomeModel, fit: Refit, u: Floats, tau: Floats
+) -> tuple[Floats, Floats]:
+    """Each row's loading and influence value, (T, n), for the balancing weights ``u``.
+
+    The formula is steady, but too small where the density is lower than the scale model says.
+    The sandwich sees that, but is noisy. Each is weighted by its own size.
+    """
+    root = model.arm.root
+    inflation = np.sqrt(1 / (1 - model.leverage))
+    loading = np.outer(fit.sparsity.value, u * root * inflation)
+    influence = _sandwich_influence(model, fit, u) * inflation
+
+    trusting = tau * (1 - tau) * _sum_of_squares(loading)
+    sandwich = _sum_of_squares(influence)
+    assumed = trusting * _informative_weights(fit.narrow_score, root)
+    variance = _ratio(assumed**2 + sandwich**2, assumed + sandwich)
+    variance *= (1 + _STUDENT * fit.sparsity.relative_variance) * (1 + model.search_cost)
+    loading *= np.sqrt(_ratio(variance, trusting))[:, None]
+    influence *= np.sqrt(_ratio(variance, sandwich))[:, None]
+    return loading, influence
+
+
+def _sandwich_influence(model: OutcomeModel, fit: Refit, u: Floats) -> Floats:
+    """Linearise the two steps of the refit, and the correction for unselected columns."""
+    basis = model.span.basis
+    correction = np.outer(fit.sparsity.value, model.span.remainder(u))
+    along = u @ fit.shift
+    # The second step undoes whatever the first does to the mean residual along the shift.
+    response = fit.density * fit.shift
+    undone = _ratio(np.full(len(response), along), response @ fit.shift)[:, None] * response
+    target = (u - undone - fit.density * correction) @ basis.T
+    slopes = correction + np.einsum("tjk,tk->tj", fit.inverse_jacobian, target) @ basis
+    level = np.outer(along / fit.shift_density, fit.shift)
+    return slopes * fit.wide_score + level * fit.narrow_score
+
+
+def _informative_weights(score: Floats, root: Floats) -> Floats:
+    """How much more the scores vary in the heavily weighted rows than in the population."""
+    weight = root**2
+    return _ratio(score**2 @ weight / (weight @ weight), _sum_of_squares(score) / weight.sum())
+
+
+def _sum_of_squares(rows: Floats) -> Floats:
+    return np.einsum("ti,ti->t", rows, rows)
+
+
+def _ratio(numerator: Floats, denominator: Floats) -> Floats:
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
