@@ -25,7 +25,7 @@ from hqte._solvers import BalancingProgram, Columns
 from hqte._typing import Floats
 from hqte.simulation import make_data
 
-DRAWS = 20  # 480 intervals a reading: its mean coverage is good to about 0.02
+DRAWS = 15  # 360 intervals a reading: its mean coverage is good to about 0.03
 
 
 @dataclass(frozen=True)

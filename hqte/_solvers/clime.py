@@ -2,6 +2,7 @@
 
 Each column is a linear program with 2p constraints, of which few bind. A dual simplex method
 that carries only those takes a fraction of a millisecond, so even all p columns are in reach.
+Nearly collinear columns make many bind, and can take a hundred times as long.
 """
 
 import numpy as np

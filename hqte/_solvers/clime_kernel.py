@@ -13,7 +13,7 @@ from hqte._typing import Floats, Indices
 
 # H has a unit diagonal, so these are relative: well above rounding, far below any use.
 _FEASIBILITY_TOLERANCE = 1e-9
-_SMALLEST_PIVOT = 1e-10
+_SMALLEST_PIVOT = 1e-7
 
 
 @subroutine
@@ -76,13 +76,16 @@ def solve_column(
     for _ in range(limit):
         work = _invert_basis(matrix, free, tight, size)
         for j in range(p):
-            x[j] = residual[j] = pull_rate[j] = 0.0
+            x[j] = w[j] = residual[j] = pull[j] = pull_rate[j] = 0.0
         residual[column] = 1.0
         for a in range(size):
             for b in range(size):
                 aim = (tight[b] == column) - bound * tight_sign[tight[b]]
                 x[free[a]] += work[a, size + b] * aim
+                w[tight[b]] += work[a, size + b] * free_sign[free[a]]
+        for a in range(size):
             _add_row(residual, matrix, free[a], -x[free[a]])
+            _add_row(pull, matrix, tight[a], w[tight[a]])
 
         # The worst fault: a constraint that fails, or an entry of x with the wrong sign.
         failing, wrong, worst = -1, -1, _FEASIBILITY_TOLERANCE
@@ -93,7 +96,7 @@ def solve_column(
             if -x[free[a]] * free_sign[free[a]] > worst:
                 wrong, worst = a, -x[free[a]] * free_sign[free[a]]
         if failing < 0 and wrong < 0:
-            return True
+            return np.isfinite(residual[column])
 
         # Mend it by moving w so that Hw stays put on the other free entries.
         n_free = n_tight = size
@@ -108,7 +111,7 @@ def solve_column(
                 w_rate[b] = 0.0
                 for a in range(size):
                     w_rate[b] -= towards * matrix[failing, free[a]] * work[a, size + b]
-            tight[size], w[failing] = failing, 0.0
+            tight[size] = failing
             tight_sign[failing] = w_rate[size] = towards
             n_tight += 1
         for b in range(n_tight):
@@ -127,10 +130,6 @@ def solve_column(
                 leaving, step = b, -w[tight[b]] / w_rate[b]
         if step == np.inf:
             return False  # infeasible, which a positive definite H rules out
-        for j in range(p):
-            pull[j] += step * pull_rate[j]
-        for b in range(n_tight):
-            w[tight[b]] += step * w_rate[b]
         if leaving >= 0:
             _drop(tight, tight_sign, leaving, n_tight)
             size = n_free

@@ -40,6 +40,17 @@ def test_is_feasible_and_as_sparse_as_highs(kind, n, p, bound):
         assert_allclose(np.abs(x).sum(), least_norm(matrix, unit, bound), rtol=1e-6)
 
 
+def test_copes_with_the_products_of_a_few_dummies():
+    dummies = np.c_[np.ones(60), np.random.default_rng(2).random((60, 7)) < 0.7]
+    exog = (dummies[:, :, None] * dummies[:, None, :]).reshape(60, -1)
+    exog /= np.linalg.norm(exog, axis=0)
+    matrix = exog.T @ exog + 0.01 * np.eye(64)
+    for column in range(0, 64, 7):
+        x, converged = clime_column(matrix, column, 0.1)
+        assert converged
+        assert_allclose(np.abs(x).sum(), least_norm(matrix, np.eye(64)[column], 0.1), rtol=1e-6)
+
+
 def test_a_bound_of_zero_gives_the_inverse():
     matrix = correlations(1, 50, 8)
     inverse = [clime_column(matrix, column, 0.0)[0] for column in range(8)]

@@ -7,8 +7,8 @@ from hqte._estimators.article.sandwich import unit_hessian
 from hqte._solvers import clime_column
 from hqte._typing import Floats
 
-# Added to the unit diagonal, so that empty and collinear columns leave every program feasible.
-_RIDGE = 1e-3
+# A bound of one gives a zero inverse; in tiny samples, stay well short of it.
+_LARGEST_RATE = 0.5
 # The method needs the p x p matrix: 800 MB here.
 _MAX_COLUMNS = 10_000
 
@@ -24,9 +24,11 @@ def clime_loading(arm: Arm, pilot: Pilot, density: Density, z: Floats) -> Loadin
             f"method='debiased-lasso' inverts a square matrix of all columns, so it takes at most "
             f"{_MAX_COLUMNS:,}; got {p:,}. The default method has no such limit."
         )
-    bound = _bound(arm, n, p)
+    rate = min(np.sqrt(np.log(p) / n), _LARGEST_RATE)
+    bound = _bound(arm, rate)
     hessian, size = unit_hessian(arm.exog, arm.weights * density.values)
-    hessian[np.diag_indices(p)] += _RIDGE
+    # A ridge far below the bound, so that empty and collinear columns leave each program feasible.
+    hessian[np.diag_indices(p)] += rate**2
     direction, converged = np.zeros(p), True
     for k in z.nonzero()[0].tolist():
         column, optimal = clime_column(hessian, k, bound, maxiter=arm.settings.maxiter)
@@ -35,11 +37,11 @@ def clime_loading(arm: Arm, pilot: Pilot, density: Density, z: Floats) -> Loadin
     return Loading(arm.weights * (arm.exog @ (direction / size)), bound, converged)
 
 
-def _bound(arm: Arm, n: int, p: int) -> float:
-    """How far ``H Theta`` may be from the identity; the article names no value."""
+def _bound(arm: Arm, rate: float) -> float:
+    """How far ``H Theta`` may be from the identity; the article names no value, so CLIME's rate."""
     given = arm.tuning.gamma
     if given is None:
-        return min(np.sqrt(np.log(p) / n), 0.5)  # CLIME's rate, kept well short of one
+        return rate
     if isinstance(given, str) or given >= 1:
         raise ValueError(
             "With method='debiased-lasso', gamma is the bound of CLIME, a number below 1; "
