@@ -124,7 +124,7 @@ def test_a_column_that_an_arm_lacks_is_never_passed_over():
         ("refit", {"solver": "cvxpy"}, "no use for solver"),
         ("debiased-lasso", {"gamma": "1se"}, "bound of CLIME"),
         ("debiased-lasso", {"gamma": 1.0}, "bound of CLIME"),
-        ("published", {"bandwidth": 0.3}, "Pass less than 0.3"),
+        ("published", {"bandwidth": 0.3}, "below 0.3"),
     ],
 )
 def test_an_option_that_cannot_be_used_is_refused(method, options, message):

@@ -19,7 +19,7 @@ _CRITICAL_VALUE = ndtri(0.975)
 
 def floored_density(arm: Arm, pilot: Pilot) -> Density:
     """The article's estimate, with its bandwidth."""
-    h = _bandwidth(arm, pilot.tau, min(len(arm.y) ** (-1 / 6), pilot.tau * (1 - pilot.tau) / 2))
+    h = arm.tuning.bandwidth or min(len(arm.y) ** (-1 / 6), pilot.tau * (1 - pilot.tau) / 2)
     gap, converged, concerns = quantile_gap(arm, pilot, h)
     floor = GAP_FLOOR * np.median(gap[gap > 0])
     return Density(2 * h / np.maximum(gap, floor), h, int((gap < floor).sum()), converged, concerns)
@@ -27,7 +27,7 @@ def floored_density(arm: Arm, pilot: Pilot) -> Density:
 
 def textbook_density(arm: Arm, pilot: Pilot) -> Density:
     """Hendricks and Koenker's estimate, R's ``se="nid"``: rows where the fits cross get zero."""
-    h = _bandwidth(arm, pilot.tau, hall_sheather(len(arm.y), pilot.tau))
+    h = arm.tuning.bandwidth or hall_sheather(len(arm.y), pilot.tau)
     gap, converged, concerns = quantile_gap(arm, pilot, h)
     values = 2 * h / np.where(gap > 0, gap, np.inf)
     return Density(values, h, int((gap == 0).sum()), converged, concerns)
@@ -41,16 +41,6 @@ def hall_sheather(n: int, tau: float) -> float:
     while h >= min(tau, 1 - tau):
         h /= 2
     return float(h)
-
-
-def _bandwidth(arm: Arm, tau: float, default: float) -> float:
-    h = default if arm.tuning.bandwidth is None else arm.tuning.bandwidth
-    if h >= min(tau, 1 - tau):
-        raise ValueError(
-            f"bandwidth={h:g} reaches past the end of the distribution at tau={tau:g}. "
-            f"Pass less than {min(tau, 1 - tau):g}."
-        )
-    return h
 
 
 def quantile_gap(arm: Arm, pilot: Pilot, h: float) -> tuple[Floats, bool, tuple[Concern, ...]]:
