@@ -103,13 +103,15 @@ def _fit_profile(work: _Profiles, k: int) -> ProfileFit:
     concerns = [*control.concerns, *treated.concerns]
     # One memory layout, so that sums round alike whether or not a worker returned the arrays.
     loadings = np.ascontiguousarray(control.loading), np.ascontiguousarray(treated.loading)
-    error = independent_error(loadings)
+    smoothed = control.score_cov is not None
+    score_cov = np.array([arm.score_cov for arm in arms]) if smoothed else None
+    error = independent_error(loadings, score_cov)
     if work.clustered is not None:
         clustered = clusters.sampling_error(work.clustered, tau, arms)
         concerns += clusters.concerns(work.clustered, clustered)
         # A bootstrap brings its own scores, and takes only the clusters' degrees of freedom.
         resampled = work.specification.covariance.cov_type == "bootstrap"
-        error = replace(error, df=clustered.df) if resampled else clustered
+        error = replace(error, df=clustered.df) if resampled else replace(clustered, score_cov=score_cov)
     for name, arm in zip(ARM_NAMES, arms, strict=True):
         concerns += crossing.concerns(name, tau, arm)
     return ProfileFit((_keep(control), _keep(treated)), error, tuple(concerns))

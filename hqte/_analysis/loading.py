@@ -161,11 +161,13 @@ def _analysis(
     control_scores = per_profile("control/scores", n_levels, None)
     treated_scores = _array(arrays, "treated/scores", control_scores.shape)
     df = per_profile("df", len(CURVE_NAMES), n_levels)
+    smoothed = "score_cov" in arrays
+    score_cov = _array(arrays, "score_cov", (2, n_levels, n_levels)) if smoothed else None
     fits = [
         ProfileFit(
             (arm(k, 0), arm(k, 1)),
             SamplingError(
-                (loadings[0][k], loadings[1][k]), (control_scores[k], treated_scores[k]), df[k]
+                (loadings[0][k], loadings[1][k]), (control_scores[k], treated_scores[k]), df[k], score_cov
             ),
             tuple(map(_concern, content["concerns"][k])),
         )

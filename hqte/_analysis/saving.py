@@ -101,9 +101,11 @@ def _options(settings: Settings) -> dict[str, Any]:
 
 
 def _arrays(analysis: Analysis) -> dict[str, np.ndarray]:
-    """Each array has the profiles along its first axis."""
+    """Each array but the shared ``score_cov`` has the profiles along its first axis."""
     errors = [fit.error for fit in analysis.fits]
     arrays = {"z": analysis.z, "df": _stack([error.df for error in errors])}
+    if errors[0].score_cov is not None:
+        arrays["score_cov"] = errors[0].score_cov
     for d, arm_name in enumerate(ARM_NAMES):
         arms = [fit.arms[d] for fit in analysis.fits]
         own = {

@@ -69,8 +69,9 @@ class CrossValidation:
 class ArmFit:
     """One arm's conditional quantiles at one profile: T levels, n rows of the arm, p columns.
 
-    The covariance of two cells is ``(min(t1, t2) - t1 t2) * loading1 @ loading2``. With
-    clusters it comes from the sums of ``influence`` instead.
+    The covariance of two cells is ``loading1 @ loading2`` times that of their rank scores,
+    which is ``min(t1, t2) - t1 t2`` unless they are smoothed. With clusters it comes from the
+    sums of ``influence`` instead.
     """
 
     estimate: Floats  # (T,)
@@ -83,6 +84,7 @@ class ArmFit:
     diagnostics: dict[str, Floats]
     concerns: tuple[Concern, ...] = ()
     cross_validation: tuple[CrossValidation, ...] = ()  # one per level, if gamma was chosen so
+    score_cov: Floats | None = None  # (T, T) for smoothed scores, with diagonal tau (1 - tau)
 
 
 class Estimator(Protocol):

@@ -1,7 +1,7 @@
 """The joint covariance of estimated curves, kept as factors and multiplied out on request."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,13 +36,17 @@ class SamplingError:
     scores: Pair
     # (3, T): the degrees of freedom of each curve's variance; infinite if it is not estimated.
     df: Floats
+    # (2, T, T): each arm's covariance of smoothed rank scores, scaled to the variance of exact
+    # ones. None stands for exact scores. It is the same at every profile of a fit.
+    score_cov: Floats | None = None
 
 
-def independent_error(loadings: Pair) -> SamplingError:
+def independent_error(loadings: Pair, score_cov: Floats | None = None) -> SamplingError:
     """The error of estimates from independent rows."""
     n_levels = len(loadings[0])
     no_scores = np.empty((n_levels, 0))
-    return SamplingError(loadings, (no_scores, no_scores), np.full((3, n_levels), np.inf))
+    df = np.full((3, n_levels), np.inf)
+    return SamplingError(loadings, (no_scores, no_scores), df, score_cov)
 
 
 def student_factor(df: Floats | float) -> Floats:
@@ -85,13 +89,12 @@ class Curves:
         _check_size(max(len(profiles), len(others)), len(self.tau))
         left = self._factors(profiles)
         right = left if others is profiles else self._factors(others)
-        matrix = np.zeros((len(left[0]), len(right[0])))
-        for loading, other in zip(left[1:], right[1:], strict=True):
-            matrix += loading @ other.T
-        blocks = matrix.reshape(len(profiles), len(self.tau), len(others), len(self.tau))
-        bridge = np.minimum.outer(self.tau, self.tau) - np.outer(self.tau, self.tau)
-        blocks *= bridge[:, None, :]
-        matrix += left[0] @ right[0].T
+        matrix = left[0] @ right[0].T
+        shape = len(profiles), len(self.tau), len(others), len(self.tau)
+        for arm, loading, other in zip(self._signs, left[1:], right[1:], strict=True):
+            blocks = (loading @ other.T).reshape(shape)
+            blocks *= self._score_cov(arm)[:, None, :]
+            matrix += blocks.reshape(matrix.shape)
         matrix *= np.outer(self._widening(profiles), self._widening(others))
         return matrix
 
@@ -107,6 +110,12 @@ class Curves:
     @property
     def _signs(self) -> dict[int, float]:
         return ARM_SIGNS[self.curve]
+
+    def _score_cov(self, arm: int) -> Floats:
+        smoothed = self.errors[0].score_cov
+        if smoothed is not None:
+            return smoothed[arm]
+        return np.minimum.outer(self.tau, self.tau) - np.outer(self.tau, self.tau)
 
     def _scores(self, profile: int) -> Floats:
         scores = self.errors[profile].scores
@@ -127,7 +136,7 @@ def condense(errors: Sequence[SamplingError]) -> list[SamplingError]:
     control, treated = (_rotate([error.loadings[arm] for error in errors]) for arm in (0, 1))
     scores = _rotate([scores for error in errors for scores in error.scores])
     return [
-        SamplingError((control[k], treated[k]), (scores[2 * k], scores[2 * k + 1]), error.df)
+        replace(error, loadings=(control[k], treated[k]), scores=(scores[2 * k], scores[2 * k + 1]))
         for k, error in enumerate(errors)
     ]
 

@@ -7,30 +7,13 @@ holds those multipliers' signs, and ``factor`` is the lower Cholesky factor of t
 import numpy as np
 
 from hqte._solvers.jit import kernel, subroutine
+from hqte._solvers.triangular import solve_lower, solve_upper
 from hqte._typing import Floats, Indices
 
 OPTIMAL, UNBOUNDED, UNFINISHED = 0, 1, 2
 
 # A column with a smaller share of its squared length outside the active ones lies in their span.
 _SPAN_TOLERANCE = 1e-11
-
-
-@subroutine
-def _solve_lower(factor: Floats, size: int, vector: Floats) -> None:
-    for i in range(size):
-        total = vector[i]
-        for j in range(i):
-            total -= factor[i, j] * vector[j]
-        vector[i] = total / factor[i, i]
-
-
-@subroutine
-def _solve_upper(factor: Floats, size: int, vector: Floats) -> None:
-    for i in range(size - 1, -1, -1):
-        value = vector[i] / factor[i, i]
-        vector[i] = value
-        for j in range(i):
-            vector[j] -= factor[i, j] * value
 
 
 @subroutine
@@ -93,8 +76,8 @@ def descend(
         for k in range(size):
             j = active[k]
             direction[k] = target[j] - slack[j] * sign[j]
-        _solve_lower(factor, size, direction)
-        _solve_upper(factor, size, direction)
+        solve_lower(factor, size, direction)
+        solve_upper(factor, size, direction)
         for k in range(size):
             direction[k] -= v[active[k]]
         blocking = _move(v, sign, slack, active, size, direction, 1.0)[1]
@@ -123,7 +106,7 @@ def descend(
             row = factor[size]
             for k in range(size):
                 row[k] = gram[entering, active[k]]
-            _solve_lower(factor, size, row)
+            solve_lower(factor, size, row)
             new = gram[entering, entering]
             for k in range(size):
                 new -= row[k] * row[k]
@@ -132,7 +115,7 @@ def descend(
             # Trading active columns for this one leaves the weights and lowers the objective.
             for k in range(size):
                 direction[k] = -towards * row[k]
-            _solve_upper(factor, size, direction)
+            solve_upper(factor, size, direction)
             for k in range(size):
                 share = direction[k] * direction[k] * gram[active[k], active[k]]
                 if share < _SPAN_TOLERANCE * gram[entering, entering]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hqte._solvers.balancing_kernel import _solve_lower, _solve_upper
+from hqte._solvers.triangular import solve_lower, solve_upper
 from hqte._solvers.jit import kernel, subroutine
 from hqte._typing import Floats
 
@@ -45,7 +45,7 @@ def newton(
 ) -> bool:
     """Move ``residual`` along the rows of ``basis`` until ``score`` is orthogonal to them.
 
-    ``scratch`` is (s + 2, max(n, s)) and ``hessian`` (s + 1, s). Return whether it converged.
+    ``scratch`` is (s + 2, n + 1) and ``hessian`` (s + 1, s). Return whether it converged.
     """
     s, n = basis.shape
     change, direction, near = scratch[s], hessian[s], scratch[s + 1]
@@ -83,16 +83,16 @@ def newton(
                 for c in range(count):
                     total += scratch[j, c] * scratch[k, c]
                 hessian[j, k] = total
-            _solve_lower(hessian, j, hessian[j])
+            solve_lower(hessian, j, hessian[j])
             pivot = hessian[j, j]
             for k in range(j):
                 pivot -= hessian[j, k] * hessian[j, k]
             hessian[j, j] = np.sqrt(abs(pivot) + damping)
-        _solve_lower(hessian, s, direction)
+        solve_lower(hessian, s, direction)
         slope = 0.0
         for j in range(s):
             slope += direction[j] * direction[j]
-        _solve_upper(hessian, s, direction)
+        solve_upper(hessian, s, direction)
         for i in range(n):
             change[i] = 0.0
         for j in range(s):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from hqte._estimators.records import Sample, Settings, Tuning
-from hqte._estimators.ties import rounding_widths
+from hqte._estimators.ties import MassPoint, mass_points, rounding_widths
 from hqte._solvers import Columns
 from hqte._typing import Floats, Indices, Mask
 
@@ -82,6 +82,7 @@ class Arm(Rows):
 
     y: Floats
     rounding: Floats  # half-width over which each tied outcome is spread
+    mass_points: list[MassPoint]
     tuning: Tuning
     maxiter: int | None
 
@@ -105,6 +106,7 @@ def standardise(sample: Sample, settings: Settings) -> tuple[Units, Rows, tuple[
             None if clusters is None else clusters[part],
             y[part],
             rounding_widths(y[part]),
+            mass_points(y[part], root[part] ** 2),
             tuning,
             settings.maxiter,
         )

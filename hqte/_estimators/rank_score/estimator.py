@@ -4,6 +4,7 @@ import numpy as np
 
 from hqte._estimators.rank_score.arm import standardise
 from hqte._estimators.rank_score.balance import Balancer, Weights
+from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
 from hqte._estimators.rank_score.model import OutcomeModel, fit_outcome_models
 from hqte._estimators.rank_score.refit import Refit, refit
 from hqte._estimators.rank_score.selection import entry_threshold
@@ -11,6 +12,10 @@ from hqte._estimators.rank_score.support import support_concerns
 from hqte._estimators.rank_score.variance import loadings_and_influence
 from hqte._estimators.records import ARM_NAMES, ArmFit, Sample, Settings
 from hqte._typing import Floats
+
+# A column joins for a profile's sake only if this share of its variance is new in the arm:
+# exact balance on a nearly collinear one would cost far more variance than it saves bias.
+_NEW_SHARE = 0.2
 
 
 class RankScore:
@@ -22,6 +27,10 @@ class RankScore:
         self._units, everyone, arms = standardise(sample, settings)
         self._models = fit_outcome_models(self._units, everyone, arms, settings.keep)
         self._refits = [refit(model, self._tau) for model in self._models]
+        self._score_covs = [
+            score_covariance(self._tau, relative_widths(model.n_effective)[0])
+            for model in self._models
+        ]
 
     def fit(self, z: Floats) -> tuple[ArmFit, ArmFit]:
         """Estimate both arms' quantiles at the design vector ``z``."""
@@ -30,7 +39,7 @@ class RankScore:
         indispensable = np.concatenate([balancer.indispensable() for balancer in balancers])
         fits = []
         for d, base in enumerate(self._models):
-            model, levels, balancer = base.borrowing(indispensable), self._refits[d], balancers[d]
+            model, levels, balancer = base.borrowing(indispensable, _NEW_SHARE), self._refits[d], balancers[d]
             if model is not base:
                 levels, balancer = refit(model, self._tau), Balancer(model, target, rare)
             fits.append(self._estimate(d, z, model, levels, balancer.weights(self._settings)))
@@ -55,6 +64,7 @@ class RankScore:
             diagnostics=_diagnostics(model, levels, weights),
             concerns=tuple(support_concerns(ARM_NAMES[d], self._names, units, model, weights, tau)),
             cross_validation=() if weights.curve is None else (weights.curve,) * len(tau),
+            score_cov=self._score_covs[d],
         )
 
 

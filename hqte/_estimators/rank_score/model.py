@@ -75,10 +75,10 @@ class OutcomeModel:
         """The number of independent, equally weighted rows that the arm is worth."""
         return len(self.arm.y) / np.mean(self.arm.root**4) / self.design_effect
 
-    def borrowing(self, positions: Indices) -> "OutcomeModel":
+    def borrowing(self, positions: Indices, share: float = 0.0) -> "OutcomeModel":
         """This model with further columns, or itself if it can take none of them."""
         limit = _BORROWED_SHARE * len(self.arm.y)
-        span = self.span.extended(self.arm.across_clusters(positions), limit=limit)
+        span = self.span.extended(self.arm.across_clusters(positions), limit=limit, share=share)
         if len(span) == len(self.span):
             return self
         return replace(self, centre=fit_centre(self.arm, self.precision, span))

@@ -8,16 +8,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hqte._estimators.rank_score import kernels
 from hqte._estimators.rank_score.model import OutcomeModel
-from hqte._estimators.rank_score.sparsity import REFERENCE_ROWS, Sparsity, estimate_sparsity
+from hqte._estimators.rank_score.sparsity import Sparsity, estimate_sparsity
 from hqte._solvers import fit_smooth_quantile
 from hqte._typing import Floats, Mask
 
-# Half-widths of the triangular kernels, in local standard deviations. The wide one saves a
-# fifth of the variance; the narrow one moves a normal quartile by 0.01 of them.
-_WIDE, _NARROW = 0.8, 0.4
 # No direction is given under this share of the mean density: a few rows cannot show less.
-_LEAST_DENSITY = 0.2
+_LEAST_DENSITY = 0.15
+# A row with more leverage than this has few peers, so its density takes a wider kernel,
+_LOW_LEVERAGE = 0.02
+# up to this many times as wide.
+_LONGEST_STRETCH = 2.0
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """How the scores respond to the fit, as the residuals show it without any scale model."""
+
+    density: Floats  # (T, n): the wide kernel at each row's left-out residual
+    noise: Floats  # (T,): the relative variance of those values
+    inverse: Floats  # (T, s, s), in the span's basis
+    along_shift: Floats  # (T,): the narrow kernel's mean along the second step
 
 
 @dataclass(frozen=True)
@@ -29,59 +41,56 @@ class Refit:
     wide_score: Floats
     narrow_score: Floats
     shift: Floats  # (n,): the unit direction of the second step, or zero if the model has none
-    # The next three describe how the scores respond to the fit, for the sandwich variance.
-    density: Floats  # (T, n): the wide kernel at each row's left-out residual
-    inverse_jacobian: Floats  # (T, s, s), in the span's basis
-    shift_density: Floats  # (T,): the narrow kernel's mean along ``shift``
+    jacobian: Jacobian
     converged: Mask
 
 
 def refit(model: OutcomeModel, tau: Floats) -> Refit:
     """Fit each level on its own, so that none depends on which others were asked for."""
-    arm, basis, root = model.arm, model.span.basis, model.arm.root
+    arm, root, leverage = model.arm, model.arm.root, model.leverage
+    sparsity = estimate_sparsity(model, tau)
+    relative = kernels.relative_widths(model.n_effective)
     rounding = arm.rounding * model.precision
-    sparsity = estimate_sparsity(
-        model.studentised, rounding, root**2, tau, model.n_effective, arm.tuning.bandwidth
-    )
-    scale = sparsity.slope[:, None] * (model.n_effective / REFERENCE_ROWS) ** (-1 / 3)
-    wide = np.maximum(_WIDE * scale, rounding) * root
-    narrow = np.maximum(_NARROW * scale, rounding) * root
+    wide, narrow = (np.maximum(r * sparsity.slope[:, None], rounding) * root for r in relative)
     ones = root - model.span.remainder(root)
     shift = ones / (np.linalg.norm(ones) or 1.0)
 
-    start = model.centre.residual * root
-    slopes = [
-        fit_smooth_quantile(basis, start - quantile * ones, level, width, root, arm.maxiter)
-        for level, quantile, width in zip(tau, sparsity.quantile, wide, strict=True)
-    ]
-    residual = np.array([fit.residual for fit in slopes])
-    wide_score = np.array([fit.score for fit in slopes])
+    start = model.centre.residual * root - np.outer(sparsity.quantile, ones)
+    slopes = fit_smooth_quantile(model.span.basis, start, tau, wide, root, arm.maxiter)
     # A row pulls the fit toward itself. Without the row, its residual would be larger by this;
     # half of it gives residuals with the errors' own spread.
-    pull = wide_score * sparsity.value[:, None] * (model.leverage / (1 - model.leverage))
-    studentised = residual + pull / 2
-    levels = [
-        fit_smooth_quantile(shift[None], start, level, width, root, arm.maxiter)
-        for level, start, width in zip(tau, studentised, narrow, strict=True)
-    ]
-    shifted = np.array([fit.residual for fit in levels])
+    pull = slopes.score * np.outer(sparsity.value, leverage / (1 - leverage))
+    studentised = slopes.residual + pull / 2
+    aim = kernels.blurred_level(tau, relative[1])
+    level = fit_smooth_quantile(shift[None], studentised, aim, narrow, root, arm.maxiter)
 
-    density = _kernel(residual + pull, wide) * root
-    floor = _LEAST_DENSITY / sparsity.value
-    values, vectors = np.linalg.eigh([(basis * row) @ basis.T for row in density])
-    inverse = vectors / np.maximum(values, floor[:, None])[:, None, :] @ vectors.swapaxes(1, 2)
+    density = _row_densities(model, tau, slopes.residual + pull, wide, relative[0])
+    along_shift = kernels.triangular(level.residual, narrow) @ (root * shift**2)
     return Refit(
         sparsity=sparsity,
-        fitted=arm.y * model.precision * root - residual + (studentised - shifted),
-        wide_score=wide_score,
-        narrow_score=np.array([fit.score for fit in levels]),
+        fitted=arm.y * model.precision * root + pull / 2 - level.residual,
+        wide_score=slopes.score,
+        narrow_score=level.score,
         shift=shift,
-        density=density,
-        inverse_jacobian=inverse,
-        shift_density=np.maximum(_kernel(shifted, narrow) @ (root * shift**2), floor),
-        converged=np.array([a.converged and b.converged for a, b in zip(slopes, levels, strict=True)]),
+        jacobian=_jacobian(model.span.basis, density, along_shift, sparsity),
+        converged=slopes.converged & level.converged,
     )
 
 
-def _kernel(residual: Floats, width: Floats) -> Floats:
-    return np.maximum(width - np.abs(residual), 0.0) / width**2
+def _row_densities(
+    model: OutcomeModel, tau: Floats, left_out: Floats, width: Floats, relative: float
+) -> Floats:
+    stretch = np.clip(np.sqrt(model.leverage / _LOW_LEVERAGE), 1, _LONGEST_STRETCH)
+    density = kernels.triangular(left_out, width * stretch) * model.arm.root
+    rows, tau = stretch > 1, tau[:, None]
+    stretched = kernels.blurred_density(tau, relative * stretch[rows])
+    density[:, rows] *= kernels.blurred_density(tau, relative) / stretched
+    return density
+
+
+def _jacobian(basis: Floats, density: Floats, along_shift: Floats, sparsity: Sparsity) -> Jacobian:
+    floor = _LEAST_DENSITY / sparsity.value
+    values, vectors = np.linalg.eigh([(basis * row) @ basis.T for row in density])
+    inverse = vectors / np.maximum(values, floor[:, None])[:, None, :] @ vectors.swapaxes(1, 2)
+    noise = density.var(axis=1) / np.maximum(density.mean(axis=1), floor) ** 2
+    return Jacobian(density, noise, inverse, np.maximum(along_shift, floor))

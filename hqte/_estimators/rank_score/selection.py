@@ -68,8 +68,10 @@ def fit_centre(arm: Arm, precision: Floats, span: Span) -> Centre:
     exact = fit_quantile(span.basis.T, y, 0.5, weights=arm.root, maxiter=arm.maxiter)
     start = y - exact.coef @ span.basis
     width = np.maximum(_CENTRE_WIDTH * typical_size(start / arm.root), arm.rounding * precision)
-    fit = fit_smooth_quantile(span.basis, start, 0.5, width * arm.root, arm.root, arm.maxiter)
-    return Centre(span, fit.residual / arm.root, exact.converged and fit.converged)
+    fit = fit_smooth_quantile(
+        span.basis, start[None], np.array([0.5]), (width * arm.root)[None], arm.root, arm.maxiter
+    )
+    return Centre(span, fit.residual[0] / arm.root, exact.converged and fit.converged[0])
 
 
 def typical_size(residual: Floats) -> float:

@@ -49,8 +49,8 @@ class Span:
         coef[:, self.positions] = np.linalg.solve(triangle, self.basis @ vectors.T).T
         return coef
 
-    def extended(self, positions: Indices, *, limit: float = np.inf) -> "Span":
-        """Add columns in turn, until there are ``limit`` in all."""
+    def extended(self, positions: Indices, *, limit: float = np.inf, share: float = 0.0) -> "Span":
+        """Add columns in turn, up to ``limit`` in all, if ``share`` of their variance is new."""
         held = set(self.positions.tolist())
         positions = np.array([j for j in dict.fromkeys(positions.tolist()) if j not in held], np.intp)
         if not len(positions):
@@ -62,15 +62,16 @@ class Span:
                 break
             new = column - (basis[:size] @ column) @ basis[:size]
             new -= (basis[:size] @ new) @ basis[:size]  # once more, for what cancellation left
-            if self._is_new(new, column):
+            if self._is_new(new, column, share):
                 basis[size] = new / np.sqrt(new @ new)
                 size += 1
                 admitted.append(position)
         chosen = np.concatenate([self.positions, np.array(admitted, np.intp)])
         return Span(self.columns, chosen, basis[:size])
 
-    def _is_new(self, new: Floats, column: Floats) -> bool:
+    def _is_new(self, new: Floats, column: Floats, share: float) -> bool:
         if new @ new <= _COLLINEAR * (column @ column):
             return False
         unweighted = new / self.columns.row_weight
-        return unweighted @ unweighted > _BARELY_NEW * len(new) or carried_by(new) > WIDELY_CARRIED
+        variance = unweighted @ unweighted / len(new)
+        return variance > share and (variance > _BARELY_NEW or carried_by(new) > WIDELY_CARRIED)

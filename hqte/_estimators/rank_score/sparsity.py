@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from hqte._estimators.rank_score.kernels import REFERENCE_ROWS, blurred_density
+from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._estimators.rank_score.selection import typical_size
 from hqte._typing import Floats
 
-# Bandwidths are stated for an arm of this many independent rows, and shrink with more.
-REFERENCE_ROWS = 200
 # Half-width of the difference quotient in normal scores: 1.5 Hall-Sheather widths at the median.
 _WINDOW = 0.65
 # The window leaves at least this many rows beyond it, as the last ones may be wild.
@@ -31,33 +31,35 @@ class Sparsity:
     relative_variance: Floats  # of the estimate of ``value``
 
 
-def estimate_sparsity(
-    residual: Floats,
-    rounding: Floats,
-    weight: Floats,
-    tau: Floats,
-    n_effective: float,
-    bandwidth: float | None,
-) -> Sparsity:
+def estimate_sparsity(model: OutcomeModel, tau: Floats) -> Sparsity:
     """A difference quotient against normal scores, which takes out most of the curvature."""
-    low, high = _window(tau, n_effective, bandwidth)
+    residual, weight = model.studentised, model.arm.root**2
     size = typical_size(residual)
-    if rounding.any():
-        residual = (residual + np.outer(_TIE_OFFSETS, rounding)).ravel()
+    if model.arm.rounding.any():
+        residual = (residual + np.outer(_TIE_OFFSETS, model.arm.rounding * model.precision)).ravel()
         weight = np.tile(weight, len(_TIE_OFFSETS))
     order = np.argsort(residual)
     mass = weight[order] / weight.sum()
-    lower, middle, upper = np.interp([low, tau, high], np.cumsum(mass) - mass / 2, residual[order])
+    low, high = _window(model, tau)
+    levels = np.array([low, tau, high])
+    lower, middle, upper = np.interp(levels, np.cumsum(mass) - mass / 2, residual[order])
     slope = (upper - lower) / (ndtri(high) - ndtri(low))
     slope = np.where(slope > _NO_GAP * size, slope, size)  # a mass point, which is warned of
-    value = slope * np.sqrt(2 * np.pi) * np.exp(ndtri(tau) ** 2 / 2)
     share = high - low
-    return Sparsity(slope, value, middle, share / 2, (1 - share) / (share * n_effective))
+    noise = (1 - share) / (share * model.n_effective)
+    return Sparsity(slope, slope / blurred_density(tau, 0.0), middle, share / 2, noise)
 
 
-def _window(tau: Floats, n_effective: float, bandwidth: float | None) -> tuple[Floats, Floats]:
+def _window(model: OutcomeModel, tau: Floats) -> tuple[Floats, Floats]:
+    bandwidth, n = model.arm.tuning.bandwidth, model.n_effective
     if bandwidth is not None:
         return tau - bandwidth, tau + bandwidth
-    half = _WINDOW * (n_effective / REFERENCE_ROWS) ** (-1 / 4)
-    edge = np.minimum(_ROWS_BEYOND / n_effective, np.minimum(tau, 1 - tau) / 2)
-    return np.maximum(ndtr(ndtri(tau) - half), edge), np.minimum(ndtr(ndtri(tau) + half), 1 - edge)
+    half = _WINDOW * (n / REFERENCE_ROWS) ** (-1 / 4)
+    edge = np.minimum(_ROWS_BEYOND / n, np.minimum(tau, 1 - tau) / 2)
+    low = np.maximum(ndtr(ndtri(tau) - half), edge)
+    high = np.minimum(ndtr(ndtri(tau) + half), 1 - edge)
+    # A mass point is not density: the window of a level beside it stops at its edge.
+    for point in model.arm.mass_points:
+        low = np.where(tau > point.last, np.maximum(low, point.last), low)
+        high = np.where(tau < point.first, np.minimum(high, point.first), high)
+    return low, high

@@ -10,8 +10,9 @@ from hqte._estimators.rank_score.span import carried_by
 from hqte._estimators.records import Concern
 from hqte._typing import Floats, Indices
 
-# A bias of half a standard error costs a 95% interval three points of coverage.
-_SIZEABLE_BIAS = 0.5
+# In units of the weights' length. It is half the standard error of two such arms' difference,
+# a bias that costs a 95% interval three points of coverage.
+_SIZEABLE_BIAS = 0.9
 # With fewer rows than this expected on the short side of the quantile, no normal law holds.
 _FEWEST_BEYOND = 1.5
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hqte._estimators.rank_score.kernels import relative_widths, variance_kept
 from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._estimators.rank_score.refit import Refit
 from hqte._typing import Floats
@@ -9,6 +10,9 @@ from hqte._typing import Floats
 # A 95% Student interval's squared length grows by this much per unit of relative variance in a
 # standard error that two arms estimate.
 _STUDENT = 2.4
+# Inverting a noisy Jacobian inflates a sandwich by about three times the noise. Only half of that
+# is taken off, as left-out residuals already hold the estimate's own second-order error.
+_INVERSION = 1.5
 
 
 def loadings_and_influence(
@@ -17,20 +21,23 @@ def loadings_and_influence(
     """Each row's loading and influence value, (T, n), for the balancing weights ``u``.
 
     The formula is steady, but too small where the density is lower than the scale model says.
-    The sandwich sees that, but is noisy. Each is weighted by its own size.
+    The sandwich sees that, but is noisy: it stands if it is the larger, and else they are averaged.
     """
     root = model.arm.root
     inflation = np.sqrt(1 / (1 - model.leverage))
     loading = np.outer(fit.sparsity.value, u * root * inflation)
     influence = _sandwich_influence(model, fit, u) * inflation
+    exact = tau * (1 - tau) * _sum_of_squares(loading)
+    observed = _sum_of_squares(influence)
 
-    trusting = tau * (1 - tau) * _sum_of_squares(loading)
-    sandwich = _sum_of_squares(influence)
-    assumed = trusting * _informative_weights(fit.narrow_score, root)
-    variance = _ratio(assumed**2 + sandwich**2, assumed + sandwich)
+    formula = exact * variance_kept(tau, relative_widths(model.n_effective)[1])
+    formula *= _informative_weights(fit.narrow_score, root)
+    mean_leverage = u**2 @ model.leverage / (u @ u or 1.0)
+    sandwich = observed / (1 + _INVERSION * fit.jacobian.noise * mean_leverage)
+    variance = np.maximum(sandwich, (formula + sandwich) / 2)
     variance *= (1 + _STUDENT * fit.sparsity.relative_variance) * (1 + model.search_cost)
-    loading *= np.sqrt(_ratio(variance, trusting))[:, None]
-    influence *= np.sqrt(_ratio(variance, sandwich))[:, None]
+    loading *= np.sqrt(_ratio(variance, exact))[:, None]
+    influence *= np.sqrt(_ratio(variance, observed))[:, None]
     return loading, influence
 
 
@@ -40,11 +47,11 @@ def _sandwich_influence(model: OutcomeModel, fit: Refit, u: Floats) -> Floats:
     correction = np.outer(fit.sparsity.value, model.span.remainder(u))
     along = u @ fit.shift
     # The second step undoes whatever the first does to the mean residual along the shift.
-    response = fit.density * fit.shift
+    response = fit.jacobian.density * fit.shift
     undone = _ratio(np.full(len(response), along), response @ fit.shift)[:, None] * response
-    target = (u - undone - fit.density * correction) @ basis.T
-    slopes = correction + np.einsum("tjk,tk->tj", fit.inverse_jacobian, target) @ basis
-    level = np.outer(along / fit.shift_density, fit.shift)
+    target = (u - undone - fit.jacobian.density * correction) @ basis.T
+    slopes = correction + np.einsum("tjk,tk->tj", fit.jacobian.inverse, target) @ basis
+    level = np.outer(along / fit.jacobian.along_shift, fit.shift)
     return slopes * fit.wide_score + level * fit.narrow_score
 
 

@@ -1,0 +1,69 @@
+"""The triangular kernels that smooth the rank scores, and what they do to normal errors.
+
+Widths are half-widths. ``relative`` ones are in units of the errors' local standard deviation.
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from hqte._typing import Floats
+
+# Bandwidths are stated for an arm of this many independent rows, and shrink with more.
+REFERENCE_ROWS = 200
+# There the wide kernel saves about a quarter of a slope's variance. The narrow one is biased by
+# 0.025 standard deviations at a lognormal median: a quarter of a standard error.
+_WIDE, _NARROW = 0.8, 0.55
+# Smoothed scores of close levels differ so little that terms of higher order decide. This share
+# of the exact scores' covariance stands for those terms, and keeps tests across levels honest.
+_EXACT_SHARE = 1 / 3
+# Standard normal errors on which the scores' covariance is integrated.
+_ERRORS = np.linspace(-6, 6, 601)
+
+
+def relative_widths(n_effective: float) -> tuple[float, float]:
+    """The wide and the narrow kernel. At this rate their bias vanishes against the noise."""
+    shrinkage = (n_effective / REFERENCE_ROWS) ** (-1 / 3)
+    return _WIDE * shrinkage, _NARROW * shrinkage
+
+
+def triangular(residual: Floats, width: Floats) -> Floats:
+    """The kernel's density at each residual."""
+    return np.maximum(width - np.abs(residual), 0.0) / width**2
+
+
+def blurred_level(tau: Floats, relative: float) -> Floats:
+    """The share of smoothed errors that lies below the errors' own quantile."""
+    return ndtr(ndtri(tau) / np.sqrt(_blurred_variance(relative)))
+
+
+def blurred_density(tau: Floats, relative: Floats | float) -> Floats:
+    """The density of smoothed errors at that quantile."""
+    variance = _blurred_variance(relative)
+    return np.exp(-(ndtri(tau) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+
+
+def variance_kept(tau: Floats, relative: float) -> Floats:
+    """A smoothed quantile's variance, as a share of an exact one's."""
+    slope = blurred_density(tau, relative) / blurred_density(tau, 0.0)
+    return np.diag(_smoothed_covariance(tau, relative)) / (tau * (1 - tau) * slope**2)
+
+
+def score_covariance(tau: Floats, relative: float) -> Floats:
+    """The covariance of smoothed scores across levels, scaled to the variance of exact ones."""
+    exact = np.minimum.outer(tau, tau) - np.outer(tau, tau)
+    mixed = _EXACT_SHARE * exact + (1 - _EXACT_SHARE) * _smoothed_covariance(tau, relative)
+    scale = np.sqrt(np.diag(exact) / np.diag(mixed))
+    return mixed * np.outer(scale, scale)
+
+
+def _blurred_variance(relative: Floats | float) -> Floats | float:
+    return 1 + relative**2 / 6
+
+
+def _smoothed_covariance(tau: Floats, relative: float) -> Floats:
+    t = np.clip((_ERRORS - ndtri(tau)[:, None]) / relative, -1, 1)
+    scores = t - t * np.abs(t) / 2
+    chance = np.exp(-(_ERRORS**2) / 2)
+    chance /= chance.sum()
+    scores -= (scores @ chance)[:, None]
+    return scores * chance @ scores.T
