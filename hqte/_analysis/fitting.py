@@ -111,7 +111,11 @@ def _fit_profile(work: _Profiles, k: int) -> ProfileFit:
         concerns += clusters.concerns(work.clustered, clustered)
         # A bootstrap brings its own scores, and takes only the clusters' degrees of freedom.
         resampled = work.specification.covariance.cov_type == "bootstrap"
-        error = replace(error, df=clustered.df) if resampled else replace(clustered, score_cov=score_cov)
+        error = (
+            replace(error, df=clustered.df)
+            if resampled
+            else replace(clustered, score_cov=score_cov)
+        )
     for name, arm in zip(ARM_NAMES, arms, strict=True):
         concerns += crossing.concerns(name, tau, arm)
     return ProfileFit((_keep(control), _keep(treated)), error, tuple(concerns))

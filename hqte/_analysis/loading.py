@@ -167,7 +167,10 @@ def _analysis(
         ProfileFit(
             (arm(k, 0), arm(k, 1)),
             SamplingError(
-                (loadings[0][k], loadings[1][k]), (control_scores[k], treated_scores[k]), df[k], score_cov
+                (loadings[0][k], loadings[1][k]),
+                (control_scores[k], treated_scores[k]),
+                df[k],
+                score_cov,
             ),
             tuple(map(_concern, content["concerns"][k])),
         )

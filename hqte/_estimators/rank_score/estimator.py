@@ -39,7 +39,11 @@ class RankScore:
         indispensable = np.concatenate([balancer.indispensable() for balancer in balancers])
         fits = []
         for d, base in enumerate(self._models):
-            model, levels, balancer = base.borrowing(indispensable, _NEW_SHARE), self._refits[d], balancers[d]
+            model, levels, balancer = (
+                base.borrowing(indispensable, _NEW_SHARE),
+                self._refits[d],
+                balancers[d],
+            )
             if model is not base:
                 levels, balancer = refit(model, self._tau), Balancer(model, target, rare)
             fits.append(self._estimate(d, z, model, levels, balancer.weights(self._settings)))

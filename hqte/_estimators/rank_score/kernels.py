@@ -31,7 +31,7 @@ def triangular(residual: Floats, width: Floats) -> Floats:
     return np.maximum(width - np.abs(residual), 0.0) / width**2
 
 
-def blurred_level(tau: Floats, relative: float) -> Floats:
+def blurred_level(tau: Floats, relative: Floats) -> Floats:
     """The share of smoothed errors that lies below the errors' own quantile."""
     return ndtr(ndtri(tau) / np.sqrt(_blurred_variance(relative)))
 
@@ -42,16 +42,19 @@ def blurred_density(tau: Floats, relative: Floats | float) -> Floats:
     return np.exp(-(ndtri(tau) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
 
 
-def variance_kept(tau: Floats, relative: float) -> Floats:
+def variance_kept(tau: Floats, relative: Floats) -> Floats:
     """A smoothed quantile's variance, as a share of an exact one's."""
     slope = blurred_density(tau, relative) / blurred_density(tau, 0.0)
-    return np.diag(_smoothed_covariance(tau, relative)) / (tau * (1 - tau) * slope**2)
+    return np.sum(_centred_scores(tau, relative[:, None]) ** 2, axis=1) / (
+        tau * (1 - tau) * slope**2
+    )
 
 
 def score_covariance(tau: Floats, relative: float) -> Floats:
     """The covariance of smoothed scores across levels, scaled to the variance of exact ones."""
     exact = np.minimum.outer(tau, tau) - np.outer(tau, tau)
-    mixed = _EXACT_SHARE * exact + (1 - _EXACT_SHARE) * _smoothed_covariance(tau, relative)
+    scores = _centred_scores(tau, relative)
+    mixed = _EXACT_SHARE * exact + (1 - _EXACT_SHARE) * (scores @ scores.T)
     scale = np.sqrt(np.diag(exact) / np.diag(mixed))
     return mixed * np.outer(scale, scale)
 
@@ -60,10 +63,10 @@ def _blurred_variance(relative: Floats | float) -> Floats | float:
     return 1 + relative**2 / 6
 
 
-def _smoothed_covariance(tau: Floats, relative: float) -> Floats:
+def _centred_scores(tau: Floats, relative: Floats | float) -> Floats:
+    """Smoothed scores along the errors, scaled so that inner products are covariances."""
     t = np.clip((_ERRORS - ndtri(tau)[:, None]) / relative, -1, 1)
     scores = t - t * np.abs(t) / 2
     chance = np.exp(-(_ERRORS**2) / 2)
     chance /= chance.sum()
-    scores -= (scores @ chance)[:, None]
-    return scores * chance @ scores.T
+    return (scores - (scores @ chance)[:, None]) * np.sqrt(chance)

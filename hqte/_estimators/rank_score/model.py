@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hqte._estimators.rank_score.arm import Arm, Rows, Units
-from hqte._estimators.rank_score.selection import Centre, fit_centre, select
+from hqte._estimators.rank_score.selection import Centre, fit_centre, select, select_jointly
 from hqte._estimators.rank_score.span import Span
 from hqte._estimators.rank_score.spread import Spread, fit_spreads
 from hqte._typing import Floats, Indices
@@ -17,6 +17,8 @@ _FEW_COLUMNS, _ROWS_PER_COLUMN = 40, 8
 _BORROWED_SHARE = 0.15
 # The first scale model comes from an unweighted fit; one repeat takes out most of that noise.
 _PASSES = 2
+# The arms' own selections have left little, so the joint one soon ends.
+_JOINT_ROUNDS = 2
 # A row with all of a column to itself would otherwise get an infinite left-out residual.
 _HIGHEST_LEVERAGE = 0.9
 # Columns on which the clusters' design effect is measured; its median has settled by then.
@@ -44,7 +46,9 @@ class OutcomeModel:
 
     @cached_property
     def leverage(self) -> Floats:
-        return np.minimum(np.einsum("ji,ji->i", self.span.basis, self.span.basis), _HIGHEST_LEVERAGE)
+        return np.minimum(
+            np.einsum("ji,ji->i", self.span.basis, self.span.basis), _HIGHEST_LEVERAGE
+        )
 
     @property
     def studentised(self) -> Floats:
@@ -108,8 +112,21 @@ def fit_outcome_models(
             _select(model.arm, spread, model.span.positions, model.search_cost)
             for model, spread in zip(models, spreads, strict=True)
         ]
-    control, treated = models
-    return [control.borrowing(treated.span.positions), treated.borrowing(control.span.positions)]
+    return _share_columns(everyone, *models)
+
+
+def _share_columns(
+    everyone: Rows, control: OutcomeModel, treated: OutcomeModel
+) -> list[OutcomeModel]:
+    models = [control.borrowing(treated.span.positions), treated.borrowing(control.span.positions)]
+    if any(model.arm.tuning.lam is not None for model in models):
+        return models  # the caller's threshold is the only way in
+    for _ in range(_JOINT_ROUNDS):
+        joint = select_jointly(everyone, [m.centre for m in models], control.norms + treated.norms)
+        if not len(joint):
+            break
+        models = [model.borrowing(joint) for model in models]
+    return models
 
 
 def _select(arm: Arm, spread: Spread, start: Indices, search_cost: float) -> OutcomeModel:

@@ -41,6 +41,7 @@ class Refit:
     wide_score: Floats
     narrow_score: Floats
     shift: Floats  # (n,): the unit direction of the second step, or zero if the model has none
+    variance_kept: Floats  # (T,): the least that smoothing saves leaves this share
     jacobian: Jacobian
     converged: Mask
 
@@ -49,9 +50,10 @@ def refit(model: OutcomeModel, tau: Floats) -> Refit:
     """Fit each level on its own, so that none depends on which others were asked for."""
     arm, root, leverage = model.arm, model.arm.root, model.leverage
     sparsity = estimate_sparsity(model, tau)
-    relative = kernels.relative_widths(model.n_effective)
+    # In a long tail, a kernel as wide as the whole slope would reach into the bulk.
+    relative = np.outer(kernels.relative_widths(model.n_effective), sparsity.evenness)
     rounding = arm.rounding * model.precision
-    wide, narrow = (np.maximum(r * sparsity.slope[:, None], rounding) * root for r in relative)
+    wide, narrow = (np.maximum(w[:, None], rounding) * root for w in relative * sparsity.slope)
     ones = root - model.span.remainder(root)
     shift = ones / (np.linalg.norm(ones) or 1.0)
 
@@ -72,17 +74,18 @@ def refit(model: OutcomeModel, tau: Floats) -> Refit:
         wide_score=slopes.score,
         narrow_score=level.score,
         shift=shift,
+        variance_kept=kernels.variance_kept(tau, relative[1]),
         jacobian=_jacobian(model.span.basis, density, along_shift, sparsity),
         converged=slopes.converged & level.converged,
     )
 
 
 def _row_densities(
-    model: OutcomeModel, tau: Floats, left_out: Floats, width: Floats, relative: float
+    model: OutcomeModel, tau: Floats, left_out: Floats, width: Floats, relative: Floats
 ) -> Floats:
     stretch = np.clip(np.sqrt(model.leverage / _LOW_LEVERAGE), 1, _LONGEST_STRETCH)
     density = kernels.triangular(left_out, width * stretch) * model.arm.root
-    rows, tau = stretch > 1, tau[:, None]
+    rows, tau, relative = stretch > 1, tau[:, None], relative[:, None]
     stretched = kernels.blurred_density(tau, relative * stretch[rows])
     density[:, rows] *= kernels.blurred_density(tau, relative) / stretched
     return density

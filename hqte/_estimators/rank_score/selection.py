@@ -1,14 +1,15 @@
 """Select: the columns that move an arm's outcome, as a whole or in either tail."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from hqte._estimators.rank_score.arm import Arm
+from hqte._estimators.rank_score.arm import Arm, Rows
 from hqte._estimators.rank_score.screening import significant, threshold
 from hqte._estimators.rank_score.span import Span
 from hqte._solvers import fit_quantile, fit_smooth_quantile
-from hqte._typing import Floats
+from hqte._typing import Floats, Indices
 
 # Noise columns let in per arm, on average. Each makes the residuals look smaller than they are.
 _FALSE_ENTRIES = 0.2
@@ -60,6 +61,21 @@ def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Cent
         cost += bar**2 * luck.sum() / len(arm.y)
         centre = fit_centre(arm, precision, span)
     return centre, cost
+
+
+def select_jointly(everyone: Rows, centres: list[Centre], norms: Floats) -> Indices:
+    """Columns that move both arms' outcomes alike, too weakly for either to tell alone."""
+    spans = [centre.span for centre in centres]
+    row_weight = np.concatenate([span.columns.row_weight for span in spans])
+    both = Span(
+        replace(everyone.columns, row_weight=row_weight),
+        np.empty(0, np.intp),
+        block_diag(*(span.basis for span in spans)),
+    )
+    weights = np.split(everyone.root**2, [len(centres[0].residual)])
+    ranks = [_rank_scores(c.residual, w)[:1] for c, w in zip(centres, weights, strict=True)]
+    bar = np.array([threshold(_FALSE_ENTRIES, len(norms))])
+    return significant(everyone, both, norms, np.hstack(ranks), bar)[0]
 
 
 def fit_centre(arm: Arm, precision: Floats, span: Span) -> Centre:

@@ -52,7 +52,9 @@ class Span:
     def extended(self, positions: Indices, *, limit: float = np.inf, share: float = 0.0) -> "Span":
         """Add columns in turn, up to ``limit`` in all, if ``share`` of their variance is new."""
         held = set(self.positions.tolist())
-        positions = np.array([j for j in dict.fromkeys(positions.tolist()) if j not in held], np.intp)
+        positions = np.array(
+            [j for j in dict.fromkeys(positions.tolist()) if j not in held], np.intp
+        )
         if not len(positions):
             return self
         block = self.columns.take(positions)

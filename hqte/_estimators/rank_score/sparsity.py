@@ -18,6 +18,8 @@ _ROWS_BEYOND = 2.5
 _TIE_OFFSETS = np.array([-0.55, -0.18, 0.18, 0.55])
 # A gap below this share of the residuals' size means that the whole window is one tied value.
 _NO_GAP = 1e-6
+# Half a window can be one tied value, or only a row or two; it counts as no denser than this.
+_LEAST_EVENNESS = 0.25
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Sparsity:
 
     slope: Floats  # of the quantile function in normal scores: the local standard deviation
     value: Floats  # its slope in tau
+    evenness: Floats  # the slope in the denser half of the window, relative to ``slope``
     quantile: Floats
     bandwidth: Floats  # half the window, in tau
     relative_variance: Floats  # of the estimate of ``value``
@@ -45,9 +48,11 @@ def estimate_sparsity(model: OutcomeModel, tau: Floats) -> Sparsity:
     lower, middle, upper = np.interp(levels, np.cumsum(mass) - mass / 2, residual[order])
     slope = (upper - lower) / (ndtri(high) - ndtri(low))
     slope = np.where(slope > _NO_GAP * size, slope, size)  # a mass point, which is warned of
+    sides = np.diff([lower, middle, upper], axis=0) / np.diff(ndtri(levels), axis=0)
+    evenness = np.clip(sides.min(axis=0) / slope, _LEAST_EVENNESS, 1.0)
     share = high - low
     noise = (1 - share) / (share * model.n_effective)
-    return Sparsity(slope, slope / blurred_density(tau, 0.0), middle, share / 2, noise)
+    return Sparsity(slope, slope / blurred_density(tau, 0.0), evenness, middle, share / 2, noise)
 
 
 def _window(model: OutcomeModel, tau: Floats) -> tuple[Floats, Floats]:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from hqte._estimators.rank_score.kernels import relative_widths, variance_kept
 from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._estimators.rank_score.refit import Refit
 from hqte._typing import Floats
@@ -30,8 +29,7 @@ def loadings_and_influence(
     exact = tau * (1 - tau) * _sum_of_squares(loading)
     observed = _sum_of_squares(influence)
 
-    formula = exact * variance_kept(tau, relative_widths(model.n_effective)[1])
-    formula *= _informative_weights(fit.narrow_score, root)
+    formula = exact * fit.variance_kept * _informative_weights(fit.narrow_score, root)
     mean_leverage = u**2 @ model.leverage / (u @ u or 1.0)
     sandwich = observed / (1 + _INVERSION * fit.jacobian.noise * mean_leverage)
     variance = np.maximum(sandwich, (formula + sandwich) / 2)
