@@ -77,7 +77,7 @@ class SimulatedData:
         """Return the true quantile coefficients, of shape ``(*shape of tau, 2, nvars)``."""
         levels = np.asarray(tau, dtype=float)
         if not np.all((levels > 0) & (levels < 1)):
-            raise ValueError(f"tau must lie strictly between 0 and 1; got {tau}.")
+            raise ValueError(f"tau must lie strictly between 0 and 1; got {levels}.")
         return self.location + np.multiply.outer(ndtri(levels), self.scale)
 
     def effect(self, tau: ArrayLike, z: ArrayLike | None = None) -> Any:
