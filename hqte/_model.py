@@ -179,19 +179,25 @@ class HQTE:
             row; an array holds design vectors. Several `Profile` objects go in a list, or in a
             dict by label.
         method : str, default "rank-score"
-            ``"published"`` is the recipe of Giessing and Wang (2023). Their comparators are
-            ``"lasso"``, ``"refit"``, ``"debiased-lasso"`` and ``"oracle"``.
+            The default selects columns by rank-score tests, and debiases a refit on them with
+            smoothed scores. ``"published"`` is the recipe of Giessing and Wang (2023). Their
+            comparators are ``"lasso"``, ``"refit"``, ``"debiased-lasso"`` and ``"oracle"``.
         lam : float or mapping, optional
-            The pilot's l1 penalty; column k pays ``lam * sqrt(tau * (1 - tau))`` times its
-            scale, against the summed check loss. Like the next two options, it is one value or
-            a mapping from arm (0 for control, 1 for treated), and by default follows the
-            method's own rule.
+            How hard it is for a column to be selected. In the default method it is the ``|t|``
+            of a rank-score test at which a column enters. In the article's methods it is the l1
+            penalty: column k pays ``lam * sqrt(tau * (1 - tau))`` times its scale, against the
+            summed check loss. Like the next two options, it is one value or a mapping from arm
+            (0 for control, 1 for treated), and by default follows the method's own rule.
         gamma : float, {"1se", "2se", "min"} or mapping, optional
-            The imbalance that the weights may leave, or a rule of 10-fold cross-validation.
+            The imbalance that the weights may leave, or a rule of 10-fold cross-validation. In
+            the default method it is in pooled standard deviations of a column, and is never
+            infeasible: a column may exceed it at a price. In the published recipe it is a
+            strict bound, in the units of `z`.
         bandwidth : float or mapping, optional
             The step in tau of the difference quotient that estimates the density.
         keep : str, int or sequence, optional
-            Terms, columns or positions that are never penalised.
+            Terms, columns or positions that are always in the model. The default method fits
+            them without a test and balances them exactly; the article's do not penalise them.
         support : sequence or mapping, optional
             The true columns, by name or position; only for ``method="oracle"``.
         cov_type : {"analytic", "cluster", "bootstrap"}, default "analytic"
