@@ -642,7 +642,7 @@ class HQTEResults:
         Examples
         --------
         >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 100, rng=0).data
         >>> results = HQTE.from_formula("y ~ . | treat", data).fit(gamma="1se")
         >>> results.plot_cv().axes[0].get_xscale()
         'log'
