@@ -1,0 +1,152 @@
+"""Samples that get a sound answer, or else a message that names the cause."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from default.cases import QUARTILES, Case, assert_near, assert_same, base_frame
+from numpy.testing import assert_allclose
+from scipy.special import ndtri
+
+from hqte import HQTE
+from hqte.exceptions import BalanceWarning, ConvergenceWarning, DensityWarning, EstimationError
+
+FORMULA = "y ~ x + x2 + C(g) | t"
+METHODS = ["rank-score", "published", "lasso", "refit", "debiased-lasso", "oracle"]
+
+
+def fit(frame, tau=QUARTILES, formula=FORMULA, **options):
+    return HQTE.from_formula(formula, frame).fit(tau, **options)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_ordinary_frame_is_fitted_in_silence(seed):
+    results = fit(base_frame(seed=seed))
+    assert_near(results, 1)
+    assert results.bse.between(0.08, 0.35).all()  # plain quantile regression has about 0.18
+
+
+def test_a_solver_cut_short_warns_once():
+    with pytest.warns(ConvergenceWarning) as caught:
+        results = fit(base_frame(), maxiter=1)
+    assert len(caught) == 1
+    assert not results.converged
+
+
+@pytest.mark.parametrize(
+    "extra", ["I(x + x2)", "I(1.0 * (g == 'u'))", "I(1 * x)", "I(0 * x + 3)", "I(0 * x)"]
+)
+def test_a_redundant_column_changes_little(extra):
+    frame = base_frame()
+    person = frame.iloc[0][["x", "x2", "g"]].to_dict()
+    results = fit(frame, formula=f"y ~ x + x2 + C(g) + {extra} | t", z=person)
+    assert_same(results, fit(frame, z=person), within=0.25)
+
+
+def test_no_intercept_is_added():
+    rng = np.random.default_rng(0)
+    x, treated = rng.uniform(1, 3, size=(2000, 1)), np.arange(2000) % 2
+    y = 5 * treated + rng.normal(size=2000)
+    results = Case(y, x, treated, np.array([1.0])).fit(0.5)
+    # A line through the origin reaches five near the middle of x; one with an intercept, at once.
+    assert 5 / 3 < results.params.item() < 5 / 1.5
+    assert results.pilot_params.shape[0] == 1
+
+
+def test_a_true_model_without_an_intercept_is_recovered():
+    rng = np.random.default_rng(0)
+    x, treated = rng.uniform(1, 3, size=(600, 20)), np.arange(600) % 2
+    y = x[:, 0] * (1 + treated + rng.normal(size=600)) + x[:, 1]
+    assert_near(Case(y, x, treated, x.mean(axis=0)).fit(), x[:, 0].mean())
+
+
+def test_a_full_set_of_dummies_stands_in_for_the_intercept():
+    frame = base_frame().eval("y = y + 50")
+    assert_same(fit(frame, formula="y ~ x + x2 + C(g) - 1 | t"), fit(frame), within=0.5)
+
+
+def test_four_treated_rows_are_refused():
+    with pytest.raises(EstimationError, match="treated arm has 4 rows"):
+        fit(base_frame().assign(t=np.arange(200) < 4))
+
+
+def test_a_constant_outcome_is_refused():
+    with pytest.raises(EstimationError, match=r"constant .* control arm"):
+        fit(base_frame().eval("y = y * t"))
+
+
+def test_a_binary_outcome_is_warned_of():
+    with pytest.warns(DensityWarning, match="mass point"):
+        results = fit(base_frame().eval("y = 1.0 * (y > 0.5)"))
+    assert (results.bse > 0).all()
+
+
+def test_an_exact_fit_is_warned_of():
+    with pytest.warns(DensityWarning, match="determine the outcome exactly"):
+        results = fit(base_frame().eval("y = x + t"))
+    assert_allclose(results.params, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("tau", [0.02, 0.98])
+def test_a_thin_tail_is_warned_of(tau):
+    with pytest.warns(DensityWarning, match="about 2 rows"):
+        results = fit(base_frame(), tau)
+    assert results.diagnostics["bandwidth"].between(0, 0.5, inclusive="neither").all()
+    assert_near(results, 1)
+
+
+def test_a_mass_point_is_named_and_spoils_no_other_level():
+    frame = base_frame(1200)
+    rank = np.random.default_rng(1).random(1200)
+    frame["y"] = (1 + frame.t) * np.maximum(rank - 1 / 3, 0)
+    with pytest.warns(
+        DensityWarning, match=r"(?i)tau=0.25 .* arm, where 3\d% .* Use levels"
+    ) as got:
+        fit(frame)
+    assert "tau=0.5" not in str(got[0].message).lower()
+    clear = fit(frame, [0.5, 0.75])
+    assert_near(clear, clear.tau - 1 / 3)
+    # The arms' densities are one and a half.
+    assert_allclose(clear.bse, np.sqrt(clear.tau * (1 - clear.tau) * 5 / 600), rtol=0.3)
+
+
+@pytest.mark.parametrize("step", [0.25, 1.0])
+def test_rounding_is_no_mass_point_and_costs_little(step):
+    frame = base_frame(800)
+    rounded = fit(frame.assign(y=np.round(frame.y / step) * step))
+    assert_near(rounded, 1)
+    assert_allclose(rounded.bse, fit(frame).bse, rtol=0.3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_category_that_an_arm_lacks_is_warned_of(method):
+    frame = base_frame()
+    frame.loc[(frame.g == "v") & (frame.t == 1), "g"] = "u"
+    options = {"support": ["Intercept", "x"]} if method == "oracle" else {}
+    with pytest.warns() as caught:
+        fit(frame, 0.5, z={"g": "v"}, method=method, **options)
+    (message,) = [str(one.message) for one in caught if one.category is BalanceWarning]
+    assert "C(g)[T.v]" in message
+    assert "treated arm" in message
+
+
+def test_one_rare_dummy_is_no_reason_to_warn():
+    frame = base_frame().assign(rare=np.arange(200) == 0)
+    results = fit(frame, formula="y ~ x + x2 + C(g) + rare | t")
+    assert_same(results, fit(frame), within=0.25)
+
+
+def test_many_rows_take_memory_in_proportion():
+    rng, n = np.random.default_rng(0), 100_000
+    x = np.column_stack([np.ones(n), rng.normal(size=(n, 19))])
+    treated = np.arange(n) % 2
+    case = Case(x[:, 1] + (1 + treated) * rng.normal(size=n), x, treated, x.mean(axis=0))
+    case.take(slice(1000)).fit()  # so that loading the compiled code is not counted
+    tracemalloc.start()
+    try:
+        results = case.fit()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 12 * x.nbytes  # a matrix of rows by rows would be 5,000 times the design
+    assert_near(results, ndtri(QUARTILES))

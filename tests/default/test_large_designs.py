@@ -1,0 +1,46 @@
+"""A design too large to copy is read in place, with the same results."""
+
+import numpy as np
+import pytest
+from default.cases import assert_same, case_of, simulate
+from numpy.testing import assert_allclose
+
+from hqte._solvers import Columns
+
+COPY_LIMIT = "hqte._solvers.columns._COPY_LIMIT_BYTES"
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("in_place", [False, True])
+def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order):
+    if in_place:
+        monkeypatch.setattr(COPY_LIMIT, 0)
+    rng, part = np.random.default_rng(0), slice(50, 400)
+    source = np.asarray(rng.normal(3, 2, size=(500, 301)), order=order)
+    rows, weight = rng.permutation(500), rng.uniform(0.5, 2, 500)
+    centre, scale = rng.normal(size=301), rng.uniform(0.5, 2, 301)
+    columns = Columns.standardised(source, rows, centre, scale).weighted(weight).subset(part)
+    matrix = (weight[:, None] * (source[rows] - centre) / scale)[part]
+    vectors, positions = rng.normal(size=(3, len(matrix))), np.array([7, 0, 300])
+
+    assert np.shares_memory(columns.source, source) == in_place
+    assert columns.shape == matrix.shape
+    assert_allclose(columns.take(positions), matrix.T[positions])
+    assert_allclose(columns.cross(vectors), vectors @ matrix)
+    assert_allclose(columns.cross(vectors[0]), vectors[0] @ matrix)
+    assert_allclose(columns.squared_norms(), (matrix**2).sum(axis=0))
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("origin", [0, 1e6])
+def test_a_fit_in_place_equals_one_on_a_copy(monkeypatch, order, origin):
+    case = case_of(simulate("heteroscedastic"))
+    shift = origin * (np.arange(len(case.z)) > 0)
+    case = case.but(
+        x=np.asarray(case.x + shift, order=order),
+        z=case.z + shift,
+        weights=np.random.default_rng(0).uniform(0.5, 2, len(case.y)),
+    )
+    expected = case.fit()
+    monkeypatch.setattr(COPY_LIMIT, 0)
+    assert_same(case.fit(), expected)
