@@ -9,7 +9,13 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
 from hqte import HQTE
-from hqte.exceptions import BalanceWarning, ConvergenceWarning, DensityWarning, EstimationError
+from hqte.exceptions import (
+    BalanceWarning,
+    ConvergenceWarning,
+    DensityWarning,
+    EstimationError,
+    HQTEWarning,
+)
 
 FORMULA = "y ~ x + x2 + C(g) | t"
 METHODS = ["rank-score", "published", "lasso", "refit", "debiased-lasso", "oracle"]
@@ -83,7 +89,7 @@ def test_a_binary_outcome_is_warned_of():
 
 def test_an_exact_fit_is_warned_of():
     with pytest.warns(DensityWarning, match="determine the outcome exactly"):
-        results = fit(base_frame().eval("y = x + t"))
+        results = fit(base_frame().eval("y = x + t"), 0.5)
     assert_allclose(results.params, 1, atol=1e-6)
 
 
@@ -99,11 +105,10 @@ def test_a_mass_point_is_named_and_spoils_no_other_level():
     frame = base_frame(1200)
     rank = np.random.default_rng(1).random(1200)
     frame["y"] = (1 + frame.t) * np.maximum(rank - 1 / 3, 0)
-    with pytest.warns(
-        DensityWarning, match=r"(?i)tau=0.25 .* arm, where 3\d% .* Use levels"
-    ) as got:
+    message = r"(?i)tau=0.25 .* arm, where 3\d% .* Use levels"
+    with pytest.warns(DensityWarning, match=message) as caught:
         fit(frame)
-    assert "tau=0.5" not in str(got[0].message).lower()
+    assert "tau=0.5" not in str(caught[0].message).lower()
     clear = fit(frame, [0.5, 0.75])
     assert_near(clear, clear.tau - 1 / 3)
     # The arms' densities are one and a half.
@@ -122,10 +127,10 @@ def test_rounding_is_no_mass_point_and_costs_little(step):
 def test_a_category_that_an_arm_lacks_is_warned_of(method):
     frame = base_frame()
     frame.loc[(frame.g == "v") & (frame.t == 1), "g"] = "u"
-    options = {"support": ["Intercept", "x"]} if method == "oracle" else {}
-    with pytest.warns() as caught:
+    options = {"support": ["Intercept", "x", "C(g)[T.v]"]} if method == "oracle" else {}
+    with pytest.warns(HQTEWarning) as caught:
         fit(frame, 0.5, z={"g": "v"}, method=method, **options)
-    (message,) = [str(one.message) for one in caught if one.category is BalanceWarning]
+    message = str(caught.pop(BalanceWarning).message)
     assert "C(g)[T.v]" in message
     assert "treated arm" in message
 
