@@ -10,6 +10,8 @@ from hqte._typing import Floats, Indices
 
 # A constraint holds if it fails by less than this share of the terms in it.
 _TOLERANCE = 1e-9
+# A finished solution that fails one by this many tolerances has lost its digits.
+_DIVERGED = 1e5
 # Each restart costs about as much as carrying this many further columns.
 _FEWEST_TO_ADD = 24
 # Steps of one compiled call, so that Ctrl-C is heard in between.
@@ -76,6 +78,10 @@ class BalancingProgram:
             count = max(_FEWEST_TO_ADD, len(self._working) // 2)
             count = min(count, len(gap) - len(self._working))
             self._widen(np.sort(np.argpartition(-excess, count - 1)[:count]))
+        # At the edge of feasibility, rounding can pass a diverging dual off as a solution.
+        missed = np.abs(gap[self._working] - self._ridge[self._working] * self._v)
+        if status == OPTIMAL and (missed > (slack + _DIVERGED * tolerance)[self._working]).any():
+            status = UNBOUNDED
         dual = np.zeros(len(gap))
         dual[self._working] = self._v
         return Balance(weights, dual, gap, status != UNBOUNDED, status != UNFINISHED)

@@ -1,16 +1,14 @@
 """A design matrix as the solvers see it: a few columns at a time, or through products."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hqte._solvers.columns_kernel import sum_by_columns, sum_by_rows
 from hqte._typing import Floats, Indices
 
 # Up to this size a standardised copy is cheap to hold, and faster to read than a view.
 _COPY_LIMIT_BYTES = 64 * 2**20
-# Entries in a block that stays in a core's cache while several operations pass over it.
-_BLOCK_ENTRIES = 2**16
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class Columns:
         """Take some rows of ``source``, and shift and divide its columns."""
         if source.nbytes > _COPY_LIMIT_BYTES:
             return cls(source, np.ones(len(rows)), rows, centre, scale)
-        matrix = source[rows]
+        matrix = np.ascontiguousarray(source[rows])
         matrix -= centre
         matrix /= scale
         return cls.of(matrix)
@@ -73,33 +71,26 @@ class Columns:
         vectors = vectors * self.row_weight
         if self.rows is None:
             return vectors @ self.source
-        padded = np.zeros((*vectors.shape[:-1], len(self.source)))
-        padded[..., self.rows] = vectors
-        shift = vectors.sum(axis=-1, keepdims=True) * self.centre
+        if vectors.ndim == 1:
+            return self._sum(vectors, squared=False) / self.scale
+        padded = np.zeros((len(vectors), len(self.source)))
+        padded[:, self.rows] = vectors
+        shift = vectors.sum(axis=1, keepdims=True) * self.centre
         return (padded @ self.source - shift) / self.scale
 
     def squared_norms(self) -> Floats:
         """Return each column's sum of squares."""
-        squared_weight = self.row_weight**2
-        total = np.zeros(self.shape[1])
-        for rows, positions, block in self.unweighted_blocks():
-            total[positions] += squared_weight[rows] @ (block * block)
-        return total
+        total = self._sum(self.row_weight**2, squared=True)
+        return total if self.scale is None else total / self.scale**2
 
-    def unweighted_blocks(self) -> Iterator[tuple[slice, slice, Floats]]:
-        """Yield (rows, columns, block) to cover the matrix, in the order of its memory."""
+    def _sum(self, weight: Floats, *, squared: bool) -> Floats:
         n, p = self.shape
-        if self.source.flags.f_contiguous:
-            step = max(1, _BLOCK_ENTRIES // n)
-            cuts = [(slice(None), slice(j, j + step)) for j in range(0, p, step)]
-        else:
-            step = max(1, _BLOCK_ENTRIES // p)
-            cuts = [(slice(i, i + step), slice(None)) for i in range(0, n, step)]
-        for rows, positions in cuts:
-            if self.rows is None or self.centre is None or self.scale is None:
-                yield rows, positions, self.source[rows, positions]
-            else:
-                block = self.source[self.rows[rows], positions]
-                block -= self.centre[positions]
-                block /= self.scale[positions]
-                yield rows, positions, block
+        source = self.source.view()
+        source.flags.writeable = False  # one compiled version serves the caller's data and ours
+        rows = np.arange(n) if self.rows is None else self.rows
+        centre, total = np.zeros(p) if self.centre is None else self.centre, np.zeros(p)
+        by_columns = source.strides[0] < source.strides[1]
+        (sum_by_columns if by_columns else sum_by_rows)(
+            source, rows, centre, weight, squared, total
+        )
+        return total

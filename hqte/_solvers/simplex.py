@@ -103,7 +103,7 @@ def _edges(columns: Floats, basis: Indices) -> Floats:
     slots = (~in_data).nonzero()[0]
     held = basis[slots] - n
     rows[held, slots] = 1.0
-    edges = np.linalg.inv(rows) if in_data.any() else rows.T.copy()
+    edges: Floats = np.linalg.inv(rows) if in_data.any() else rows.T.copy()
     edges[:, held] = 0.0
     edges[slots, held] = 1.0
     return edges

@@ -13,7 +13,7 @@ _STEPS = 200
 
 @dataclass(frozen=True)
 class SmoothFit:
-    """At each of T levels: what is left of the outcome, and its smoothed scores times their mass."""
+    """At each of T levels: the residuals, and their smoothed scores times their mass."""
 
     residual: Floats  # (T, n)
     score: Floats  # (T, n)

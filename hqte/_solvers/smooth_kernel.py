@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hqte._solvers.triangular import solve_lower, solve_upper
 from hqte._solvers.jit import kernel, subroutine
+from hqte._solvers.triangular import solve_lower, solve_upper
 from hqte._typing import Floats
 
 # The fit is done when the squared length of the summed scores, whose noise is near one, is this.

@@ -1,4 +1,4 @@
-"""Standardise: each arm's rows in units in which the recipe's constants have a meaning."""
+"""Standardise: each arm's rows, outcome and options, in standard units."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,46 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from hqte._estimators.rank_score.units import Units, measure_units
 from hqte._estimators.records import Sample, Settings, Tuning
 from hqte._estimators.ties import MassPoint, mass_points, rounding_widths
 from hqte._solvers import Columns
-from hqte._typing import Floats, Indices, Mask
+from hqte._typing import Floats, Indices
 
-# A column whose spread is below this share of its size differs from a constant by rounding.
-_CONSTANT_TOLERANCE = 1e-13
 # A column marks one cluster if that holds more than this share of its variance.
 _ONE_CLUSTER = 0.6
-# A column is rare if it lives on at most this many rows of both arms, and this share of them.
-_HANDFUL, _RARE_SHARE = 5.0, 0.03
-
-
-@dataclass(frozen=True)
-class Units:
-    """The map from the data's units to standard ones: ``(value - centre) / scale``."""
-
-    centre: Floats
-    scale: Floats
-    span: Floats  # each column's range, in standard units
-    rare: Mask  # the columns that differ from their centre in only a handful of rows
-    intercept: int | None
-    y_centre: float
-    y_scale: float
-
-    def profile(self, z: Floats) -> Floats:
-        """Carry a design vector along."""
-        return (z - self.level(z) * self.centre) / self.scale
-
-    def level(self, z: Floats) -> float:
-        """How many intercepts ``z`` holds: one for a person, none for a contrast."""
-        return 0.0 if self.intercept is None else z[self.intercept] / self.scale[self.intercept]
-
-    def coefficients(self, standard: Floats) -> Floats:
-        """Return (T, p) coefficients to the data's units."""
-        coef = standard * (self.y_scale / self.scale)
-        if self.intercept is not None:
-            shift = self.y_centre - coef @ self.centre
-            coef[:, self.intercept] += shift / self.scale[self.intercept]
-        return coef
 
 
 @dataclass(frozen=True)
@@ -89,7 +57,7 @@ class Arm(Rows):
 
 def standardise(sample: Sample, settings: Settings) -> tuple[Units, Rows, tuple[Arm, Arm]]:
     """Return the units, all rows (controls first), and the two arms."""
-    units = _units(sample)
+    units = measure_units(sample)
     order = np.argsort(sample.treated, kind="stable")
     n_control = len(order) - np.count_nonzero(sample.treated)
     parts = slice(0, n_control), slice(n_control, None)
@@ -114,32 +82,3 @@ def standardise(sample: Sample, settings: Settings) -> tuple[Units, Rows, tuple[
     )
     everyone = Rows(columns, root, clusters)
     return units, everyone, (control, treated)
-
-
-def _units(sample: Sample) -> Units:
-    exog = sample.exog
-    n, p = exog.shape
-    low, high = exog.min(axis=0), exog.max(axis=0)
-    size = np.maximum(np.abs(low), np.abs(high))
-    constant = high - low <= _CONSTANT_TOLERANCE * size
-    intercept = next(map(int, (constant & (size > 0)).nonzero()[0]), None)
-    share = np.ones(n) if sample.weights is None else sample.weights
-    share = share / share.sum()
-    # Without an intercept, centring would add one.
-    centre = np.zeros(p) if intercept is None else share @ exog
-    rough = np.where(size > 0, size, 1.0)
-    first, second = np.zeros((2, p))
-    for rows, positions, block in Columns.of(exog).unweighted_blocks():
-        deviation = np.abs(block - centre[positions]) / rough[positions]
-        first[positions] += share[rows] @ deviation
-        second[positions] += share[rows] @ deviation**2
-    scale = np.where(constant, rough, rough * np.sqrt(second))
-    # For a centred dummy of m rows, n first^2 / (4 second) is m.
-    rare = n * first**2 <= 4 * min(_HANDFUL, _RARE_SHARE * n) * second
-    y_centre = 0.0
-    if intercept is not None:
-        centre[intercept], scale[intercept] = 0.0, high[intercept]
-        y_centre = float(np.median(sample.endog))
-    y_scale = float(np.abs(sample.endog - np.median(sample.endog)).mean())
-    span = np.where(constant, 1.0, (high - low) / scale)
-    return Units(centre, scale, span, rare, intercept, y_centre, y_scale)

@@ -14,12 +14,15 @@ from hqte._typing import Floats, Indices, Mask
 _TOLERATED = 2.0
 # A column that is this many out is no accident, even among thousands: it joins the refit.
 _INDISPENSABLE = 3.7
-# A profile that stands out in more columns than this leans on none of them much.
-_MOST_INDISPENSABLE = 10
+# It must hold this share of all multipliers: a profile that stands out in hundreds of columns
+# leans on none of them.
+_LEANED_ON = 0.05
 # A column that is rare in the arm is tolerated as if it had this share of its pooled variance,
 _LEAST_VARIANCE = 0.5
 # and may exceed its bound at this price; else one such column would blow up all the weights.
 _RIDGE = 0.02
+# Binding more columns than this share of the rows only fits the weights to noise.
+_MOST_BOUND = 0.5
 # The search for gamma stops this close to its rule, after about five steps.
 _CLOSE_ENOUGH = 0.01
 _SEARCH_STEPS = 40
@@ -59,15 +62,15 @@ class Balancer:
         """Double selection: the columns that the profile cannot do without, strongest first."""
         balance = self._search(_INDISPENSABLE)[1]
         strength = np.abs(balance.dual) * self._load
-        order = np.argsort(-strength, kind="stable")[:_MOST_INDISPENSABLE]
-        return order[strength[order] > 0]
+        leaned_on = (strength > _LEANED_ON * strength.sum()).nonzero()[0]
+        return leaned_on[np.argsort(-strength[leaned_on], kind="stable")]
 
     def weights(self, settings: Settings) -> Weights:
         """The weights at the arm's own gamma, or else at the tolerated imbalance."""
         arm, curve, converged = self._model.arm, None, True
-        gamma = arm.tuning.gamma
+        gamma, balance = arm.tuning.gamma, None
         if gamma is None:
-            gamma = self._search(_TOLERATED)[0]
+            gamma, balance = self._search(_TOLERATED)
         elif isinstance(gamma, str):
             chosen = cross_validate_gamma(
                 self._model.span.columns,
@@ -80,10 +83,15 @@ class Balancer:
                 maxiter=arm.maxiter,
             )
             gamma, curve, converged = chosen.gamma, chosen.curve, chosen.converged
-        program = self._build(PrimalProgram) if settings.solver == "cvxpy" else self._program
-        balance = program.solve(gamma)
+        if settings.solver == "cvxpy":
+            balance = self._build(PrimalProgram).solve(gamma)
+        elif balance is None:
+            balance = self._program.solve(gamma)
         imbalance = np.abs(balance.gap + self._forgone)
-        unmet = np.maximum(imbalance - gamma * self._load, 0.0)
+        tolerated = (
+            _TOLERATED * self._standard_error(balance) if arm.tuning.gamma is None else gamma
+        )
+        unmet = np.maximum(imbalance - tolerated * self._load, 0.0)
         converged = converged and balance.converged
         return Weights(balance, gamma, float(imbalance.max()), unmet, converged, curve)
 
@@ -93,27 +101,36 @@ class Balancer:
         columns, maxiter = self._model.span.columns, self._model.arm.maxiter
         return kind(columns, self._z, load=self._load, ridge=self._ridge, maxiter=maxiter)
 
+    def _standard_error(self, balance: Balance) -> float:
+        """How far chance leaves a standardised column out of balance under these weights."""
+        spread = np.linalg.norm(balance.weights * self._model.arm.root)
+        return float(spread * np.sqrt(self._model.design_effect))
+
     def _search(self, errors: float) -> tuple[float, Balance]:
         """Find the gamma that is ``errors`` standard errors of the weights that it gives."""
-
-        def wanted(balance: Balance) -> float:
-            spread = np.linalg.norm(balance.weights * self._model.arm.root)
-            return float(errors * spread * np.sqrt(self._model.design_effect))
-
         balance, free = self._loosest, self._load > 0
+        room = int(_MOST_BOUND * (len(balance.weights) - len(self._model.span)))
         gamma = float(np.max(np.abs(balance.gap[free]) / self._load[free], initial=0.0))
-        if gamma <= wanted(balance):
-            return wanted(balance), balance
+        wanted = errors * self._standard_error(balance)
+        if gamma <= wanted:
+            return wanted, balance
         # The weights grow as gamma falls, so the answer lies between gamma and what it wants.
-        low, high, excess = wanted(balance), gamma, gamma - wanted(balance)
-        trial = max(low, gamma / 2)
+        low, high, slope = wanted, gamma, 1.0
         for _ in range(_SEARCH_STEPS):
-            balance = self._program.solve(trial)
-            target = wanted(balance)
-            if abs(trial - target) <= _CLOSE_ENOUGH * trial:
+            excess, earlier = gamma - wanted, gamma
+            gamma = max(gamma - excess / slope, low, gamma / 2, self._crowding(balance, room))
+            gamma = min(gamma, high)
+            balance = self._program.solve(gamma)
+            wanted = errors * self._standard_error(balance)
+            crowded = gamma > wanted and np.count_nonzero(balance.dual[free]) >= room
+            if abs(gamma - wanted) <= _CLOSE_ENOUGH * gamma or crowded or gamma == earlier:
                 break
-            low, high = (max(low, target), trial) if trial > target else (trial, min(high, target))
-            secant = (trial - target - excess) / (trial - gamma) if trial != gamma else 1.0
-            gamma, excess = trial, trial - target
-            trial = min(max(gamma - excess / max(secant, 1.0), low, gamma / 2), high)
-        return trial, balance
+            low, high = (max(low, wanted), gamma) if gamma > wanted else (gamma, min(high, wanted))
+            slope = max((gamma - wanted - excess) / (gamma - earlier), 1.0)
+        return gamma, balance
+
+    def _crowding(self, balance: Balance, room: int) -> float:
+        """The gamma at which ``room`` further columns would exceed their bounds."""
+        slack = (self._load > 0) & (balance.dual == 0)
+        gaps = np.abs(balance.gap[slack]) / self._load[slack]
+        return float(np.partition(gaps, -room - 1)[-room - 1]) if len(gaps) > room else 0.0

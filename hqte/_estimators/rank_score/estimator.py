@@ -8,6 +8,7 @@ from hqte._estimators.rank_score.kernels import relative_widths, score_covarianc
 from hqte._estimators.rank_score.model import OutcomeModel, fit_outcome_models
 from hqte._estimators.rank_score.refit import Refit, refit
 from hqte._estimators.rank_score.selection import entry_threshold
+from hqte._estimators.rank_score.span import Span
 from hqte._estimators.rank_score.support import support_concerns
 from hqte._estimators.rank_score.variance import loadings_and_influence
 from hqte._estimators.records import ARM_NAMES, ArmFit, Sample, Settings
@@ -16,17 +17,19 @@ from hqte._typing import Floats
 # A column joins for a profile's sake only if this share of its variance is new in the arm:
 # exact balance on a nearly collinear one would cost far more variance than it saves bias.
 _NEW_SHARE = 0.2
+# Each holds four numbers per row and level.
+_REFITS_KEPT = 3
 
 
 class RankScore:
-    """Selects, models the spread and refits once; then balances for each profile."""
+    """Selects and models the spread once; then balances and refits for each profile."""
 
     def __init__(self, sample: Sample, settings: Settings) -> None:
         self._settings, self._names = settings, sample.column_names
         self._tau = np.array(settings.tau)
         self._units, everyone, arms = standardise(sample, settings)
         self._models = fit_outcome_models(self._units, everyone, arms, settings.keep)
-        self._refits = [refit(model, self._tau) for model in self._models]
+        self._refits: list[dict[bytes, tuple[OutcomeModel, Refit]]] = [{}, {}]
         self._score_covs = [
             score_covariance(self._tau, relative_widths(model.n_effective)[0])
             for model in self._models
@@ -39,15 +42,21 @@ class RankScore:
         indispensable = np.concatenate([balancer.indispensable() for balancer in balancers])
         fits = []
         for d, base in enumerate(self._models):
-            model, levels, balancer = (
-                base.borrowing(indispensable, _NEW_SHARE),
-                self._refits[d],
-                balancers[d],
-            )
-            if model is not base:
-                levels, balancer = refit(model, self._tau), Balancer(model, target, rare)
+            model, levels = self._refitted(d, base.widened(indispensable, _NEW_SHARE))
+            unchanged = len(model.span) == len(base.span)
+            balancer = balancers[d] if unchanged else Balancer(model, target, rare)
             fits.append(self._estimate(d, z, model, levels, balancer.weights(self._settings)))
         return fits[0], fits[1]
+
+    def _refitted(self, d: int, span: Span) -> tuple[OutcomeModel, Refit]:
+        """An arm's model and fits on a span. Similar profiles ask for the same one."""
+        kept, key = self._refits[d], span.positions.tobytes()
+        found = kept.get(key)
+        if found is None:
+            model = self._models[d].on(span)
+            found = model, refit(model, self._tau)
+            self._refits[d] = dict([*kept.items(), (key, found)][-_REFITS_KEPT:])
+        return found
 
     def _estimate(
         self, d: int, z: Floats, model: OutcomeModel, levels: Refit, weights: Weights

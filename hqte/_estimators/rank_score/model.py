@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from hqte._estimators.rank_score.arm import Arm, Rows, Units
-from hqte._estimators.rank_score.selection import Centre, fit_centre, select, select_jointly
+from hqte._estimators.rank_score.arm import Arm, Rows
+from hqte._estimators.rank_score.selection import Centre, polish_centre, select, select_jointly
 from hqte._estimators.rank_score.span import Span
 from hqte._estimators.rank_score.spread import Spread, fit_spreads
+from hqte._estimators.rank_score.units import Units
 from hqte._typing import Floats, Indices
 
 # So few columns, with this many rows for each in both arms, are cheaper to fit than to choose.
@@ -79,13 +80,20 @@ class OutcomeModel:
         """The number of independent, equally weighted rows that the arm is worth."""
         return len(self.arm.y) / np.mean(self.arm.root**4) / self.design_effect
 
-    def borrowing(self, positions: Indices, share: float = 0.0) -> "OutcomeModel":
-        """This model with further columns, or itself if it can take none of them."""
+    def widened(self, positions: Indices, share: float = 0.0) -> Span:
+        """The span with as many of these columns as it can take, if ``share`` of each is new."""
         limit = _BORROWED_SHARE * len(self.arm.y)
-        span = self.span.extended(self.arm.across_clusters(positions), limit=limit, share=share)
+        return self.span.extended(self.arm.across_clusters(positions), limit=limit, share=share)
+
+    def on(self, span: Span) -> "OutcomeModel":
+        """This model on a span that holds its own."""
         if len(span) == len(self.span):
             return self
-        return replace(self, centre=fit_centre(self.arm, self.precision, span))
+        return replace(self, centre=polish_centre(self.arm, self.precision, span, self.centre))
+
+    def borrowing(self, positions: Indices) -> "OutcomeModel":
+        """This model with further columns."""
+        return self.on(self.widened(positions))
 
 
 def fit_outcome_models(
@@ -105,7 +113,8 @@ def fit_outcome_models(
             start = np.concatenate([start, arm.across_clusters(np.arange(p))])
         models.append(_select(arm, Spread.constant(len(arm.y)), start, 0.0))
     for _ in range(_PASSES):
-        spreads = fit_spreads(everyone, arms, [m.studentised * m.spread.scale for m in models])
+        residuals = [model.studentised * model.spread.scale for model in models]
+        spreads = fit_spreads(everyone, arms, residuals, [model.spread for model in models])
         if not any(len(spread.positions) for spread in spreads):
             break
         models = [

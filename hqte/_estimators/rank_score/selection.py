@@ -79,15 +79,19 @@ def select_jointly(everyone: Rows, centres: list[Centre], norms: Floats) -> Indi
 
 
 def fit_centre(arm: Arm, precision: Floats, span: Span) -> Centre:
-    """Polish an exact median fit with a wide kernel, which makes it efficient and unique."""
+    """Start from an exact median fit, which needs no bandwidth, and polish it."""
     y = arm.y * precision * arm.root
     exact = fit_quantile(span.basis.T, y, 0.5, weights=arm.root, maxiter=arm.maxiter)
-    start = y - exact.coef @ span.basis
-    width = np.maximum(_CENTRE_WIDTH * typical_size(start / arm.root), arm.rounding * precision)
-    fit = fit_smooth_quantile(
-        span.basis, start[None], np.array([0.5]), (width * arm.root)[None], arm.root, arm.maxiter
-    )
-    return Centre(span, fit.residual[0] / arm.root, exact.converged and fit.converged[0])
+    residual = (y - exact.coef @ span.basis) / arm.root
+    return polish_centre(arm, precision, span, Centre(span, residual, exact.converged))
+
+
+def polish_centre(arm: Arm, precision: Floats, span: Span, start: Centre) -> Centre:
+    """Smooth the median fit with a wide kernel, which makes it efficient and unique."""
+    width = np.maximum(_CENTRE_WIDTH * typical_size(start.residual), arm.rounding * precision)
+    residual, width = (start.residual * arm.root)[None], (width * arm.root)[None]
+    fit = fit_smooth_quantile(span.basis, residual, np.array([0.5]), width, arm.root, arm.maxiter)
+    return Centre(span, fit.residual[0] / arm.root, start.converged and fit.converged[0])
 
 
 def typical_size(residual: Floats) -> float:

@@ -76,4 +76,5 @@ class Span:
             return False
         unweighted = new / self.columns.row_weight
         variance = unweighted @ unweighted / len(new)
-        return variance > share and (variance > _BARELY_NEW or carried_by(new) > WIDELY_CARRIED)
+        enough = variance > _BARELY_NEW or carried_by(new) > WIDELY_CARRIED
+        return bool(variance > share and enough)

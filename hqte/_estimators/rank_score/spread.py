@@ -30,10 +30,11 @@ class Spread:
 
     scale: Floats
     positions: Indices
+    shared: bool = False  # whether the other arm has the same model
 
     @classmethod
     def constant(cls, n: int) -> "Spread":
-        return cls(np.ones(n), _NONE)
+        return cls(np.ones(n), _NONE, shared=True)
 
     @property
     def n_floored(self) -> int:
@@ -42,23 +43,27 @@ class Spread:
         return int(np.count_nonzero(self.scale == lowest)) if lowest < 1.1 * _FLOOR else 0
 
 
-def fit_spreads(everyone: Rows, arms: tuple[Arm, Arm], residuals: list[Floats]) -> list[Spread]:
-    """One model for both arms, unless an arm's residuals contradict it."""
+def fit_spreads(
+    everyone: Rows, arms: tuple[Arm, Arm], residuals: list[Floats], earlier: list[Spread]
+) -> list[Spread]:
+    """One model for both arms, unless their residuals differ; it builds on the ``earlier`` ones."""
     # A rounded outcome that happens to equal its fit is not known that closely.
     sizes = [np.hypot(r, arm.rounding / 2) for arm, r in zip(arms, residuals, strict=True)]
     sizes = [size / typical_size(size) for size in sizes]
-    common = _select(everyone, np.concatenate(sizes))
+    if not earlier[0].shared:
+        return list(map(_select, arms, sizes, [spread.positions for spread in earlier]))
+    common = _select(everyone, np.concatenate(sizes), earlier[0].positions)
     scales = [scale / scale.mean() for scale in np.split(common.scale, [len(sizes[0])])]
     # Misfit that both arms share cancels in this contrast of their scores.
     control, treated = map(_size_score, arms, sizes, scales)
     contrast = np.concatenate([-control * len(treated), treated * len(control)]) / len(common.scale)
     if len(_explaining(everyone, common.scale, _NONE, contrast, _FALSE_SPLITS)):
-        return [_select(arm, size) for arm, size in zip(arms, sizes, strict=True)]
-    return [Spread(scale, common.positions) for scale in scales]
+        return list(map(_select, arms, sizes, [_NONE, _NONE]))
+    return [Spread(scale, common.positions, shared=True) for scale in scales]
 
 
-def _select(rows: Rows, size: Floats) -> Spread:
-    spread = Spread.constant(len(size))
+def _select(rows: Rows, size: Floats, start: Indices) -> Spread:
+    spread = _fit(rows, size, start) if len(start) else Spread(np.ones(len(size)), _NONE)
     for _ in range(_ROUNDS):
         score = _size_score(rows, size, spread.scale)
         new = _explaining(rows, spread.scale, spread.positions, score, _FALSE_ENTRIES)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from hqte._estimators.checks import unsupported_profile
-from hqte._estimators.rank_score.arm import Units
 from hqte._estimators.rank_score.balance import Weights
 from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._estimators.rank_score.span import carried_by
+from hqte._estimators.rank_score.units import Units
 from hqte._estimators.records import Concern
 from hqte._typing import Floats, Indices
 
