@@ -26,7 +26,7 @@ LEVELS = np.linspace(0.1, 0.9, 17)
 NOISES = ("homoscedastic", "heteroscedastic")
 NULLS = ("zero", "constant", "nonnegative", "nonpositive", "homogeneous")
 ALPHA = 0.05
-DEPARTURES = (0.25, 0.5, 1.0, 1.5)
+DEPARTURES = (0.25, 0.5, 1.0, 2.0)
 # Power needs no second decimal.
 POWER_SHARE = 0.2
 
