@@ -1,0 +1,1 @@
+"""Timings of hqte beside its peers; run with ``python -m benchmarks.speed``."""

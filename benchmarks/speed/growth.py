@@ -1,0 +1,69 @@
+"""How the time grows with rows, columns, profiles and workers."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.speed.problems import DESIGN, LEVELS, sample, whole_analysis
+from benchmarks.speed.timing import Comparison, median_seconds
+from hqte import HQTE
+from hqte.simulation import monte_carlo
+
+
+def scaling() -> Iterator[Comparison]:
+    """Ten times the rows or columns, up to the largest sizes."""
+    for small, large in [((10_000, 1_000), (100_000, 1_000)), ((1_000, 5_000), (1_000, 50_000))]:
+        before, after = _whole_seconds(*small), _whole_seconds(*large)
+        work, against = "whole analysis, {:,} x {:,}".format(*large), "{:,} x {:,}".format(*small)
+        yield Comparison(work, after, against, before, at_most=13)
+        if large[0] > large[1]:
+            exog = sample(*large).exog
+            gram = median_seconds(partial(np.matmul, exog.T, exog))
+            yield Comparison(work, after, "`X.T @ X`", gram, at_most=5)
+
+
+def profiles() -> Iterator[Comparison]:
+    """Further profiles through ``at``; each run asks for one not seen before."""
+    data = sample(3713, 637)
+    whole = _whole_seconds(3713, 637)
+    results = whole_analysis(data.endog, data.exog, data.treatment)
+    mean, shifts = data.exog.mean(axis=0), np.diag(data.exog.std(axis=0))
+    kinds = {
+        "one covariate in the model moved": (mean + k / 4 * shifts[2] for k in itertools.count(1)),
+        "one covariate outside it moved": (mean + shift for shift in shifts[100::10]),
+        "all covariates of one person": iter(data.exog),
+    }
+    for kind, vectors in kinds.items():
+        ours = median_seconds(lambda vectors=vectors: results.at(next(vectors)))
+        yield Comparison(f"`at`, 3,713 x 637: {kind}", ours, "whole analysis", whole, at_most=0.2)
+
+
+def formula() -> Iterator[Comparison]:
+    """Building a design of 5,000 named columns."""
+    frame = sample(1_000, 5_000).data
+    build = partial(HQTE.from_formula, "y ~ . | treat", frame)
+    fit = median_seconds(partial(build().fit, LEVELS))
+    work = "building the design of `y ~ .`, 1,000 x 5,000"
+    yield Comparison(work, median_seconds(build), "its fit", fit, at_most=1)
+
+
+def workers() -> Iterator[Comparison]:
+    """Two warm workers against one process."""
+    small, large = sample(600, 400), sample(3713, 637)
+    model, biobank = (HQTE(data.endog, data.exog, data.treatment) for data in (small, large))
+    jobs: dict[str, Callable[..., Any]] = {
+        "200 bootstrap replicates, 600 x 400": partial(model.fit, cov_type="bootstrap"),
+        "100 people as profiles, 3,713 x 637": partial(biobank.fit, z=large.exog[:100]),
+        "200 Monte Carlo draws, 600 x 400": partial(monte_carlo, DESIGN, 600, 400, reps=200),
+    }
+    for work, job in jobs.items():
+        alone, paired = (median_seconds(partial(job, n_jobs=n_jobs)) for n_jobs in (1, 2))
+        yield Comparison(f"{work}, `n_jobs=2`", paired, "`n_jobs=1`", alone, at_least=1.6)
+
+
+def _whole_seconds(nobs: int, nvars: int) -> float:
+    data = sample(nobs, nvars)
+    return median_seconds(partial(whole_analysis, data.endog, data.exog, data.treatment))

@@ -1,0 +1,119 @@
+"""Our solvers and whole analyses beside other libraries, in this process."""
+
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Generator, Iterator
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+from sklearn.linear_model import QuantileRegressor
+from statsmodels.regression.quantile_regression import QuantReg
+
+from benchmarks.speed.problems import penalised_problem, sample, whole_analysis
+from benchmarks.speed.timing import RUNS, Comparison, median_seconds
+from hqte import HQTE
+from hqte._solvers import BalancingProgram, Columns, fit_l1_quantile, fit_quantile
+from hqte._typing import Floats
+
+# About what cross-validation chooses at these sizes.
+GAMMA = 0.05
+# The peers' default accuracy.
+OBJECTIVE_TOLERANCE = 1e-5
+
+CONQUER = """
+data <- as.matrix(read.table(commandArgs(TRUE)[1]))
+lambda <- as.numeric(commandArgs(TRUE)[2])
+X <- data[, -1]; y <- data[, 1]
+once <- function() {
+  start <- Sys.time()
+  conquer::conquer.reg(X, y, lambda = lambda, tau = 0.5, penalty = "lasso")
+  as.numeric(Sys.time() - start, units = "secs")
+}
+invisible(once())
+cat(median(replicate(as.integer(commandArgs(TRUE)[3]), once())))
+"""
+
+
+def small() -> Iterator[Comparison]:
+    """The size of the article's simulations."""
+    peer = yield from _against_peers(600, 400, peer_fits=0.25)
+    data = sample(600, 400)
+    model = HQTE(data.endog, data.exog, data.treatment)
+    ours = median_seconds(lambda: model.fit([0.2, 0.5, 0.7], data.z, method="published"))
+    yield Comparison('`"published"`, three levels, 600 x 400', ours, "peer fit", peer, at_most=5)
+
+
+def biobank() -> Iterator[Comparison]:
+    """The size of the article's case study."""
+    yield from _against_peers(3713, 637, peer_fits=0.1)
+
+
+def plain() -> Iterator[Comparison]:
+    """An unpenalised fit with many rows."""
+    data = sample(20_000, 50)
+    exog, endog, found = data.exog, data.endog, {}
+    ours = median_seconds(lambda: found.update(ours=fit_quantile(exog, endog, 0.5).coef))
+    peer = median_seconds(lambda: found.update(peer=QuantReg(endog, exog).fit(0.5).params))
+    _check_equal(*(np.abs(endog - exog @ coef).sum() for coef in found.values()))
+    yield Comparison("one plain fit, 20,000 x 50", ours, "statsmodels", peer, at_least=25)
+
+
+def _against_peers(nobs: int, nvars: int, peer_fits: float) -> Generator[Comparison, None, float]:
+    data, size = sample(nobs, nvars), f"{nobs:,} x {nvars}"
+    exog, endog, level = penalised_problem(data)
+    penalty = np.append(0.0, np.full(nvars - 1, level))
+    peer_model = QuantileRegressor(quantile=0.5, alpha=level / len(endog))
+    peer = median_seconds(lambda: peer_model.fit(exog[:, 1:], endog))
+    whole = median_seconds(lambda: whole_analysis(data.endog, data.exog, data.treatment))
+    yield Comparison(f"whole analysis, {size}", whole, "peer fit", peer, at_most=peer_fits)
+
+    def solve() -> Floats:
+        return fit_l1_quantile(Columns.of(exog), endog, 0.5, penalty).coef
+
+    solutions = solve(), np.append(peer_model.intercept_, peer_model.coef_)
+    _check_equal(*(np.abs(endog - exog @ b).sum() / 2 + penalty @ np.abs(b) for b in solutions))
+    ours, work = median_seconds(solve), f"one exact l1 fit, larger arm of {size}"
+    yield Comparison(work, ours, "scikit-learn", peer, at_least=100)
+    if shutil.which("Rscript"):
+        yield Comparison(work, ours, "conquer", _conquer(exog, endog, level), at_least=1)
+    else:
+        print("Rscript is not on the PATH, so conquer is left out.")
+    yield _weights(exog, data.z, size)
+    return peer
+
+
+def _weights(exog: Floats, z: Floats, size: str) -> Comparison:
+    found = {}
+
+    def dual() -> None:
+        weights = BalancingProgram(Columns.of(exog), z).solve(GAMMA).weights
+        found["ours"] = len(exog) * weights @ weights
+
+    def primal() -> None:
+        weights = cp.Variable(len(exog))
+        balanced = cp.abs(z - exog.T @ weights / np.sqrt(len(exog))) <= GAMMA
+        found["peer"] = cp.Problem(cp.Minimize(cp.sum_squares(weights)), [balanced]).solve(
+            "CLARABEL"
+        )
+
+    ours, peer = median_seconds(dual), median_seconds(primal)
+    _check_equal(found["ours"], found["peer"])
+    return Comparison(
+        f"weights at one gamma, larger arm of {size}", ours, "cvxpy", peer, at_least=200
+    )
+
+
+def _conquer(exog: Floats, endog: Floats, level: float) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        table, script = Path(folder, "data.txt"), Path(folder, "conquer.R")
+        np.savetxt(table, np.column_stack([endog, exog[:, 1:]]))
+        script.write_text(CONQUER)
+        command = ["Rscript", str(script), str(table), str(level / len(endog)), str(RUNS)]
+        return float(subprocess.check_output(command))
+
+
+def _check_equal(ours: float, peer: float) -> None:
+    if abs(ours - peer) > OBJECTIVE_TOLERANCE * abs(peer):
+        raise AssertionError(f"The objectives differ: ours is {ours}, and the peer's {peer}.")

@@ -1,0 +1,51 @@
+"""Medians of warm runs, and the rows of the table that they make."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+RUNS = 7
+# A slow job is timed less often, and its first run counts: warming up is lost in it.
+BUDGET_SECONDS = 20.0
+
+
+def median_seconds(job: Callable[[], Any]) -> float:
+    """The median wall time of up to `RUNS` runs, after one that warms up."""
+    times: list[float] = []
+    while len(times) <= RUNS and sum(times) < BUDGET_SECONDS:
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[1:] if len(times) > 3 else times)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Our figure beside a reference, with a target for the ratio of the two."""
+
+    work: str
+    ours: float
+    against: str
+    reference: float
+    at_most: float | None = None  # ours / reference
+    at_least: float | None = None  # reference / ours
+    unit: str = "s"
+
+    def row(self) -> dict[str, str]:
+        if self.at_least is not None:
+            speedup = self.reference / self.ours
+            ratio, target = f"{speedup:.3g} times faster", f"{self.at_least:g} or more"
+            met = speedup >= self.at_least
+        else:
+            assert self.at_most is not None
+            ratio, target = f"{self.ours / self.reference:.2g}", f"{self.at_most:g} or less"
+            met = self.ours <= self.at_most * self.reference
+        return {
+            "Work": self.work,
+            "hqte": f"{self.ours:.3g} {self.unit}",
+            "Against": f"{self.against}: {self.reference:.3g} {self.unit}",
+            "Ratio": ratio.replace("e+03", " thousand"),
+            "Target": target if met else f"{target}: **missed**",
+        }
