@@ -91,6 +91,11 @@ def plot_cv(view: View, profile: Any, ax: Any) -> "Figure":
             "gamma was not chosen by cross-validation here, so there is no path to plot. "
             "Fit with gamma='1se', '2se' or 'min'."
         )
+    if not any(path.gamma.any() for panel in paths for path in panel):
+        raise ValueError(
+            "Every column is balanced exactly here, so gamma plays no part and there is no path "
+            "to plot."
+        )
     return diagnostic_plots.plot_loss_paths(
         paths, titles=_titles(view), arm_names=_arm_names(view), ax=ax
     )

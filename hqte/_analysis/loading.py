@@ -161,7 +161,7 @@ def _analysis(
     control_scores = per_profile("control/scores", n_levels, None)
     treated_scores = _array(arrays, "treated/scores", control_scores.shape)
     df = per_profile("df", len(CURVE_NAMES), n_levels)
-    smoothed = "score_cov" in arrays
+    smoothed = content["smoothed"]
     score_cov = _array(arrays, "score_cov", (2, n_levels, n_levels)) if smoothed else None
     fits = [
         ProfileFit(

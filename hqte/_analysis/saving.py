@@ -42,6 +42,7 @@ def save(view: View, fname: archive.PathLike, remove_data: bool) -> None:
         "concerns": [
             [[c.kind, c.finding, c.remedy] for c in fit.concerns] for fit in analysis.fits
         ],
+        "smoothed": analysis.fits[0].error.score_cov is not None,
         "cross_validated": [[bool(a.cross_validation) for a in fit.arms] for fit in analysis.fits],
         "design": design,
     }

@@ -1,24 +1,24 @@
-"""What no method can mend: too few rows, thin tails, mass points, columns absent from an arm."""
+"""What no method can mend: too few rows, thin tails, mass points, solvers that stopped early."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from hqte._estimators.records import ARM_NAMES, ArmFit, Concern, Sample, Settings
-from hqte._estimators.ties import MassPoint, mass_points
-from hqte._typing import Floats
+from hqte._estimators.ties import MassPoint, mass_points, typical_deviation
+from hqte._levels import format_level, format_levels
 from hqte.exceptions import EstimationError
 
 # A quantile and its density need a few rows each.
 _FEWEST_ROWS = 8
 # The usual condition for a binomial count, and so a quantile, to be close to normal.
-_FEWEST_IN_TAIL = 5
+FEWEST_IN_TAIL = 5
 # A level this many standard errors from a mass point still lands on it now and then.
 _NEAR_MASS = 2.0
 # Balancing weights that sum to within this of one describe a person, and not a contrast.
 _PERSON_TOLERANCE = 0.2
-# A standard error below this share of the outcome's range is rounding.
-_NO_NOISE = 1e-10
+# Errors below this share of the outcome's spread are rounding.
+_NO_NOISE = 1e-9
 # A message lists this many columns.
 _NAMED_COLUMNS = 5
 
@@ -67,6 +67,15 @@ def unsupported_profile(finding: str, columns: list[str]) -> Concern:
     return Concern("balance", f"{finding} {listed}", remedy)
 
 
+def thin_tail(arm_name: str, tau: float, rows: float) -> Concern:
+    """The concern that too few rows, in effect, lie beyond a level."""
+    finding = (
+        f"only about {rows:.0f} rows of the {arm_name} arm lie in the tail beyond "
+        f"tau = {format_level(tau)}"
+    )
+    return Concern("density", finding, "A normal interval needs more. Use levels nearer to 0.5.")
+
+
 class ArmChecks:
     """Adds the concerns that every method shares to one arm's fits."""
 
@@ -76,37 +85,37 @@ class ArmChecks:
         weights = None if sample.weights is None else sample.weights[rows] / sample.weights.max()
         self._name, self._tau = ARM_NAMES[d], np.array(settings.tau)
         self._n = len(y) if weights is None else weights.sum() ** 2 / (weights @ weights)
-        self._low, self._high = y.min(), y.max()
+        self._low, self._high, self._spread = y.min(), y.max(), typical_deviation(y)
         self._mass_points = mass_points(y, weights)
 
     def __call__(self, fit: ArmFit) -> ArmFit:
-        error = np.sqrt(self._tau * (1 - self._tau)) * np.linalg.norm(fit.loading, axis=1)
-        found = [*fit.concerns, *self._thin_tails(), *self._exact_fit(fit)]
+        found = [*fit.concerns, *self._stopped_early(fit), *self._thin_tails()]
+        found += self._exact_fit(fit)
         for point in self._mass_points:
-            found += self._on_mass_point(point, fit, error)
+            found += self._on_mass_point(point, fit)
         return replace(fit, concerns=tuple(found))
+
+    def _stopped_early(self, fit: ArmFit) -> list[Concern]:
+        levels = format_levels(self._tau[fit.diagnostics["converged"] == 0])
+        finding = f"in the {self._name} arm, a solver stopped early at tau = {levels}"
+        return [Concern("convergence", finding, "Raise maxiter.")] if levels else []
 
     def _thin_tails(self) -> list[Concern]:
         beyond = np.round(self._n * np.minimum(self._tau, 1 - self._tau), 6)
         return [
-            Concern(
-                "density",
-                f"only about {rows:.0f} rows of the {self._name} arm lie in the tail beyond "
-                f"tau={tau:g}",
-                f"The normal interval needs at least {_FEWEST_IN_TAIL}. Use levels nearer to 0.5.",
-            )
+            thin_tail(self._name, tau, rows)
             for tau, rows in zip(self._tau, beyond, strict=True)
-            if rows < _FEWEST_IN_TAIL
+            if rows < FEWEST_IN_TAIL
         ]
 
     def _exact_fit(self, fit: ArmFit) -> list[Concern]:
-        if fit.density.max(axis=1).min() * _NO_NOISE * (self._high - self._low) < 1 / self._n:
+        if fit.density.mean(axis=1).min() * self._spread * _NO_NOISE < 1:
             return []
         finding = f"the covariates determine the outcome exactly in the {self._name} arm"
         remedy = "The standard errors mean nothing. Drop the covariates made from the outcome."
         return [Concern("density", finding, remedy)]
 
-    def _on_mass_point(self, point: MassPoint, fit: ArmFit, error: Floats) -> list[Concern]:
+    def _on_mass_point(self, point: MassPoint, fit: ArmFit) -> list[Concern]:
         """Levels at which the arm as a whole, or the profile's own quantile, sits on the point."""
         tau = self._tau
         margin = _NEAR_MASS * np.sqrt(tau * (1 - tau) / self._n)
@@ -114,14 +123,10 @@ class ArmChecks:
         lowest = -np.inf if point.value == self._low else point.value
         highest = np.inf if point.value == self._high else point.value
         person = np.abs(fit.balancing_weights.sum(axis=1) - 1) < _PERSON_TOLERANCE
-        reach = _NEAR_MASS * error
+        reach = _NEAR_MASS * np.sqrt(tau * (1 - tau)) * np.linalg.norm(fit.loading, axis=1)
         on_it |= person & (fit.estimate + reach > lowest) & (fit.estimate - reach < highest)
-        tied = f"{point.last - point.first:.0%} of the outcomes are tied at {point.value:g}"
-        return [
-            Concern(
-                "density",
-                f"tau={level:g} sits on a mass point of the {self._name} arm, where {tied}",
-                _MASS_REMEDY,
-            )
-            for level in tau[on_it]
-        ]
+        finding = (
+            f"the {self._name} arm has a mass point at tau = {format_levels(tau[on_it])}: "
+            f"{point.last - point.first:.0%} of its outcomes are tied at {point.value:g}"
+        )
+        return [Concern("density", finding, _MASS_REMEDY)] if on_it.any() else []

@@ -11,10 +11,18 @@ from hqte._typing import Floats
 _LONGEST_REACH = 0.15
 # A lighter value, or one tied by fewer rows, fits inside the kernels and does no harm.
 _HEAVY, _FEWEST_TIED = 0.1, 5
-# A heap or a grid point has a peer on each side, with at least this much of its share.
+# A heap or a grid point has a peer with at least this much of its share,
 _PEER = 0.2
+# and one on each side if it holds this share of all rows. An end of the range never has.
+_DOMINANT = 0.25
 # A grid with this share on one point is wider than the outcome's standard deviation.
 _TOO_COARSE = 0.45
+
+
+def typical_deviation(y: Floats) -> float:
+    """The median distance from the median, among the outcomes that are not tied with it."""
+    deviation = np.abs(y - np.median(y))
+    return float(np.median(deviation[deviation > 0]))
 
 
 def rounding_widths(y: Floats) -> Floats:
@@ -48,7 +56,9 @@ def mass_points(y: Floats, weights: Floats | None) -> list[MassPoint]:
     last = np.cumsum(share)
     points = []
     for k in ((share >= _HEAVY) & (counts >= _FEWEST_TIED)).nonzero()[0]:
-        peers = min(share[:k].max(initial=0.0), share[k + 1 :].max(initial=0.0))
-        if peers < _PEER * share[k] or share[k] >= _TOO_COARSE:
+        sides = share[:k].max(initial=0.0), share[k + 1 :].max(initial=0.0)
+        peers = sum(side >= _PEER * share[k] for side in sides)
+        needed = 1 if share[k] < _DOMINANT and min(sides) > 0 else 2
+        if peers < needed or share[k] >= _TOO_COARSE:
             points.append(MassPoint(values[k], last[k] - share[k], last[k]))
     return points

@@ -89,6 +89,8 @@ class BalancingProgram:
     def _descend(self, slack: Floats, tolerance: Floats) -> int:
         m = len(slack)
         remaining = _STEPS_PER_COLUMN * (m + 1) if self._maxiter is None else self._maxiter
+        # Columns to be balanced exactly always get their step, or early weights would be void.
+        remaining += int(np.sum((self._load[self._working] == 0) & (self._sign == 0)))
         problem = self._gram, self._target[self._working], slack, tolerance
         state = self._v, self._sign, self._active, self._factor, np.empty((2, m))
         # A multiplier without slack may have changed sign freely.

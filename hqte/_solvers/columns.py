@@ -69,7 +69,7 @@ class Columns:
     def cross(self, vectors: Floats) -> Floats:
         """Return ``vectors @ matrix`` for vectors of shape (n,) or (k, n)."""
         vectors = vectors * self.row_weight
-        if self.rows is None:
+        if self.rows is None or self.scale is None:
             return vectors @ self.source
         if vectors.ndim == 1:
             return self._sum(vectors, squared=False) / self.scale

@@ -37,8 +37,9 @@ def _unit_shifts(size: int) -> Floats:
 def break_ties(y: Floats) -> Floats:
     """Shift each outcome by a fixed amount that is far below its spread."""
     size = np.abs(y)
-    shifts = _unit_shifts(1 << len(y).bit_length())[: len(y)]
-    return y + _TIE_BREAK * shifts * (size + (size.mean() or 1.0))
+    nonzero = size[size > 0]
+    typical = np.partition(nonzero, len(nonzero) // 2)[len(nonzero) // 2] if len(nonzero) else 1.0
+    return y + _TIE_BREAK * _unit_shifts(1 << len(y).bit_length())[: len(y)] * (size + typical)
 
 
 def simplex(
@@ -103,7 +104,7 @@ def _edges(columns: Floats, basis: Indices) -> Floats:
     slots = (~in_data).nonzero()[0]
     held = basis[slots] - n
     rows[held, slots] = 1.0
-    edges: Floats = np.linalg.inv(rows) if in_data.any() else rows.T.copy()
+    edges = np.ascontiguousarray(np.linalg.inv(rows) if in_data.any() else rows.T, dtype=float)
     edges[:, held] = 0.0
     edges[slots, held] = 1.0
     return edges

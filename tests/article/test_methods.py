@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from hqte import _estimators
 from hqte._estimators.article import prepare
 from hqte._estimators.records import Sample, Settings, Tuning
 from hqte.simulation import make_data
@@ -19,7 +20,7 @@ pytestmark = pytest.mark.parametrize(
 )
 
 
-def estimator(method, sample=SAMPLE, **options):
+def estimator(method, sample=SAMPLE, prepare=prepare, **options):
     tuning = Tuning(support=tuple(range(7)) if method == "oracle" else None)
     return prepare(sample, Settings((0.3, 0.5), method, (tuning, tuning), **options))
 
@@ -92,7 +93,7 @@ def test_copes_without_an_intercept_and_with_empty_and_repeated_columns(method):
 
 
 def test_an_early_stop_is_a_concern(method):
-    fits = estimator(method, maxiter=1).fit(DATA.z)
+    fits = estimator(method, maxiter=1, prepare=_estimators.prepare).fit(DATA.z)
     assert "convergence" in kinds(fits)
     assert not fits[1].diagnostics["converged"].any()
 

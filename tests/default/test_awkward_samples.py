@@ -16,6 +16,7 @@ from hqte.exceptions import (
     EstimationError,
     HQTEWarning,
 )
+from hqte.simulation import make_data
 
 FORMULA = "y ~ x + x2 + C(g) | t"
 METHODS = ["rank-score", "published", "lasso", "refit", "debiased-lasso", "oracle"]
@@ -105,10 +106,10 @@ def test_a_mass_point_is_named_and_spoils_no_other_level():
     frame = base_frame(1200)
     rank = np.random.default_rng(1).random(1200)
     frame["y"] = (1 + frame.t) * np.maximum(rank - 1 / 3, 0)
-    message = r"(?i)tau=0.25 .* arm, where 3\d% .* Use levels"
+    message = r"arm has a mass point at tau = 0.25: 3\d% .* Use levels"
     with pytest.warns(DensityWarning, match=message) as caught:
         fit(frame)
-    assert "tau=0.5" not in str(caught[0].message).lower()
+    assert "0.5" not in str(caught[0].message)
     clear = fit(frame, [0.5, 0.75])
     assert_near(clear, clear.tau - 1 / 3)
     # The arms' densities are one and a half.
@@ -127,6 +128,10 @@ def test_rounding_is_no_mass_point_and_costs_little(step):
 def test_a_category_that_an_arm_lacks_is_warned_of(method):
     frame = base_frame()
     frame.loc[(frame.g == "v") & (frame.t == 1), "g"] = "u"
+    if method == "published":  # its program has no slack, so no gamma is of any use
+        with pytest.raises(EstimationError, match=r"treated arm has C\(g\)\[T.v\]"):
+            fit(frame, 0.5, z={"g": "v"}, method=method)
+        return
     options = {"support": ["Intercept", "x", "C(g)[T.v]"]} if method == "oracle" else {}
     with pytest.warns(HQTEWarning) as caught:
         fit(frame, 0.5, z={"g": "v"}, method=method, **options)
@@ -155,3 +160,22 @@ def test_many_rows_take_memory_in_proportion():
         tracemalloc.stop()
     assert peak < 12 * x.nbytes  # a matrix of rows by rows would be 5,000 times the design
     assert_near(results, ndtri(QUARTILES))
+
+
+def test_many_weak_columns_in_one_arm_widen_the_outer_intervals_and_are_warned_of():
+    sample = make_data("homoscedastic-dense-1-sparse", 900, 500, rng=0)
+    model = HQTE(sample.endog, sample.exog, sample.treatment)
+    with pytest.warns(HQTEWarning, match=r"too weak to select .* treated arm.* tau = 0.1, 0.9 "):
+        results = model.fit([0.1, 0.5, 0.9])
+    assert_near(results, sample.effect(results.tau, sample.exog.mean(axis=0)))
+    assert results.bse.iloc[0] > 2.5 * results.bse.iloc[1]
+
+
+def test_a_person_among_far_more_columns_than_rows_binds_few_of_them():
+    sample = make_data("homoscedastic-sparse-1-sparse", 200, 5000, rng=0)
+    tracemalloc.start()
+    results = HQTE(sample.endog, sample.exog, sample.treatment).fit(0.5, sample.exog[0])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5000**2 * 8 / 3
+    assert_near(results, sample.effect(0.5, sample.exog[0]))

@@ -33,6 +33,6 @@ def test_long_formulas_cost_little_precision(name):
 
 @pytest.mark.parametrize("size", ["short", "long"])
 def test_zero_earnings_are_warned_of(size):
-    with pytest.warns(DensityWarning, match=r"(?i)tau=0.25 .* control arm, where 35% .* tied at 0"):
+    with pytest.warns(DensityWarning, match=r"control arm .* at tau = 0.25: 35% .* tied at 0"):
         results = real_model("nsw", size).fit(0.25)
     assert np.isfinite(results.summary_frame()).all(axis=None)

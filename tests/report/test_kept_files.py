@@ -21,9 +21,9 @@ SAVED = Path(__file__).parent / "saved"
 def test_a_file_with_data_shows_its_numbers():
     results = HQTEResults.load(SAVED / "format-1.hqte")
     assert results.param_names == ["young[0.25]", "young[0.75]", "old[0.25]", "old[0.75]"]
-    assert_allclose(results.params, [-0.1342564852, -0.1283025836, 1.9771389973, 1.9958635369])
-    assert_allclose(results.bse, [0.2246480240, 0.2416169908, 0.2262541279, 0.2629187648])
-    assert_allclose(results.cov_params().iloc[0, -1], 0.00100493897022)
+    assert_allclose(results.params, [-0.2982442840, -0.2013911035, 1.8953497714, 2.0061012343])
+    assert_allclose(results.bse, [0.2643095726, 0.2734095717, 0.2247040036, 0.2440638733])
+    assert_allclose(results.cov_params().iloc[0, -1], -5.42209833191e-05)
     assert results.densities.index[:2].tolist() == [1003, 1006]
     for note in ("sampling weights", "40 clusters", "Dropped 1 row"):
         assert note in results.summary().extra_txt

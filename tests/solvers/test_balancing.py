@@ -1,10 +1,10 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from golden_data import CASES, EXPECTED, load
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
-from golden_data import CASES, EXPECTED, load
 from hqte._solvers import BalancingProgram, Columns
 
 

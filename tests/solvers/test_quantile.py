@@ -1,9 +1,9 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from golden_data import CASES, EXPECTED, load
 from numpy.testing import assert_allclose
 
-from golden_data import CASES, EXPECTED, load
 from hqte._solvers import Columns, fit_l1_quantile, fit_quantile
 
 

@@ -1,12 +1,15 @@
 """Steps 3 and 4: from pilots, densities and loadings to each arm's estimates."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hqte._estimators.article.methods import Recipe, choose_recipe
 from hqte._estimators.article.records import Arm, Density, Loading, Pilot
+from hqte._estimators.checks import unsupported_profile
 from hqte._estimators.records import ArmFit, Concern, Estimator, Sample, Settings
-from hqte._levels import format_levels
 from hqte._typing import Floats
+from hqte.exceptions import EstimationError
 
 
 def prepare(sample: Sample, settings: Settings) -> Estimator:
@@ -16,20 +19,38 @@ def prepare(sample: Sample, settings: Settings) -> Estimator:
 
 class _ArticleEstimator:
     def __init__(self, recipe: Recipe, sample: Sample, settings: Settings) -> None:
-        self._arms = [_PreparedArm(recipe, Arm.of(sample, settings, d)) for d in (0, 1)]
+        self._arms = [_PreparedArm(recipe, Arm.of(sample, settings, d), sample) for d in (0, 1)]
 
     def fit(self, z: Floats) -> tuple[ArmFit, ArmFit]:
         return self._arms[0].fit(z), self._arms[1].fit(z)
 
 
 class _PreparedArm:
-    def __init__(self, recipe: Recipe, arm: Arm) -> None:
-        self._recipe, self._arm = recipe, arm
+    def __init__(self, recipe: Recipe, arm: Arm, sample: Sample) -> None:
+        self._recipe, self._arm, self._names = recipe, arm, sample.column_names
+        self._empty = ~arm.exog.any(axis=0)
+        self._sizes = np.maximum(sample.exog.max(axis=0), -sample.exog.min(axis=0))
         self._pilots = recipe.pilots(arm)
         self._densities = [recipe.density(arm, pilot) for pilot in self._pilots]
 
     def fit(self, z: Floats) -> ArmFit:
-        return fit_arm(self._recipe, self._arm, self._pilots, self._densities, z)
+        absent = self._absent_columns(z)
+        try:
+            fit = fit_arm(self._recipe, self._arm, self._pilots, self._densities, z)
+        except EstimationError as error:
+            if not absent:
+                raise
+            raise EstimationError(f"{error} The cause: {absent[0].finding}.") from error
+        return replace(fit, concerns=(*fit.concerns, *absent))
+
+    def _absent_columns(self, z: Floats) -> list[Concern]:
+        """Columns that are zero in all the arm's rows, but a sizeable part of the profile."""
+        arm = self._arm
+        # A share of 1 / sqrt(n) of the rows moves a quantile by about its standard error.
+        absent = self._empty & (np.abs(z) > self._sizes / np.sqrt(len(arm.exog)))
+        columns = [self._names[j] for j in absent.nonzero()[0]]
+        finding = f"no row of the {arm.name} arm has"
+        return [unsupported_profile(finding, columns)] if columns else []
 
 
 def fit_arm(
@@ -47,7 +68,7 @@ def fit_arm(
     diagnostics = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
     concerns = [concern for level in densities for concern in level.concerns]
     concerns += [concern for level in loadings for concern in level.concerns]
-    concerns += _general_concerns(recipe, arm, diagnostics["converged"])
+    concerns += _caveats(recipe, arm)
     return ArmFit(
         estimate=coef @ z + correction,
         loading=loading,
@@ -77,13 +98,8 @@ def _diagnose(
     }
 
 
-def _general_concerns(recipe: Recipe, arm: Arm, converged: Floats) -> list[Concern]:
-    concerns = []
-    if not converged.all():
-        levels = format_levels(np.array(arm.settings.tau)[converged == 0])
-        finding = f"In the {arm.name} arm, a solver stopped early at tau = {levels}"
-        concerns.append(Concern("convergence", finding, "Raise maxiter"))
-    if recipe.caveat is not None:
-        finding = f"The intervals of method={arm.settings.method!r} {recipe.caveat}"
-        concerns.append(Concern("method", finding, "For inference use the default, 'rank-score'"))
-    return concerns
+def _caveats(recipe: Recipe, arm: Arm) -> list[Concern]:
+    if recipe.caveat is None:
+        return []
+    finding = f"The intervals of method={arm.settings.method!r} {recipe.caveat}"
+    return [Concern("method", finding, "For inference use the default, 'rank-score'")]

@@ -16,6 +16,13 @@ from hqte._typing import Floats, Indices
 _ONE_CLUSTER = 0.6
 
 
+def carried_by(vectors: Floats) -> Floats:
+    """The effective number of rows on which each vector lives."""
+    squares = vectors * vectors
+    fourth = np.einsum("...i,...i->...", squares, squares)
+    return squares.sum(axis=-1) ** 2 / np.maximum(fourth, np.finfo(float).tiny)
+
+
 @dataclass(frozen=True)
 class Rows:
     """Some rows in standard units. ``columns`` already carries ``root``."""
@@ -35,6 +42,16 @@ class Rows:
     def totals(self, values: Floats) -> Floats:
         """Sum (k, n) values within clusters, the units that are independent."""
         return values if self.membership is None else (self.membership @ values.T).T
+
+    def design_effects(self, values: Floats) -> Floats:
+        """By what factor, of at least one, clusters raise the variance of the k sums."""
+        alone, together = ((v * v).sum(axis=1) for v in (values, self.totals(values)))
+        return np.maximum(together / np.maximum(alone, np.finfo(float).tiny), 1.0)
+
+    def carriers(self, vectors: Floats) -> Floats:
+        """The effective number of independent rows on which each of (k, n) vectors lives."""
+        repeats = 1.0 if self.clusters is None else self.design_effects(vectors)
+        return carried_by(vectors) / repeats
 
     def across_clusters(self, positions: Indices) -> Indices:
         """Drop the columns that mark one cluster: fitting them would hide its error."""

@@ -5,6 +5,7 @@ import numpy as np
 from hqte._estimators.rank_score.arm import standardise
 from hqte._estimators.rank_score.balance import Balancer, Weights
 from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
+from hqte._estimators.rank_score.leftover import allow_for_leftover, estimate_leftover, outward_push
 from hqte._estimators.rank_score.model import OutcomeModel, fit_outcome_models
 from hqte._estimators.rank_score.refit import Refit, refit
 from hqte._estimators.rank_score.selection import entry_threshold
@@ -29,6 +30,7 @@ class RankScore:
         self._tau = np.array(settings.tau)
         self._units, everyone, arms = standardise(sample, settings)
         self._models = fit_outcome_models(self._units, everyone, arms, settings.keep)
+        self._leftovers = [estimate_leftover(model) for model in self._models]
         self._refits: list[dict[bytes, tuple[OutcomeModel, Refit]]] = [{}, {}]
         self._score_covs = [
             score_covariance(self._tau, relative_widths(model.n_effective)[0])
@@ -40,13 +42,17 @@ class RankScore:
         target, rare = self._units.profile(z), self._units.rare
         balancers = [Balancer(model, target, rare) for model in self._models]
         indispensable = np.concatenate([balancer.indispensable() for balancer in balancers])
-        fits = []
+        fits, pushes = [], []
         for d, base in enumerate(self._models):
             model, levels = self._refitted(d, base.widened(indispensable, _NEW_SHARE))
             unchanged = len(model.span) == len(base.span)
             balancer = balancers[d] if unchanged else Balancer(model, target, rare)
-            fits.append(self._estimate(d, z, model, levels, balancer.weights(self._settings)))
-        return fits[0], fits[1]
+            weights = balancer.weights(self._settings)
+            fits.append(self._estimate(d, z, model, levels, weights))
+            u, root = weights.balance.weights, model.arm.root
+            push = outward_push(self._leftovers[d], levels, u, root, self._tau)
+            pushes.append(push * self._units.y_scale)
+        return allow_for_leftover(fits, pushes, self._tau)
 
     def _refitted(self, d: int, span: Span) -> tuple[OutcomeModel, Refit]:
         """An arm's model and fits on a span. Similar profiles ask for the same one."""

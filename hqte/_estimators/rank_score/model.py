@@ -47,9 +47,9 @@ class OutcomeModel:
 
     @cached_property
     def leverage(self) -> Floats:
-        return np.minimum(
-            np.einsum("ji,ji->i", self.span.basis, self.span.basis), _HIGHEST_LEVERAGE
-        )
+        """Each row's share in its own fit, with that of the rows that repeat it."""
+        own = np.einsum("ji,ji->i", self.span.basis, self.span.basis)
+        return np.minimum(own * self.design_effect, _HIGHEST_LEVERAGE)
 
     @property
     def studentised(self) -> Floats:
@@ -71,9 +71,7 @@ class OutcomeModel:
         probes = self.span.columns.take(np.arange(0, p, -(-p // _PROBES)))
         scores = probes * self.arm.root * np.sign(self.centre.residual)
         scores -= scores.mean(axis=1, keepdims=True)
-        alone, together = ((s**2).sum(axis=1) for s in (scores, self.arm.totals(scores)))
-        ratios = together[alone > 0] / alone[alone > 0]
-        return max(float(np.median(ratios)), 1.0) if len(ratios) else 1.0
+        return float(np.median(self.arm.design_effects(scores)))
 
     @property
     def n_effective(self) -> float:
@@ -131,10 +129,11 @@ def _share_columns(
     if any(model.arm.tuning.lam is not None for model in models):
         return models  # the caller's threshold is the only way in
     for _ in range(_JOINT_ROUNDS):
-        joint = select_jointly(everyone, [m.centre for m in models], control.norms + treated.norms)
+        centres = [model.centre for model in models]
+        joint, cost = select_jointly(everyone, centres, control.norms + treated.norms)
         if not len(joint):
             break
-        models = [model.borrowing(joint) for model in models]
+        models = [replace(m.borrowing(joint), search_cost=m.search_cost + cost) for m in models]
     return models
 
 
@@ -142,6 +141,6 @@ def _select(arm: Arm, spread: Spread, start: Indices, search_cost: float) -> Out
     columns = arm.columns.weighted(1 / spread.scale)
     norms = columns.squared_norms()
     # A column that changes the spread moves every quantile but one.
-    span = Span.empty(columns).extended(np.concatenate([start, spread.positions]))
+    span = Span.empty(arm, columns).extended(np.concatenate([start, spread.positions]))
     centre, cost = select(arm, 1 / spread.scale, span, norms)
     return OutcomeModel(arm, spread, centre, norms, search_cost + cost)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hqte._estimators.rank_score.arm import Rows
-from hqte._estimators.rank_score.span import WIDELY_CARRIED, Span, carried_by
+from hqte._estimators.rank_score.span import WIDELY_CARRIED, Span
 from hqte._typing import Floats, Indices
 
 # Columns that are looked at closely in one round; a further round finds the rest.
@@ -13,6 +13,8 @@ _SHORTLIST = 64
 _NOTHING_NEW = 1e-10
 # A score is of size one, or else it is rounding.
 _NO_SCORE = 1e-8
+# However few the columns, each is tested at no more than this level.
+_MOST_LENIENT = 0.1
 # A column that a few rows dominate hands its coefficient to their outcomes. It is worth that
 # only on clearly stronger evidence, which a skewed covariate that matters has.
 _NARROW_MARGIN = 1.0
@@ -20,17 +22,18 @@ _NARROW_MARGIN = 1.0
 
 def threshold(false_entries: float, n_columns: int) -> float:
     """The |t| that pure noise passes in ``false_entries`` columns, on average."""
-    return float(-ndtri(false_entries / (2 * n_columns)))
+    return float(-ndtri(min(false_entries / n_columns, _MOST_LENIENT) / 2))
 
 
 def significant(
-    rows: Rows, span: Span, norms: Floats, scores: Floats, thresholds: Floats
+    span: Span, norms: Floats, scores: Floats, thresholds: Floats
 ) -> tuple[Indices, Floats]:
     """Columns outside the span that explain one of the (k, n) scores, and their |t| to spare.
 
     ``norms`` are the columns' squared lengths. Once a column is chosen, the others are judged
     by what they add to it.
     """
+    rows = span.rows
     scores = span.remainder(scores * rows.root)
     spread = np.linalg.norm(scores * rows.root, axis=1) / np.sqrt(len(rows.root) - len(span))
     scores /= np.maximum(spread, _NO_SCORE)[:, None]
@@ -69,15 +72,18 @@ def _shortlist(span: Span, norms: Floats, scores: Floats, thresholds: Floats) ->
 def _margin(rows: Rows, directions: Floats, scores: Floats, thresholds: Floats) -> Floats:
     """By how much each unit direction's best |t| exceeds its threshold."""
     t = scores @ directions.T
-    if rows.membership is not None or np.ptp(rows.root) > 0:
-        # Repeated or heavily weighted rows are not new evidence.
-        errors = [np.linalg.norm(rows.totals(directions * score), axis=1) for score in scores]
-        t /= np.maximum(errors, 1.0)
+    # Heavily weighted rows, and those that a cluster repeats, are not new evidence.
+    t /= np.sqrt(np.maximum((directions * directions) @ rows.root**2, 1.0))
+    repeats = np.ones_like(t)
+    if rows.clusters is not None:
+        repeats = np.array([rows.design_effects(directions * score) for score in scores])
+    t /= np.sqrt(repeats)
     # A skewed score on a skewed column passes a normal threshold too often (Cornish-Fisher).
     weighted = scores * rows.root
     skew = np.outer(_sum_of_cubes(weighted) / len(rows.root), _sum_of_cubes(directions))
-    bar = thresholds[:, None] + _NARROW_MARGIN * (carried_by(directions) < WIDELY_CARRIED)
-    return (np.abs(t) - bar - np.maximum(np.sign(t) * skew, 0) * (bar**2 - 1) / 6).max(axis=0)
+    bar = thresholds[:, None] + _NARROW_MARGIN * (rows.carriers(directions) < WIDELY_CARRIED)
+    lean = np.maximum(np.sign(t) * skew * np.sqrt(repeats), 0)
+    return (np.abs(t) - bar - lean * (bar**2 - 1) / 6).max(axis=0)
 
 
 def _sum_of_cubes(vectors: Floats) -> Floats:

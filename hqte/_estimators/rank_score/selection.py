@@ -13,6 +13,9 @@ from hqte._typing import Floats, Indices
 
 # Noise columns let in per arm, on average. Each makes the residuals look smaller than they are.
 _FALSE_ENTRIES = 0.2
+# A noise column that both arms fit does their difference little harm, and a missed confounder
+# does much; so the joint search is lenient.
+_FALSE_JOINT_ENTRIES = 2.0
 # The tails are the outer fifths. Their tests are stricter, and add half as many false entries.
 _TAIL, _TAIL_MARGIN = 0.2, 0.4
 # Strong columns hide weak ones, so selection takes rounds; it has usually ended after four.
@@ -53,29 +56,37 @@ def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Cent
     centre, cost = fit_centre(arm, precision, span), 0.0
     for _ in range(_ROUNDS):
         scores = _rank_scores(centre.residual, arm.root**2)
-        chosen, margin = significant(arm, centre.span, norms, scores, thresholds)
+        chosen, margin = significant(centre.span, norms, scores, thresholds)
         span = centre.span.extended(chosen, limit=_LARGEST_SHARE * len(arm.y))
         if len(span) == len(centre.span):
             break
-        luck = np.exp(-_LUCK_DECAY * margin[np.isin(chosen, span.positions)])
-        cost += bar**2 * luck.sum() / len(arm.y)
+        cost += _search_cost(bar, margin[np.isin(chosen, span.positions)], len(arm.y))
         centre = fit_centre(arm, precision, span)
     return centre, cost
 
 
-def select_jointly(everyone: Rows, centres: list[Centre], norms: Floats) -> Indices:
-    """Columns that move both arms' outcomes alike, too weakly for either to tell alone."""
+def select_jointly(everyone: Rows, centres: list[Centre], norms: Floats) -> tuple[Indices, float]:
+    """Columns that move both arms' outcomes alike, too weakly for either to tell alone.
+
+    Also return what the search costs, as `select` does.
+    """
     spans = [centre.span for centre in centres]
     row_weight = np.concatenate([span.columns.row_weight for span in spans])
     both = Span(
+        everyone,
         replace(everyone.columns, row_weight=row_weight),
         np.empty(0, np.intp),
         block_diag(*(span.basis for span in spans)),
     )
     weights = np.split(everyone.root**2, [len(centres[0].residual)])
     ranks = [_rank_scores(c.residual, w)[:1] for c, w in zip(centres, weights, strict=True)]
-    bar = np.array([threshold(_FALSE_ENTRIES, len(norms))])
-    return significant(everyone, both, norms, np.hstack(ranks), bar)[0]
+    bar = threshold(_FALSE_JOINT_ENTRIES, len(norms))
+    chosen, margin = significant(both, norms, np.hstack(ranks), np.array([bar]))
+    return chosen, _search_cost(bar, margin, len(row_weight))
+
+
+def _search_cost(bar: float, margin: Floats, n: int) -> float:
+    return float(bar**2 * np.exp(-_LUCK_DECAY * margin).sum() / n)
 
 
 def fit_centre(arm: Arm, precision: Floats, span: Span) -> Centre:

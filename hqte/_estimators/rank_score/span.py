@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hqte._estimators.rank_score.arm import Rows
 from hqte._solvers import Columns
 from hqte._typing import Floats, Indices
 
@@ -16,24 +17,18 @@ _BARELY_NEW = 0.01
 WIDELY_CARRIED = 10.0
 
 
-def carried_by(vectors: Floats) -> Floats:
-    """The effective number of rows on which each vector lives."""
-    squares = vectors * vectors
-    fourth = np.einsum("...i,...i->...", squares, squares)
-    return squares.sum(axis=-1) ** 2 / np.maximum(fourth, np.finfo(float).tiny)
-
-
 @dataclass(frozen=True)
 class Span:
     """Some columns and, as the rows of ``basis``, their Gram-Schmidt vectors."""
 
-    columns: Columns
+    rows: Rows
+    columns: Columns  # those of ``rows``, with further row weights
     positions: Indices
     basis: Floats
 
     @classmethod
-    def empty(cls, columns: Columns) -> "Span":
-        return cls(columns, np.empty(0, np.intp), np.empty((0, columns.shape[0])))
+    def empty(cls, rows: Rows, columns: Columns) -> "Span":
+        return cls(rows, columns, np.empty(0, np.intp), np.empty((0, columns.shape[0])))
 
     def __len__(self) -> int:
         return len(self.basis)
@@ -69,12 +64,12 @@ class Span:
                 size += 1
                 admitted.append(position)
         chosen = np.concatenate([self.positions, np.array(admitted, np.intp)])
-        return Span(self.columns, chosen, basis[:size])
+        return Span(self.rows, self.columns, chosen, basis[:size])
 
     def _is_new(self, new: Floats, column: Floats, share: float) -> bool:
         if new @ new <= _COLLINEAR * (column @ column):
             return False
         unweighted = new / self.columns.row_weight
         variance = unweighted @ unweighted / len(new)
-        enough = variance > _BARELY_NEW or carried_by(new) > WIDELY_CARRIED
+        enough = variance > _BARELY_NEW or self.rows.carriers(new[None])[0] > WIDELY_CARRIED
         return bool(variance > share and enough)

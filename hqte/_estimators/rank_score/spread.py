@@ -86,9 +86,9 @@ def _explaining(
     """The columns that explain ``score``, beyond a constant and the ``fitted`` ones."""
     columns = rows.columns.weighted(1 / scale)
     constant = columns.row_weight / np.linalg.norm(columns.row_weight)
-    span = Span(columns, _NONE, constant[None]).extended(fitted)
+    span = Span(rows, columns, _NONE, constant[None]).extended(fitted)
     bar = np.array([threshold(false_entries, columns.shape[1])])
-    return significant(rows, span, columns.squared_norms(), score[None], bar)[0]
+    return significant(span, columns.squared_norms(), score[None], bar)[0]
 
 
 def _fit(rows: Rows, size: Floats, positions: Indices) -> Spread:

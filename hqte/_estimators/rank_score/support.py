@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from hqte._estimators.checks import unsupported_profile
+from hqte._estimators.checks import FEWEST_IN_TAIL, thin_tail, unsupported_profile
+from hqte._estimators.rank_score.arm import carried_by
 from hqte._estimators.rank_score.balance import Weights
 from hqte._estimators.rank_score.model import OutcomeModel
-from hqte._estimators.rank_score.span import carried_by
 from hqte._estimators.rank_score.units import Units
 from hqte._estimators.records import Concern
+from hqte._levels import format_levels
 from hqte._typing import Floats, Indices
 
 # In units of the weights' length. It is half the standard error of two such arms' difference,
@@ -15,6 +16,8 @@ from hqte._typing import Floats, Indices
 _SIZEABLE_BIAS = 0.9
 # With fewer rows than this expected on the short side of the quantile, no normal law holds.
 _FEWEST_BEYOND = 1.5
+# This many support any level from 0.05 to 0.95; beyond those the level is at fault.
+_MANY_ROWS = 30
 
 
 def support_concerns(
@@ -27,25 +30,33 @@ def support_concerns(
 ) -> list[Concern]:
     """Name the columns that stay out of balance, or that leave the estimate to a few rows."""
     u = weights.balance.weights * model.arm.root
-    # Suppose that a column moves the outcome by one standard deviation over its range.
-    bias = weights.unmet / units.span
+    # Suppose that a column moves the outcome by one standard deviation over its range, or, if the
+    # arm can rule that out, that its coefficient is one standard error.
+    bias = weights.unmet / np.maximum(units.span, np.sqrt(np.abs(model.unexplained)))
     unbalanced = (bias > _SIZEABLE_BIAS * np.linalg.norm(u)).nonzero()[0]
     if len(unbalanced):
         columns = [names[j] for j in unbalanced[np.argsort(-bias[unbalanced])]]
         return [unsupported_profile(f"no weighting of the {arm_name} arm matches it in", columns)]
-    rows, short_side = float(carried_by(u)), np.minimum(tau, 1 - tau).min()
-    # If even equal weights leave too few rows, the level is at fault and not the profile.
-    if rows * short_side < _FEWEST_BEYOND <= len(u) * short_side:
-        columns = [names[j] for j in _concentrating(model, weights)]
-        finding = f"it rests on about {rows:.0f} rows of the {arm_name} arm, because of"
-        return [unsupported_profile(finding, columns)]
+    rows, short_side = float(carried_by(u)), np.minimum(tau, 1 - tau)
+    # If even equal weights leave too few rows, the shared check on tails has said so.
+    thin = (rows * short_side < _FEWEST_BEYOND) & (len(u) * short_side >= FEWEST_IN_TAIL)
+    if rows > _MANY_ROWS:
+        return [thin_tail(arm_name, level, rows * min(level, 1 - level)) for level in tau[thin]]
+    if thin.any():
+        columns = [names[j] for j in _concentrating(model, weights, units.intercept)]
+        finding = (
+            f"at tau = {format_levels(tau[thin])} it rests on too few rows of the {arm_name} arm, "
+            f"about {rows:.0f}, because of"
+        )
+        return [unsupported_profile(finding, columns or ["the weights of the rows"])]
     return []
 
 
-def _concentrating(model: OutcomeModel, weights: Weights) -> Indices:
+def _concentrating(model: OutcomeModel, weights: Weights, intercept: int | None) -> Indices:
     """The columns that contribute most to the heaviest row's weight."""
     used = weights.balance.dual.nonzero()[0]
+    used = used[used != intercept]
     heaviest = np.abs(weights.balance.weights * model.arm.root).argmax()
     part = np.abs(weights.balance.dual[used] * model.span.columns.take(used)[:, heaviest])
     order = np.argsort(-part)
-    return used[order[part[order] >= part.max() / 2]]
+    return used[order[part[order] >= part.max(initial=0.0) / 2]]

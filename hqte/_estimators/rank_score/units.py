@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hqte._estimators.records import Sample
+from hqte._estimators.ties import typical_deviation
 from hqte._typing import Floats, Mask
 
 # A column whose spread is below this share of its size differs from a constant by rounding.
@@ -63,7 +64,7 @@ def measure_units(sample: Sample) -> Units:
     rare = n * first**2 <= 4 * min(_HANDFUL, _RARE_SHARE * n) * second
     span = np.where(constant, 1.0, (high - low) / scale)
     median = float(np.median(sample.endog))
-    y_scale = float(np.abs(sample.endog - median).mean())
+    y_scale = typical_deviation(sample.endog)
     if intercept is None:
         return Units(centre, scale, span, rare, None, 0.0, y_scale)
     centre[intercept], scale[intercept] = 0.0, high[intercept]

@@ -23,7 +23,8 @@ def loadings_and_influence(
     The sandwich sees that, but is noisy: it stands if it is the larger, and else they are averaged.
     """
     root = model.arm.root
-    inflation = np.sqrt(1 / (1 - model.leverage))
+    # Only a row's own leverage: the clustered covariance allows for that of its cluster.
+    inflation = np.sqrt(1 / (1 - model.leverage / model.design_effect))
     loading = np.outer(fit.sparsity.value, u * root * inflation)
     influence = _sandwich_influence(model, fit, u) * inflation
     exact = tau * (1 - tau) * _sum_of_squares(loading)
