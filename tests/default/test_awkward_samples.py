@@ -173,9 +173,10 @@ def test_many_weak_columns_in_one_arm_widen_the_outer_intervals_and_are_warned_o
 
 def test_a_person_among_far_more_columns_than_rows_binds_few_of_them():
     sample = make_data("homoscedastic-sparse-1-sparse", 200, 5000, rng=0)
+    person = make_data("homoscedastic-sparse-1-sparse", 1, 5000, rng=1).exog[0]
     tracemalloc.start()
-    results = HQTE(sample.endog, sample.exog, sample.treatment).fit(0.5, sample.exog[0])
+    results = HQTE(sample.endog, sample.exog, sample.treatment).fit(0.5, person)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5000**2 * 8 / 3
-    assert_near(results, sample.effect(0.5, sample.exog[0]))
+    assert_near(results, sample.effect(0.5, person))
