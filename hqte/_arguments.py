@@ -78,7 +78,7 @@ def check_alpha(alpha: Any) -> float:
 
 
 def resolve_seed(rng: SeedLike) -> int:
-    """Reduce ``rng`` to the one integer from which every random number is derived."""
+    """Reduce ``rng`` to the one integer from which folds, resamples and simulations derive."""
     if rng is None or isinstance(rng, np.random.Generator):
         return int(np.random.default_rng(rng).integers(np.iinfo(np.int64).max))
     if isinstance(rng, bool) or not isinstance(rng, Integral):

@@ -183,16 +183,18 @@ class HQTE:
             smoothed scores. ``"published"`` is the recipe of Giessing and Wang (2023). Their
             comparators are ``"lasso"``, ``"refit"``, ``"debiased-lasso"`` and ``"oracle"``.
         lam : float or mapping, optional
-            How hard it is for a column to be selected. In the default method it is the ``|t|``
-            of a rank-score test at which a column enters. In the article's methods it is the l1
-            penalty: column k pays ``lam * sqrt(tau * (1 - tau))`` times its scale, against the
-            summed check loss. Like the next two options, it is one value or a mapping from arm
+            How hard it is for a column to be selected. In the default method it is the ``|t|`` of
+            a rank-score test at which a column enters; the arm then borrows none from the other,
+            but still fits those that its spread or a profile needs. In the article's methods it is
+            the l1 penalty: column k pays ``lam * sqrt(tau * (1 - tau))`` times its scale, against
+            the summed check loss. Like the next two options, it is one value or a mapping from arm
             (0 for control, 1 for treated), and by default follows the method's own rule.
         gamma : float, {"1se", "2se", "min"} or mapping, optional
             The imbalance that the weights may leave, or a rule of 10-fold cross-validation. In
             the default method it is in pooled standard deviations of a column, and is never
             infeasible: a column may exceed it at a price. In the published recipe it is a
-            strict bound, in the units of `z`.
+            strict bound, in the units of `z`. A number stays as it is when `z` is scaled, so
+            only under a rule do the results scale exactly with `z`.
         bandwidth : float or mapping, optional
             The step in tau of the difference quotient that estimates the density.
         keep : str, int or sequence, optional

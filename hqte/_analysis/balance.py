@@ -11,8 +11,13 @@ from hqte._typing import Floats
 def pooled_spread(data: Data) -> Floats:
     """Each column's standard deviation over both arms; exactly zero if it is constant."""
     exog, mean = data.design.exog, data.design.pooled_mean
-    squares = sum(((exog[rows] - mean) ** 2).sum(axis=0) for rows in chunks(*exog.shape))
-    return np.sqrt(squares / len(exog))
+    weight = _sampling_weights(data)
+    squares = sum(weight[rows] @ (exog[rows] - mean) ** 2 for rows in chunks(*exog.shape))
+    return np.sqrt(squares / weight.sum())
+
+
+def _sampling_weights(data: Data) -> Floats:
+    return np.ones(len(data.design.exog)) if data.design.weights is None else data.design.weights
 
 
 def measure(data: Data, fit: ProfileFit, z: Floats, spread: Floats) -> Balance:
@@ -23,7 +28,8 @@ def measure(data: Data, fit: ProfileFit, z: Floats, spread: Floats) -> Balance:
         rows = data.rows_of(d)
         # Zeros for the other arm spare a copy of this arm's rows.
         weights = np.zeros((1 + len(arm.balancing_weights), len(data.design.exog)))
-        weights[0, rows] = arm.balancing_weights.sum(axis=1).mean() / len(rows)
+        sampling = _sampling_weights(data)[rows]
+        weights[0, rows] = arm.balancing_weights.sum(axis=1).mean() * sampling / sampling.sum()
         weights[1:, rows] = arm.balancing_weights
         gaps = (z - weights @ data.design.exog)[:, varies] / spread[varies]
         widest = 1 + np.abs(gaps[1:]).argmax(axis=0)

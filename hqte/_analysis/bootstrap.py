@@ -19,9 +19,6 @@ RANDOM_STREAM = 2
 # The replicates that succeed are a selected lot; below this share they describe nothing.
 MIN_SHARE_SUCCEEDED = 0.5
 
-# The options passed on the whole sample, so these can only be the resample's doing.
-REFUSALS = (EstimationError, ValueError)
-
 
 @dataclass(frozen=True)
 class Plan:
@@ -47,7 +44,7 @@ def run_replicate(plan: Plan, number: int) -> list[Outcome]:
     counts = draw_counts(plan.sample, np.random.default_rng(seed))
     try:
         estimator = prepare(_resample(plan.sample, counts), plan.settings)
-    except REFUSALS as refusal:
+    except EstimationError as refusal:
         return [_failed(plan, str(refusal))] * len(plan.z)
     return [_fit(plan, estimator, z) for z in plan.z]
 
@@ -109,13 +106,14 @@ def _resample(sample: Sample, counts: Indices) -> Sample:
         treated=sample.treated[drawn],
         weights=weights[drawn],
         clusters=clusters,
+        drawn_from=sample.arm_sizes,
     )
 
 
 def _fit(plan: Plan, estimator: Estimator, z: Floats) -> Outcome:
     try:
         arms = estimator.fit(z)
-    except REFUSALS as refusal:
+    except EstimationError as refusal:
         return _failed(plan, str(refusal))
     estimates = np.array([arm.estimate for arm in arms])
     if not np.isfinite(estimates).all():

@@ -2,14 +2,10 @@
 
 import numpy as np
 
+from hqte._arrays import loading_variance
 from hqte._estimators.records import ArmFit, Concern
-from hqte._inference.covariance import sum_of_squares
 from hqte._levels import format_levels
 from hqte._typing import Floats
-
-# The balancing weights of a unit's profile sum to about one, and those of a contrast or a
-# coefficient, which may fall freely, to about zero. This is halfway.
-UNIT_TOTAL_TOLERANCE = 0.5
 
 # Neighbouring estimates cross by chance on a fine grid, but not by this many standard errors.
 ALARMING_DROP = 3.0
@@ -17,7 +13,7 @@ ALARMING_DROP = 3.0
 
 def drops(fit: ArmFit) -> Floats:
     """How far each quantile lies below the highest before it; NaN if that has no meaning."""
-    if abs(fit.balancing_weights.sum(axis=1).mean() - 1) > UNIT_TOTAL_TOLERANCE:
+    if fit.people <= 0:  # a contrast or a coefficient may fall freely
         return np.full(len(fit.estimate), np.nan)
     return np.maximum.accumulate(fit.estimate) - fit.estimate
 
@@ -27,7 +23,7 @@ def concerns(arm_name: str, tau: Floats, fit: ArmFit) -> list[Concern]:
     drop = drops(fit)
     if not np.any(drop > 0):
         return []
-    std_error = np.sqrt(tau * (1 - tau) * sum_of_squares(fit.loading))
+    std_error = np.sqrt(loading_variance(tau, fit.loading))
     peak = np.maximum.accumulate(np.where(drop == 0, np.arange(len(tau)), 0))
     alarming = drop > ALARMING_DROP * np.maximum(std_error, std_error[peak])
     if not alarming.any():

@@ -12,7 +12,8 @@ from hqte._estimators import prepare
 from hqte._estimators.records import ARM_NAMES, ArmFit, Concern, Estimator, Sample
 from hqte._inference.covariance import EFFECT, Curves, independent_error
 from hqte._levels import format_levels
-from hqte._parallel import Progress, check_n_jobs, check_progress, map_tasks, one_blas_thread
+from hqte._parallel import Progress, check_n_jobs, check_progress, map_tasks
+from hqte._threads import one_blas_thread
 from hqte._typing import Floats
 
 # Results keep a few numbers per profile, level, and row or column; this many take about 10 GB.

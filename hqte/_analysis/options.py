@@ -51,6 +51,13 @@ def read_settings(
         _by_arm("bandwidth", bandwidth, _read_bandwidth),
         supports,
     )
+    room = min(levels[0], 1 - levels[-1])
+    for tuning in (control, treated):
+        if tuning.bandwidth is not None and tuning.bandwidth >= room:
+            raise ValueError(
+                f"bandwidth={tuning.bandwidth:g} takes tau outside (0, 1). With these levels it "
+                f"must be below {room:g}."
+            )
     return Settings(
         tau=levels,
         method=method,

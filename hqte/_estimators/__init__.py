@@ -1,9 +1,10 @@
 """One sample in; each arm's estimates and per-row influence values out."""
 
 from hqte._estimators import article
-from hqte._estimators.checks import ArmChecks, check_sample
+from hqte._estimators.checks import ArmChecks
 from hqte._estimators.rank_score.estimator import RankScore
 from hqte._estimators.records import ArmFit, Estimator, Sample, Settings
+from hqte._estimators.refusals import check_sample
 from hqte._typing import Floats
 
 

@@ -15,8 +15,6 @@ ERRORS_ALLOWED: dict[GammaRule, float] = {"min": 0.0, "1se": 1.0, "2se": 2.0}
 # The article names no grid. Past its minimum the loss rises steeply, so the steps are small;
 # they reach down far enough for columns whose units differ by several powers of ten.
 GRID = 0.85 ** np.arange(1, 72)
-# So wide a bound that only the columns to be balanced exactly count.
-_NO_BOUND = 1e100
 
 
 @dataclass(frozen=True)
@@ -49,8 +47,7 @@ def cross_validate_gamma(
     load = np.ones(p) if load is None else load
     ridge = np.zeros(p) if ridge is None else ridge
     whole = BalancingProgram(columns, target, load=load, ridge=ridge, maxiter=maxiter)
-    loosest = whole.solve(_NO_BOUND)
-    largest = (np.abs(loosest.gap[load > 0]) / load[load > 0]).max(initial=0.0)
+    largest = whole.loosest()[0]
 
     held_out = _split(np.arange(n) if clusters is None else clusters, seed)
     folds = [_Fold(columns, target, load, ridge, rows, maxiter) for rows in held_out]

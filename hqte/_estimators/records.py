@@ -11,6 +11,9 @@ Solver = Literal["dual", "cvxpy"]
 
 ARM_NAMES = ("control", "treated")
 
+# A person's balancing weights sum to about one, and a contrast's to about zero. This is halfway.
+_CONTRAST_TOTAL = 0.5
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -22,6 +25,13 @@ class Sample:
     column_names: tuple[str, ...]
     weights: Floats | None = None  # sampling weights: positive, of any scale
     clusters: Indices | None = None  # codes 0, 1, ...; a cluster may span both arms
+    drawn_from: tuple[int, int] | None = None  # in a resample: the arms' sizes in the data
+
+    @property
+    def arm_sizes(self) -> tuple[int, int]:
+        """The sizes that decide which rules apply, so that a resample follows those of its data."""
+        n_treated = int(self.treated.sum())
+        return self.drawn_from or (len(self.treated) - n_treated, n_treated)
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,12 @@ class ArmFit:
     concerns: tuple[Concern, ...] = ()
     cross_validation: tuple[CrossValidation, ...] = ()  # one per level, if gamma was chosen so
     score_cov: Floats | None = None  # (T, T) for smoothed scores, with diagonal tau (1 - tau)
+
+    @property
+    def people(self) -> float:
+        """How many people the profile adds up to: about one for a person, zero for a contrast."""
+        total = float(self.balancing_weights.sum(axis=1).mean())
+        return total if abs(total) > _CONTRAST_TOTAL else 0.0
 
 
 class Estimator(Protocol):

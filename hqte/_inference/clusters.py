@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from hqte._inference.covariance import Pair, SamplingError, sum_of_squares
+from hqte._arrays import loading_variance, ratio, sum_of_squares
+from hqte._inference.covariance import Pair, SamplingError
 from hqte._typing import Floats, Indices
 
 # A cluster's own dummy absorbs all of its residual, and nothing is left to scale back up.
@@ -42,7 +43,7 @@ def independent_shortfall(tau: Floats, loadings: Pair, scores: Pair) -> Pair:
     """
 
     def shortfall(loading: Floats, score: Floats) -> Floats:
-        reached = _ratio(sum_of_squares(score), tau * (1 - tau) * sum_of_squares(loading))
+        reached = ratio(sum_of_squares(score), loading_variance(tau, loading))
         return loading * np.sqrt(np.clip(1 - reached, 0, 1))[:, None]
 
     return shortfall(loadings[0], scores[0]), shortfall(loadings[1], scores[1])
@@ -66,7 +67,7 @@ class _ClusterSums:
         own = arm.loading**2 @ members
         pairs = (arm.loading @ members) ** 2 - own
         excess = sum_of_squares(scores) / (tau * (1 - tau)) - own.sum(axis=1)
-        correlation = np.clip(_ratio(excess, pairs.sum(axis=1)), 0, 1)
+        correlation = np.clip(ratio(excess, pairs.sum(axis=1)), 0, 1)
         return cls(scores, own + correlation[:, None] * pairs, retained)
 
 
@@ -84,7 +85,7 @@ def _retained_share(arm: ClusteredArm, members: sparse.csr_array) -> Floats:
     for level, loading in enumerate(arm.loading):
         projected = sum_of_squares(members.T @ (basis * loading[:, None]))
         by_single_rows = loading**2 * leverage @ members
-        absorbed = _ratio(projected - by_single_rows, loading**2 @ members - by_single_rows)
+        absorbed = ratio(projected - by_single_rows, loading**2 @ members - by_single_rows)
         retained[level] = 1 - np.clip(absorbed, 0, MAX_ABSORBED)
     return retained
 
@@ -93,9 +94,4 @@ def _satterthwaite(*arms: _ClusterSums) -> Floats:
     """Degrees of freedom of a sum of squared scores: G - 1 for G equal clusters, else fewer."""
     variance = np.sum([arm.variance for arm in arms], axis=0)
     noise = np.sum([arm.variance / np.sqrt(arm.retained) for arm in arms], axis=0)
-    return np.maximum(_ratio(variance.sum(axis=1) ** 2, sum_of_squares(noise)), 1)
-
-
-def _ratio(numerator: Floats, denominator: Floats) -> Floats:
-    """A quotient that is zero where there is nothing to divide by."""
-    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
+    return np.maximum(ratio(variance.sum(axis=1) ** 2, sum_of_squares(noise)), 1)

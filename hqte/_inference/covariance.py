@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from hqte._arrays import loading_variance, sum_of_squares
 from hqte._typing import Floats
 
 Pair = tuple[Floats, Floats]  # (control, treated)
@@ -51,13 +52,8 @@ def independent_error(loadings: Pair, score_cov: Floats | None = None) -> Sampli
 
 def student_factor(df: Floats | float) -> Floats:
     """The factor by which a standard error with ``df`` degrees of freedom is widened."""
-    ratio = special.stdtrit(df, MATCHED_QUANTILE) / special.ndtri(MATCHED_QUANTILE)
-    return np.where(np.isinf(df), 1.0, ratio)
-
-
-def sum_of_squares(rows: Floats) -> Floats:
-    """Each row's squared norm, without a temporary of the rows' size."""
-    return np.einsum("ij,ij->i", rows, rows)
+    quotient = special.stdtrit(df, MATCHED_QUANTILE) / special.ndtri(MATCHED_QUANTILE)
+    return np.where(np.isinf(df), 1.0, quotient)
 
 
 @dataclass(frozen=True)
@@ -79,8 +75,8 @@ class Curves:
         """Standard errors, (K, T)."""
         variance = np.empty_like(self.estimate)
         for k, error in enumerate(self.errors):
-            independent = sum(sum_of_squares(error.loadings[arm]) for arm in self._signs)
-            variance[k] = self.tau * (1 - self.tau) * independent + sum_of_squares(self._scores(k))
+            independent = sum(loading_variance(self.tau, error.loadings[d]) for d in self._signs)
+            variance[k] = independent + sum_of_squares(self._scores(k))
         return np.sqrt(variance) * student_factor(self.df)
 
     def covariance(self, profiles: Sequence[int], others: Sequence[int] | None = None) -> Floats:

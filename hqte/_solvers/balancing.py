@@ -18,6 +18,8 @@ _FEWEST_TO_ADD = 24
 _STEPS_PER_CALL = 200
 # A column enters and leaves a few times at most; the default limit only stops a runaway.
 _STEPS_PER_COLUMN = 100
+# So wide a bound that only the columns to be balanced exactly count.
+_NO_BOUND = 1e100
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,11 @@ class BalancingProgram:
         dual = np.zeros(len(gap))
         dual[self._working] = self._v
         return Balance(weights, dual, gap, status != UNBOUNDED, status != UNFINISHED)
+
+    def loosest(self) -> tuple[float, Balance]:
+        """The solution that heeds only exact balance, and the least gamma that gives it."""
+        balance, free = self.solve(_NO_BOUND), self._load > 0
+        return float((np.abs(balance.gap[free]) / self._load[free]).max(initial=0.0)), balance
 
     def _descend(self, slack: Floats, tolerance: Floats) -> int:
         m = len(slack)

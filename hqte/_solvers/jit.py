@@ -20,7 +20,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile ``function`` on first use and keep the machine code on disk."""
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache directory: each process compiles, and says so
+    except RuntimeError:  # no writable cache directory: each process compiles
         return numba.njit(**_OPTIONS)(function)
 
 

@@ -180,3 +180,53 @@ def test_a_person_among_far_more_columns_than_rows_binds_few_of_them():
     tracemalloc.stop()
     assert peak < 5000**2 * 8 / 3
     assert_near(results, sample.effect(0.5, person))
+
+
+def test_clustered_errors_ignore_the_order_of_rows_with_many_weak_columns():
+    sample = make_data("homoscedastic-dense-2-sparse", 400, 300, rng=0)
+    case = Case(sample.endog, sample.exog, sample.treatment, sample.exog.mean(axis=0))
+    groups, rows = np.arange(400) // 4, np.random.default_rng(0).permutation(400)
+    with pytest.warns(HQTEWarning, match="too weak to select"):
+        first, second = (case.take(r).but(groups=groups[r]).fit(0.1) for r in (rows, rows[::-1]))
+    assert_allclose(first.bse, second.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dummies_that_add_up_to_a_constant_serve_as_an_intercept(seed):
+    rng = np.random.default_rng(seed)
+    noise, dummies = rng.normal(size=(600, 300)), np.eye(3)[rng.integers(3, size=600)]
+    treated = np.arange(600) % 2
+    y = noise[:, 0] + treated + rng.normal(size=600)
+    cell_means = HQTE(y, np.hstack([dummies, noise]), treated).fit(0.25)
+    usual = HQTE(y, np.column_stack([np.ones(600), dummies[:, 1:], noise]), treated).fit(0.25)
+    assert_allclose(cell_means.bse, usual.bse, rtol=0.2)
+    assert_near(cell_means, 1)
+
+
+def test_a_kept_column_is_fitted_even_on_one_row():
+    frame = base_frame(2000)
+    frame["k"] = 1.0 * (((frame.t == 0) & (frame.x2 > 0)) | (np.arange(2000) == 1))
+    with pytest.warns(BalanceWarning, match="too few rows of the treated arm.* k"):
+        results = fit(frame, 0.5, formula="y ~ x + k | t", z={"k": 0.5}, keep="k")
+    assert (results.pilot_params.loc["k"] != 0).all()
+
+
+@pytest.mark.parametrize("z", [[1, -2.0], [2, -4.0], [0, -3.0]])
+def test_a_profile_whose_own_quantile_is_censored_is_warned_of(z):
+    frame = base_frame(1000)
+    frame["y"] = frame.y.clip(lower=0)
+    with pytest.warns(DensityWarning, match="mass point at tau = 0.7"):
+        fit(frame, 0.7, formula="y ~ x | t", z=np.array(z))
+
+
+def test_a_resample_may_keep_as_many_columns_as_its_data():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(80), rng.normal(size=(80, 19))])
+    model = HQTE(rng.normal(size=80), x, np.arange(80) % 2)
+    results = model.fit(keep=list(range(15)), cov_type="bootstrap", cov_kwds={"reps": 10})
+    assert_near(results, 0)
+
+
+def test_a_threshold_for_one_arm_holds_in_that_arm_alone():
+    results = fit(base_frame(), 0.5, lam={0: 1e6})
+    assert results.diagnostics["n_selected"].tolist() == [1, 5]

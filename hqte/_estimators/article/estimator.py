@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hqte._arrays import effective_size
 from hqte._estimators.article.methods import Recipe, choose_recipe
 from hqte._estimators.article.records import Arm, Density, Loading, Pilot
-from hqte._estimators.checks import unsupported_profile
+from hqte._estimators.concerns import unsupported_profile
 from hqte._estimators.records import ArmFit, Concern, Estimator, Sample, Settings
 from hqte._typing import Floats
 from hqte.exceptions import EstimationError
@@ -93,7 +94,7 @@ def _diagnose(
         "n_clipped": density.n_clipped,
         "gamma": loading.gamma,
         "imbalance": np.abs(z - weights @ arm.exog).max(),
-        "ess": np.abs(weights).sum() ** 2 / (weights @ weights or 1.0),
+        "ess": effective_size(weights),
         "converged": pilot.converged and density.converged and loading.converged,
     }
 

@@ -68,6 +68,7 @@ class Arm(Rows):
     y: Floats
     rounding: Floats  # half-width over which each tied outcome is spread
     mass_points: list[MassPoint]
+    has_intercept: bool
     tuning: Tuning
     maxiter: int | None
 
@@ -92,6 +93,7 @@ def standardise(sample: Sample, settings: Settings) -> tuple[Units, Rows, tuple[
             y[part],
             rounding_widths(y[part]),
             mass_points(y[part], root[part] ** 2),
+            units.intercept is not None,
             tuning,
             settings.maxiter,
         )

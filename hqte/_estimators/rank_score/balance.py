@@ -1,6 +1,7 @@
 """Balance: row weights that match the profile exactly on the selected columns, nearly on all."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -26,8 +27,8 @@ _MOST_BOUND = 0.5
 # The search for gamma stops this close to its rule, after about five steps.
 _CLOSE_ENOUGH = 0.01
 _SEARCH_STEPS = 40
-# So wide a bound that only the selected columns count.
-_NO_BOUND = 1e100
+
+_Program = TypeVar("_Program", BalancingProgram, PrimalProgram)
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Balancer:
         self._ridge = np.full(len(z), _RIDGE * unit * n)
         self._load[model.span.positions] = self._ridge[model.span.positions] = 0.0
         self._program = self._build(BalancingProgram)
-        self._loosest = self._program.solve(_NO_BOUND)
+        self._loosest = self._program.loosest()
 
     def indispensable(self) -> Indices:
         """Double selection: the columns that the profile cannot do without, strongest first."""
@@ -95,9 +96,7 @@ class Balancer:
         converged = converged and balance.converged
         return Weights(balance, gamma, float(imbalance.max()), unmet, converged, curve)
 
-    def _build(
-        self, kind: type[BalancingProgram | PrimalProgram]
-    ) -> BalancingProgram | PrimalProgram:
+    def _build(self, kind: type[_Program]) -> _Program:
         columns, maxiter = self._model.span.columns, self._model.arm.maxiter
         return kind(columns, self._z, load=self._load, ridge=self._ridge, maxiter=maxiter)
 
@@ -108,9 +107,8 @@ class Balancer:
 
     def _search(self, errors: float) -> tuple[float, Balance]:
         """Find the gamma that is ``errors`` standard errors of the weights that it gives."""
-        balance, free = self._loosest, self._load > 0
+        (gamma, balance), free = self._loosest, self._load > 0
         room = int(_MOST_BOUND * (len(balance.weights) - len(self._model.span)))
-        gamma = float(np.max(np.abs(balance.gap[free]) / self._load[free], initial=0.0))
         wanted = errors * self._standard_error(balance)
         if gamma <= wanted:
             return wanted, balance

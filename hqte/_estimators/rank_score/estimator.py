@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hqte._arrays import effective_size
 from hqte._estimators.rank_score.arm import standardise
 from hqte._estimators.rank_score.balance import Balancer, Weights
 from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
@@ -29,7 +30,9 @@ class RankScore:
         self._settings, self._names = settings, sample.column_names
         self._tau = np.array(settings.tau)
         self._units, everyone, arms = standardise(sample, settings)
-        self._models = fit_outcome_models(self._units, everyone, arms, settings.keep)
+        self._models = fit_outcome_models(
+            self._units, everyone, arms, settings.keep, min(sample.arm_sizes)
+        )
         self._leftovers = [estimate_leftover(model) for model in self._models]
         self._refits: list[dict[bytes, tuple[OutcomeModel, Refit]]] = [{}, {}]
         self._score_covs = [
@@ -96,7 +99,7 @@ def _diagnostics(model: OutcomeModel, levels: Refit, weights: Weights) -> dict[s
         "n_clipped": model.spread.n_floored,
         "gamma": weights.gamma,
         "imbalance": weights.imbalance,
-        "ess": np.abs(row_weights).sum() ** 2 / (row_weights @ row_weights or 1.0),
+        "ess": effective_size(row_weights),
         "converged": levels.converged & (model.centre.converged and weights.converged),
     }
     return {name: np.full(len(levels.fitted), value, float) for name, value in values.items()}

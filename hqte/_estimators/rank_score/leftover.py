@@ -9,19 +9,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from hqte._arrays import loading_variance
 from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._estimators.rank_score.refit import Refit
 from hqte._estimators.rank_score.selection import typical_size
+from hqte._estimators.rank_score.span import NOTHING_NEW
 from hqte._estimators.records import ARM_NAMES, ArmFit, Concern
 from hqte._levels import format_levels
 from hqte._typing import Floats
 
-# Sign flips of the residuals that show what chance explains; they give its spread to a tenth.
-_FLIPS = 48
+# Sign flips of the residuals show what chance explains. The most give its spread to 5%, and the
+# fewest to 10%; between them, as many as this number of multiplications allows.
+_FEWEST_FLIPS, _MOST_FLIPS, _FLIP_WORK = 48, 192, 10**8
+# Totals that agree to this share differ by rounding, as they do when few rows are left free.
+_NO_CHANCE = 1e-6
 # Residuals are clipped at this many typical sizes, so that outliers do not decide.
 _CLIP = 3.0
-# A column with less of its length outside the selected ones has nothing left to explain with.
-_NOTHING_NEW = 1e-6
 # Where noise makes the estimate larger, at least a fifth of the residuals is taken as noise.
 _LARGEST_SHARE = 0.8
 # A bias counts only by what exceeds this many of its own standard errors.
@@ -45,26 +48,35 @@ def estimate_leftover(model: OutcomeModel) -> Leftover:
     correlations.
     """
     arm, residual = model.arm, model.centre.residual
-    open_columns = model.unexplained > _NOTHING_NEW * model.norms
+    open_columns = model.unexplained > NOTHING_NEW * model.norms
     if not open_columns.any():
         return Leftover(0.0, 0.0)
     limit = _CLIP * typical_size(residual)
-    # Signs go to rows by their residual's rank, so that the order of the rows does not matter.
-    units = np.argsort(np.argsort(np.abs(residual))) if arm.clusters is None else arm.clusters
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (units.max() + 1, _FLIPS + 1))
-    signs[:, 0] = 1.0
-    scores = model.span.remainder(signs[units].T * (np.clip(residual, -limit, limit) * arm.root))
+    scores = model.span.remainder(_signs(model) * (np.clip(residual, -limit, limit) * arm.root))
     products = model.span.columns.cross(scores)[:, open_columns]
     variance = np.maximum(np.mean(scores**2, axis=1), np.finfo(float).tiny)
     totals = products**2 @ (1 / model.unexplained[open_columns]) / variance
     chance = totals[1:].std(ddof=1)
-    if chance <= _NOTHING_NEW * totals[1:].mean():
+    if chance <= _NO_CHANCE * totals[1:].mean():
         return Leftover(0.0, 0.0)
     per_total = 2 * totals[1:].mean() / (model.n_effective * chance**2)
     share = np.clip((totals[0] - totals[1:].mean()) * per_total, 0.0, _LARGEST_SHARE)
     # A signal adds noise of its own to the statistic.
     error = np.sqrt((chance * per_total) ** 2 + 4 * share / model.n_effective)
     return Leftover(float(share), float(error))
+
+
+def _signs(model: OutcomeModel) -> Floats:
+    """A row of ones, then fixed rows of signs, each the same within a cluster; (flips + 1, n).
+
+    They are dealt by the residuals' size, so that the order of the data does not matter.
+    """
+    arm, (n, p) = model.arm, model.span.columns.shape
+    flips = int(np.clip(_FLIP_WORK // (n * p), _FEWEST_FLIPS, _MOST_FLIPS))
+    rank = np.argsort(np.argsort(arm.totals(np.abs(model.centre.residual)[None])[0]))
+    signs = 2.0 * np.random.default_rng(0).integers(2, size=(len(rank), flips + 1), dtype=bool) - 1
+    signs[:, 0] = 1.0
+    return signs[rank].T if arm.membership is None else (arm.membership.T @ signs[rank]).T
 
 
 def outward_push(leftover: Leftover, fit: Refit, u: Floats, root: Floats, tau: Floats) -> Floats:
@@ -83,7 +95,7 @@ def allow_for_leftover(
     allowance = np.maximum(squared - _CHANCE**2 * noise, 0.0)
     if not allowance.any():
         return fits[0], fits[1]
-    variances = [tau * (1 - tau) * np.sum(fit.loading**2, axis=1) for fit in fits]
+    variances = [loading_variance(tau, fit.loading) for fit in fits]
     alarming = (squared > _NO_DOUBT**2 * noise) & (allowance > sum(variances))
     further, allowed = np.abs(treated) > np.abs(control), []
     for d, (fit, variance) in enumerate(zip(fits, variances, strict=True)):
@@ -101,7 +113,7 @@ def _concerns(arm_name: str, levels: Floats) -> tuple[Concern, ...]:
         f"may bias the effect at tau = {format_levels(levels)} by more than its sampling error"
     )
     remedy = (
-        "Analytic and clustered intervals allow for a rough estimate of that bias; bootstrap ones "
-        "do not. Trust levels near 0.5, or combine such columns into a score chosen in advance."
+        "The intervals allow for a rough estimate of that bias, except those of a bootstrap of "
+        "rows. Trust levels near 0.5, or combine such columns into a score chosen in advance."
     )
     return (Concern("method", finding, remedy),) if len(levels) else ()

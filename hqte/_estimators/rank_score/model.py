@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hqte._arrays import sum_of_squares
 from hqte._estimators.rank_score.arm import Arm, Rows
 from hqte._estimators.rank_score.selection import Centre, polish_centre, select, select_jointly
 from hqte._estimators.rank_score.span import Span
@@ -48,7 +49,7 @@ class OutcomeModel:
     @cached_property
     def leverage(self) -> Floats:
         """Each row's share in its own fit, with that of the rows that repeat it."""
-        own = np.einsum("ji,ji->i", self.span.basis, self.span.basis)
+        own = sum_of_squares(self.span.basis.T)
         return np.minimum(own * self.design_effect, _HIGHEST_LEVERAGE)
 
     @property
@@ -59,8 +60,7 @@ class OutcomeModel:
     @cached_property
     def unexplained(self) -> Floats:
         """What the selected columns leave of each column's squared length."""
-        products = self.span.columns.cross(self.span.basis)
-        return self.norms - np.einsum("kj,kj->j", products, products)
+        return self.norms - sum_of_squares(self.span.columns.cross(self.span.basis).T)
 
     @cached_property
     def design_effect(self) -> float:
@@ -89,13 +89,15 @@ class OutcomeModel:
             return self
         return replace(self, centre=polish_centre(self.arm, self.precision, span, self.centre))
 
-    def borrowing(self, positions: Indices) -> "OutcomeModel":
-        """This model with further columns."""
-        return self.on(self.widened(positions))
+    def borrowing(self, positions: Indices, cost: float = 0.0) -> "OutcomeModel":
+        """This model with columns found elsewhere, unless the caller has set its threshold."""
+        if self.arm.tuning.lam is not None:
+            return self
+        return replace(self.on(self.widened(positions)), search_cost=self.search_cost + cost)
 
 
 def fit_outcome_models(
-    units: Units, everyone: Rows, arms: tuple[Arm, Arm], keep: tuple[int, ...]
+    units: Units, everyone: Rows, arms: tuple[Arm, Arm], keep: tuple[int, ...], smaller_arm: int
 ) -> list[OutcomeModel]:
     """Alternate selection and the scale model, then give each arm the other's columns.
 
@@ -103,44 +105,44 @@ def fit_outcome_models(
     different approximations, and the gap between those would pass for an effect.
     """
     p = len(units.scale)
-    few = p <= min(_FEW_COLUMNS, min(len(arm.y) for arm in arms) / _ROWS_PER_COLUMN)
+    few = p <= min(_FEW_COLUMNS, smaller_arm / _ROWS_PER_COLUMN)
+    kept = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
     models = []
     for arm in arms:
-        start = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
-        if few and arm.tuning.lam is None:
-            start = np.concatenate([start, arm.across_clusters(np.arange(p))])
-        models.append(_select(arm, Spread.constant(len(arm.y)), start, 0.0))
+        start = arm.across_clusters(np.arange(p)) if few and arm.tuning.lam is None else kept
+        models.append(_select(arm, Spread.constant(len(arm.y)), kept, start, 0.0))
     for _ in range(_PASSES):
         residuals = [model.studentised * model.spread.scale for model in models]
         spreads = fit_spreads(everyone, arms, residuals, [model.spread for model in models])
         if not any(len(spread.positions) for spread in spreads):
             break
         models = [
-            _select(model.arm, spread, model.span.positions, model.search_cost)
+            _select(model.arm, spread, kept, model.span.positions, model.search_cost)
             for model, spread in zip(models, spreads, strict=True)
         ]
     return _share_columns(everyone, *models)
+
+
+def _select(
+    arm: Arm, spread: Spread, kept: Indices, start: Indices, search_cost: float
+) -> OutcomeModel:
+    columns = arm.columns.weighted(1 / spread.scale)
+    norms = columns.squared_norms()
+    span = Span.empty(arm, columns).extended(kept, insist=True)
+    # A column that changes the spread moves every quantile but one.
+    span = span.extended(np.concatenate([start, spread.positions]))
+    centre, cost = select(arm, 1 / spread.scale, span, norms)
+    return OutcomeModel(arm, spread, centre, norms, search_cost + cost)
 
 
 def _share_columns(
     everyone: Rows, control: OutcomeModel, treated: OutcomeModel
 ) -> list[OutcomeModel]:
     models = [control.borrowing(treated.span.positions), treated.borrowing(control.span.positions)]
-    if any(model.arm.tuning.lam is not None for model in models):
-        return models  # the caller's threshold is the only way in
     for _ in range(_JOINT_ROUNDS):
         centres = [model.centre for model in models]
         joint, cost = select_jointly(everyone, centres, control.norms + treated.norms)
         if not len(joint):
             break
-        models = [replace(m.borrowing(joint), search_cost=m.search_cost + cost) for m in models]
+        models = [model.borrowing(joint, cost) for model in models]
     return models
-
-
-def _select(arm: Arm, spread: Spread, start: Indices, search_cost: float) -> OutcomeModel:
-    columns = arm.columns.weighted(1 / spread.scale)
-    norms = columns.squared_norms()
-    # A column that changes the spread moves every quantile but one.
-    span = Span.empty(arm, columns).extended(np.concatenate([start, spread.positions]))
-    centre, cost = select(arm, 1 / spread.scale, span, norms)
-    return OutcomeModel(arm, spread, centre, norms, search_cost + cost)

@@ -15,7 +15,7 @@ from hqte._solvers import fit_smooth_quantile
 from hqte._typing import Floats, Mask
 
 # No direction is given under this share of the mean density: a few rows cannot show less.
-_LEAST_DENSITY = 0.15
+_LEAST_DENSITY = 0.2
 # A row with more leverage than this has few peers, so its density takes a wider kernel,
 _LOW_LEVERAGE = 0.02
 # up to this many times as wide.

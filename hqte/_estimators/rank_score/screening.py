@@ -3,14 +3,13 @@
 import numpy as np
 from scipy.special import ndtri
 
+from hqte._arrays import sum_of_squares
 from hqte._estimators.rank_score.arm import Rows
-from hqte._estimators.rank_score.span import WIDELY_CARRIED, Span
+from hqte._estimators.rank_score.span import NOTHING_NEW, WIDELY_CARRIED, Span
 from hqte._typing import Floats, Indices
 
 # Columns that are looked at closely in one round; a further round finds the rest.
 _SHORTLIST = 64
-# Rounding leaves about this share of a column that lies in the span.
-_NOTHING_NEW = 1e-10
 # A score is of size one, or else it is rounding.
 _NO_SCORE = 1e-8
 # However few the columns, each is tested at no more than this level.
@@ -35,14 +34,16 @@ def significant(
     """
     rows = span.rows
     scores = span.remainder(scores * rows.root)
-    spread = np.linalg.norm(scores * rows.root, axis=1) / np.sqrt(len(rows.root) - len(span))
+    spread = np.linalg.norm(scores * rows.root, axis=1) / np.sqrt(
+        max(len(rows.root) - len(span), 1)
+    )
     scores /= np.maximum(spread, _NO_SCORE)[:, None]
     shortlist = _shortlist(span, norms, scores, thresholds)
     block = span.remainder(span.columns.take(shortlist))
     chosen, margins = [], []
     while len(shortlist):
-        squared = np.einsum("ji,ji->j", block, block)
-        eligible = squared > _NOTHING_NEW * norms[shortlist]
+        squared = sum_of_squares(block)
+        eligible = squared > NOTHING_NEW * norms[shortlist]
         shortlist, block = shortlist[eligible], block[eligible]
         directions = block / np.sqrt(squared[eligible, None])
         margin = _margin(rows, directions, scores, thresholds)
@@ -62,8 +63,8 @@ def _shortlist(span: Span, norms: Floats, scores: Floats, thresholds: Floats) ->
     """The strongest columns that pass if rows are independent, from one pass over the design."""
     products = span.columns.cross(np.concatenate([scores, span.basis]))
     pulls, explained = products[: len(scores)], products[len(scores) :]
-    new = norms - np.einsum("kj,kj->j", explained, explained)
-    t = np.abs(pulls) / np.sqrt(np.where(new > _NOTHING_NEW * norms, new, np.inf))
+    new = norms - sum_of_squares(explained.T)
+    t = np.abs(pulls) / np.sqrt(np.where(new > NOTHING_NEW * norms, new, np.inf))
     margin = (t - thresholds[:, None]).max(axis=0)
     passing = (margin > 0).nonzero()[0]
     return passing[np.argsort(-margin[passing], kind="stable")[:_SHORTLIST]]

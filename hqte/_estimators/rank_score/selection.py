@@ -15,7 +15,7 @@ from hqte._typing import Floats, Indices
 _FALSE_ENTRIES = 0.2
 # A noise column that both arms fit does their difference little harm, and a missed confounder
 # does much; so the joint search is lenient.
-_FALSE_JOINT_ENTRIES = 2.0
+_FALSE_JOINT_ENTRIES = 3.0
 # The tails are the outer fifths. Their tests are stricter, and add half as many false entries.
 _TAIL, _TAIL_MARGIN = 0.2, 0.4
 # Strong columns hide weak ones, so selection takes rounds; it has usually ended after four.
@@ -52,11 +52,14 @@ def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Cent
     Also return the share of the residual variance that lucky entries are likely to have taken.
     """
     bar = entry_threshold(arm)
-    thresholds = bar + np.array([0, _TAIL_MARGIN, _TAIL_MARGIN])
+    thresholds = bar + np.array([0, _TAIL_MARGIN, _TAIL_MARGIN, _TAIL_MARGIN])
     centre, cost = fit_centre(arm, precision, span), 0.0
     for _ in range(_ROUNDS):
         scores = _rank_scores(centre.residual, arm.root**2)
-        chosen, margin = significant(centre.span, norms, scores, thresholds)
+        if not arm.has_intercept:
+            # Ranks are blind to the level, so columns that add up to a constant are sought too.
+            scores = np.vstack([scores, precision])
+        chosen, margin = significant(centre.span, norms, scores, thresholds[: len(scores)])
         span = centre.span.extended(chosen, limit=_LARGEST_SHARE * len(arm.y))
         if len(span) == len(centre.span):
             break

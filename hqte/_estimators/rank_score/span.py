@@ -10,6 +10,8 @@ from hqte._typing import Floats, Indices
 
 # A column with a smaller share of new variance is collinear up to rounding.
 _COLLINEAR = 1e-12
+# Subtracting squared lengths leaves up to this share of a column that lies in the span.
+NOTHING_NEW = 1e-10
 # One with less than this share of its pooled variance is nearly empty in the arm, or nearly
 # collinear. It is admitted only if many rows carry what is new, as for a year and its square.
 _BARELY_NEW = 0.01
@@ -44,8 +46,13 @@ class Span:
         coef[:, self.positions] = np.linalg.solve(triangle, self.basis @ vectors.T).T
         return coef
 
-    def extended(self, positions: Indices, *, limit: float = np.inf, share: float = 0.0) -> "Span":
-        """Add columns in turn, up to ``limit`` in all, if ``share`` of their variance is new."""
+    def extended(
+        self, positions: Indices, *, limit: float = np.inf, share: float = 0.0, insist: bool = False
+    ) -> "Span":
+        """Add columns in turn, up to ``limit`` in all, if ``share`` of their variance is new.
+
+        With ``insist``, only a collinear column is left out.
+        """
         held = set(self.positions.tolist())
         positions = np.array(
             [j for j in dict.fromkeys(positions.tolist()) if j not in held], np.intp
@@ -59,16 +66,16 @@ class Span:
                 break
             new = column - (basis[:size] @ column) @ basis[:size]
             new -= (basis[:size] @ new) @ basis[:size]  # once more, for what cancellation left
-            if self._is_new(new, column, share):
+            if new @ new > _COLLINEAR * (column @ column) and (
+                insist or self._suffices(new, share)
+            ):
                 basis[size] = new / np.sqrt(new @ new)
                 size += 1
                 admitted.append(position)
         chosen = np.concatenate([self.positions, np.array(admitted, np.intp)])
         return Span(self.rows, self.columns, chosen, basis[:size])
 
-    def _is_new(self, new: Floats, column: Floats, share: float) -> bool:
-        if new @ new <= _COLLINEAR * (column @ column):
-            return False
+    def _suffices(self, new: Floats, share: float) -> bool:
         unweighted = new / self.columns.row_weight
         variance = unweighted @ unweighted / len(new)
         enough = variance > _BARELY_NEW or self.rows.carriers(new[None])[0] > WIDELY_CARRIED

@@ -1,6 +1,6 @@
 """Scale model: how the outcome's spread varies with the columns, in both arms if they agree."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Spread:
     scale: Floats
     positions: Indices
     shared: bool = False  # whether the other arm has the same model
+    floored: bool = False
 
     @classmethod
     def constant(cls, n: int) -> "Spread":
@@ -40,7 +41,7 @@ class Spread:
     def n_floored(self) -> int:
         """The rows that share the lowest spread because the model would give them less."""
         lowest = self.scale.min()
-        return int(np.count_nonzero(self.scale == lowest)) if lowest < 1.1 * _FLOOR else 0
+        return int(np.count_nonzero(self.scale == lowest)) if self.floored else 0
 
 
 def fit_spreads(
@@ -59,7 +60,7 @@ def fit_spreads(
     contrast = np.concatenate([-control * len(treated), treated * len(control)]) / len(common.scale)
     if len(_explaining(everyone, common.scale, _NONE, contrast, _FALSE_SPLITS)):
         return list(map(_select, arms, sizes, [_NONE, _NONE]))
-    return [Spread(scale, common.positions, shared=True) for scale in scales]
+    return [replace(common, scale=scale, shared=True) for scale in scales]
 
 
 def _select(rows: Rows, size: Floats, start: Indices) -> Spread:
@@ -101,4 +102,4 @@ def _fit(rows: Rows, size: Floats, positions: Indices) -> Spread:
         coef = np.linalg.lstsq(weighted @ weighted.T, weighted @ response, rcond=None)[0]
         fitted = coef @ block / rows.root
         scale = np.maximum(fitted, _FLOOR * np.abs(fitted).mean())
-    return Spread(scale / scale.mean(), positions)
+    return Spread(scale / scale.mean(), positions, floored=bool((fitted < scale).any()))

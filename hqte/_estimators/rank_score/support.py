@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hqte._estimators.checks import FEWEST_IN_TAIL, thin_tail, unsupported_profile
+from hqte._estimators.checks import FEWEST_IN_TAIL
+from hqte._estimators.concerns import thin_tail, unsupported_profile
 from hqte._estimators.rank_score.arm import carried_by
 from hqte._estimators.rank_score.balance import Weights
 from hqte._estimators.rank_score.model import OutcomeModel

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hqte._arrays import loading_variance, ratio, sum_of_squares
 from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._estimators.rank_score.refit import Refit
 from hqte._typing import Floats
@@ -27,16 +28,16 @@ def loadings_and_influence(
     inflation = np.sqrt(1 / (1 - model.leverage / model.design_effect))
     loading = np.outer(fit.sparsity.value, u * root * inflation)
     influence = _sandwich_influence(model, fit, u) * inflation
-    exact = tau * (1 - tau) * _sum_of_squares(loading)
-    observed = _sum_of_squares(influence)
+    exact = loading_variance(tau, loading)
+    observed = sum_of_squares(influence)
 
     formula = exact * fit.variance_kept * _informative_weights(fit.narrow_score, root)
     mean_leverage = u**2 @ model.leverage / (u @ u or 1.0)
     sandwich = observed / (1 + _INVERSION * fit.jacobian.noise * mean_leverage)
     variance = np.maximum(sandwich, (formula + sandwich) / 2)
     variance *= (1 + _STUDENT * fit.sparsity.relative_variance) * (1 + model.search_cost)
-    loading *= np.sqrt(_ratio(variance, exact))[:, None]
-    influence *= np.sqrt(_ratio(variance, observed))[:, None]
+    loading *= np.sqrt(ratio(variance, exact))[:, None]
+    influence *= np.sqrt(ratio(variance, observed))[:, None]
     return loading, influence
 
 
@@ -47,7 +48,7 @@ def _sandwich_influence(model: OutcomeModel, fit: Refit, u: Floats) -> Floats:
     along = u @ fit.shift
     # The second step undoes whatever the first does to the mean residual along the shift.
     response = fit.jacobian.density * fit.shift
-    undone = _ratio(np.full(len(response), along), response @ fit.shift)[:, None] * response
+    undone = ratio(np.full(len(response), along), response @ fit.shift)[:, None] * response
     target = (u - undone - fit.jacobian.density * correction) @ basis.T
     slopes = correction + np.einsum("tjk,tk->tj", fit.jacobian.inverse, target) @ basis
     level = np.outer(along / fit.jacobian.along_shift, fit.shift)
@@ -57,12 +58,4 @@ def _sandwich_influence(model: OutcomeModel, fit: Refit, u: Floats) -> Floats:
 def _informative_weights(score: Floats, root: Floats) -> Floats:
     """How much more the scores vary in the heavily weighted rows than in the population."""
     weight = root**2
-    return _ratio(score**2 @ weight / (weight @ weight), _sum_of_squares(score) / weight.sum())
-
-
-def _sum_of_squares(rows: Floats) -> Floats:
-    return np.einsum("ti,ti->t", rows, rows)
-
-
-def _ratio(numerator: Floats, denominator: Floats) -> Floats:
-    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
+    return ratio(score**2 @ weight / (weight @ weight), sum_of_squares(score) / weight.sum())

@@ -1,0 +1,25 @@
+"""Small sums over arrays that several layers need."""
+
+import numpy as np
+
+from hqte._typing import Floats
+
+
+def sum_of_squares(rows: Floats) -> Floats:
+    """Each row's squared norm, without a temporary of the rows' size."""
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """A quotient that is zero where there is nothing to divide by."""
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
+
+
+def loading_variance(tau: Floats, loading: Floats) -> Floats:
+    """The variance that (T, n) loadings give to the rank scores of independent rows."""
+    return tau * (1 - tau) * sum_of_squares(loading)
+
+
+def effective_size(weights: Floats) -> float:
+    """The number of equal weights that would be as precise as these (Kish)."""
+    return float(np.abs(weights).sum() ** 2 / (weights @ weights or 1.0))
