@@ -24,6 +24,8 @@ EFFECT = {0: 1.0, CONFOUNDER: 0.5}
 RARE, RARE_SHARE = range(COLUMNS - 30, COLUMNS), 0.01
 RARE_CENTRE = CENTRE | {j: (-1.0) ** j for j in RARE}
 RARE_EFFECT = EFFECT | {RARE[0]: 1.0}
+# Together they explain about as much as the noise does, but none would be selected alone.
+WEAK = tuple(range(COLUMNS - 80, COLUMNS))
 # A whole number of every grid's steps, so that rounding leaves the effect as it is.
 GRID_EFFECT = {0: 2.0}
 
@@ -40,6 +42,7 @@ class Design:
     nobs: int = 600
     treated_share: float = 0.5
     confounding: float = 0.5
+    confounders: tuple[int, ...] = (CONFOUNDER, SECOND_CONFOUNDER)
     centre: Coefficients | None = None
     effect: Coefficients | None = None
     # Quantile functions by arm. They may differ only if the spread is linear.
@@ -59,7 +62,7 @@ class Design:
         return x
 
     def assign(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        index = self.confounding * (x[:, CONFOUNDER] + x[:, SECOND_CONFOUNDER])
+        index = self.confounding * x[:, self.confounders].sum(axis=1)
         return rng.random(len(x)) < expit(logit(self.treated_share) + index)
 
     def outcome(self, x: np.ndarray, treated: np.ndarray, rank: np.ndarray) -> np.ndarray:
@@ -117,6 +120,9 @@ DESIGNS = {
     "arms 15 to 1": Design(nobs=800, treated_share=0.05),
     # Over four rows in ten have a propensity outside (0.1, 0.9).
     "poor overlap": Design(confounding=2.0),
+    "80 weak confounders": Design(
+        confounding=0.06, confounders=WEAK, centre=CENTRE | dict.fromkeys(WEAK, 0.06)
+    ),
     "50 rows an arm": Design(nobs=100),
     "rounded to one SD": Design(effect=GRID_EFFECT, record=lambda y, rng: np.round(y)),
     "heaped": Design(effect=GRID_EFFECT, record=_heaped),

@@ -230,3 +230,13 @@ def test_a_resample_may_keep_as_many_columns_as_its_data():
 def test_a_threshold_for_one_arm_holds_in_that_arm_alone():
     results = fit(base_frame(), 0.5, lam={0: 1e6})
     assert results.diagnostics["n_selected"].tolist() == [1, 5]
+
+
+def test_many_weak_columns_are_warned_of_if_they_confound():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(800), rng.normal(size=(800, 400))])
+    index = x[:, 1:151].sum(axis=1) / np.sqrt(150)
+    y = index + rng.normal(size=800)
+    with pytest.warns(HQTEWarning, match="stay out of balance"):
+        HQTE(y, x, index + rng.normal(size=800) > 0).fit()
+    assert_near(HQTE(y, x, np.arange(800) % 2).fit(), 0)

@@ -1,10 +1,13 @@
 """The default recipe, step by step."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from hqte._arrays import effective_size
+from hqte._arrays import effective_size, loading_variance
 from hqte._estimators.rank_score.arm import standardise
 from hqte._estimators.rank_score.balance import Balancer, Weights
+from hqte._estimators.rank_score.confounding import confounding_concerns
 from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
 from hqte._estimators.rank_score.leftover import allow_for_leftover, estimate_leftover, outward_push
 from hqte._estimators.rank_score.model import OutcomeModel, fit_outcome_models
@@ -45,7 +48,7 @@ class RankScore:
         target, rare = self._units.profile(z), self._units.rare
         balancers = [Balancer(model, target, rare) for model in self._models]
         indispensable = np.concatenate([balancer.indispensable() for balancer in balancers])
-        fits, pushes = [], []
+        fits, pushes, gaps = [], [], []
         for d, base in enumerate(self._models):
             model, levels = self._refitted(d, base.widened(indispensable, _NEW_SHARE))
             unchanged = len(model.span) == len(base.span)
@@ -55,6 +58,11 @@ class RankScore:
             u, root = weights.balance.weights, model.arm.root
             push = outward_push(self._leftovers[d], levels, u, root, self._tau)
             pushes.append(push * self._units.y_scale)
+            gaps.append(weights.balance.gap)
+        variance = sum(loading_variance(self._tau, fit.loading) for fit in fits)
+        std_error = float(np.sqrt(np.min(variance))) / self._units.y_scale
+        confounded = confounding_concerns(self._leftovers, gaps, std_error)
+        fits[1] = replace(fits[1], concerns=fits[1].concerns + confounded)
         return allow_for_leftover(fits, pushes, self._tau)
 
     def _refitted(self, d: int, span: Span) -> tuple[OutcomeModel, Refit]:

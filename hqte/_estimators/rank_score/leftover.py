@@ -39,6 +39,8 @@ class Leftover:
 
     share: float
     error: float
+    # (flips + 1, p): each column's own regression coefficient, then the same under sign flips.
+    slopes: Floats
 
 
 def estimate_leftover(model: OutcomeModel) -> Leftover:
@@ -49,21 +51,20 @@ def estimate_leftover(model: OutcomeModel) -> Leftover:
     """
     arm, residual = model.arm, model.centre.residual
     open_columns = model.unexplained > NOTHING_NEW * model.norms
-    if not open_columns.any():
-        return Leftover(0.0, 0.0)
     limit = _CLIP * typical_size(residual)
     scores = model.span.remainder(_signs(model) * (np.clip(residual, -limit, limit) * arm.root))
-    products = model.span.columns.cross(scores)[:, open_columns]
+    products = model.span.columns.cross(scores)
+    slopes = products / np.where(open_columns, model.unexplained, np.inf)
     variance = np.maximum(np.mean(scores**2, axis=1), np.finfo(float).tiny)
-    totals = products**2 @ (1 / model.unexplained[open_columns]) / variance
+    totals = np.einsum("kj,kj->k", products, slopes) / variance
     chance = totals[1:].std(ddof=1)
     if chance <= _NO_CHANCE * totals[1:].mean():
-        return Leftover(0.0, 0.0)
+        return Leftover(0.0, 0.0, slopes)
     per_total = 2 * totals[1:].mean() / (model.n_effective * chance**2)
     share = np.clip((totals[0] - totals[1:].mean()) * per_total, 0.0, _LARGEST_SHARE)
     # A signal adds noise of its own to the statistic.
     error = np.sqrt((chance * per_total) ** 2 + 4 * share / model.n_effective)
-    return Leftover(float(share), float(error))
+    return Leftover(float(share), float(error), slopes)
 
 
 def _signs(model: OutcomeModel) -> Floats:

@@ -7,7 +7,14 @@ import numpy as np
 
 from hqte._arrays import sum_of_squares
 from hqte._estimators.rank_score.arm import Arm, Rows
-from hqte._estimators.rank_score.selection import Centre, polish_centre, select, select_jointly
+from hqte._estimators.rank_score.selection import (
+    FALSE_JOINT_ENTRIES,
+    LARGEST_SHARE,
+    Centre,
+    polish_centre,
+    select,
+    select_jointly,
+)
 from hqte._estimators.rank_score.span import Span
 from hqte._estimators.rank_score.spread import Spread, fit_spreads
 from hqte._estimators.rank_score.units import Units
@@ -15,12 +22,10 @@ from hqte._typing import Floats, Indices
 
 # So few columns, with this many rows for each in both arms, are cheaper to fit than to choose.
 _FEW_COLUMNS, _ROWS_PER_COLUMN = 40, 8
-# Columns that an arm's own outcome did not ask for may fill this share of its rows.
-_BORROWED_SHARE = 0.15
 # The first scale model comes from an unweighted fit; one repeat takes out most of that noise.
 _PASSES = 2
-# The arms' own selections have left little, so the joint one soon ends.
-_JOINT_ROUNDS = 2
+# The joint selection ends when a repeat finds less than noise would, usually the first.
+_JOINT_ROUNDS = 6
 # A row with all of a column to itself would otherwise get an infinite left-out residual.
 _HIGHEST_LEVERAGE = 0.9
 # Columns on which the clusters' design effect is measured; its median has settled by then.
@@ -80,7 +85,7 @@ class OutcomeModel:
 
     def widened(self, positions: Indices, share: float = 0.0) -> Span:
         """The span with as many of these columns as it can take, if ``share`` of each is new."""
-        limit = _BORROWED_SHARE * len(self.arm.y)
+        limit = LARGEST_SHARE * len(self.arm.y)
         return self.span.extended(self.arm.across_clusters(positions), limit=limit, share=share)
 
     def on(self, span: Span) -> "OutcomeModel":
@@ -139,10 +144,10 @@ def _share_columns(
     everyone: Rows, control: OutcomeModel, treated: OutcomeModel
 ) -> list[OutcomeModel]:
     models = [control.borrowing(treated.span.positions), treated.borrowing(control.span.positions)]
-    for _ in range(_JOINT_ROUNDS):
+    for repeats in range(_JOINT_ROUNDS):
         centres = [model.centre for model in models]
         joint, cost = select_jointly(everyone, centres, control.norms + treated.norms)
-        if not len(joint):
-            break
         models = [model.borrowing(joint, cost) for model in models]
+        if len(joint) < (FALSE_JOINT_ENTRIES if repeats else 1):
+            break
     return models

@@ -15,13 +15,13 @@ from hqte._typing import Floats, Indices
 _FALSE_ENTRIES = 0.2
 # A noise column that both arms fit does their difference little harm, and a missed confounder
 # does much; so the joint search is lenient.
-_FALSE_JOINT_ENTRIES = 3.0
+FALSE_JOINT_ENTRIES = 3.0
 # The tails are the outer fifths. Their tests are stricter, and add half as many false entries.
 _TAIL, _TAIL_MARGIN = 0.2, 0.4
 # Strong columns hide weak ones, so selection takes rounds; it has usually ended after four.
 _ROUNDS = 12
 # With more columns per row than this, the fit's own noise would swamp the residuals.
-_LARGEST_SHARE = 0.25
+LARGEST_SHARE = 0.25
 # Half-width of the median fit's kernel in typical residuals: near Huber's usual constant.
 _CENTRE_WIDTH = 2.0
 # Residuals are in units of the outcome's spread; those that agree to this many digits are tied.
@@ -60,7 +60,7 @@ def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Cent
             # Ranks are blind to the level, so columns that add up to a constant are sought too.
             scores = np.vstack([scores, precision])
         chosen, margin = significant(centre.span, norms, scores, thresholds[: len(scores)])
-        span = centre.span.extended(chosen, limit=_LARGEST_SHARE * len(arm.y))
+        span = centre.span.extended(chosen, limit=LARGEST_SHARE * len(arm.y))
         if len(span) == len(centre.span):
             break
         cost += _search_cost(bar, margin[np.isin(chosen, span.positions)], len(arm.y))
@@ -83,7 +83,7 @@ def select_jointly(everyone: Rows, centres: list[Centre], norms: Floats) -> tupl
     )
     weights = np.split(everyone.root**2, [len(centres[0].residual)])
     ranks = [_rank_scores(c.residual, w)[:1] for c, w in zip(centres, weights, strict=True)]
-    bar = threshold(_FALSE_JOINT_ENTRIES, len(norms))
+    bar = threshold(FALSE_JOINT_ENTRIES, len(norms))
     chosen, margin = significant(both, norms, np.hstack(ranks), np.array([bar]))
     return chosen, _search_cost(bar, margin, len(row_weight))
 

@@ -1,0 +1,35 @@
+"""Confounding by many weak columns: the imbalance that is left lines up with the outcome.
+
+No selection can mend that, and the estimate of its bias is too noisy to subtract. It is warned of.
+"""
+
+import numpy as np
+
+from hqte._estimators.rank_score.leftover import Leftover
+from hqte._estimators.records import Concern
+from hqte._typing import Floats
+
+# Standard errors that the bias must reach: chance does so in one fit of 400.
+_NO_DOUBT = 3.0
+# Fewer suffice if both arms are known to have leftover signal, of at least this share.
+_SUSPICIOUS, _MUCH_LEFTOVER = 1.5, 0.15
+
+
+def confounding_concerns(
+    leftovers: list[Leftover], gaps: list[Floats], std_error: float
+) -> tuple[Concern, ...]:
+    """Test the sum of each column's imbalance times its coefficient, in standard units."""
+    control, treated = (left.slopes @ gap for left, gap in zip(leftovers, gaps, strict=True))
+    bias, noise = abs(treated[0] - control[0]), np.hypot(treated[1:].std(), control[1:].std())
+    shares, errors = np.array([[left.share, left.error] for left in leftovers]).T
+    dense = shares.min() > _MUCH_LEFTOVER and shares.sum() > _NO_DOUBT * np.linalg.norm(errors)
+    if bias <= max((_SUSPICIOUS if dense else _NO_DOUBT) * noise, std_error):
+        return ()
+    finding = (
+        "many columns that are each too weak to select stay out of balance in the direction in "
+        "which they move the outcome, which may bias the effect by more than its standard error"
+    )
+    remedy = (
+        "Name the likely confounders in keep, or combine them into a few scores chosen in advance."
+    )
+    return (Concern("method", finding, remedy),)
