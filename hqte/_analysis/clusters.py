@@ -40,6 +40,9 @@ def sampling_error(sample: Sample, tau: Floats, arms: tuple[ArmFit, ArmFit]) -> 
         # A constant is counted even if the pilot has none, since the debiasing step may fit one.
         selected = sample.exog[np.ix_(rows, fit.pilot.any(axis=0))]
         regressors = np.column_stack([np.ones(len(selected)), selected])
+        # A row of low density holds the fit only weakly, however far out its columns lie.
+        density = fit.density.mean(axis=0)
+        regressors *= (density / density.max())[:, None]
         if sample.weights is not None:
             regressors = regressors * (sample.weights[rows, None] / sample.weights.max())
         return ClusteredArm(codes[rows], fit.loading, fit.influence, regressors)

@@ -21,7 +21,7 @@ class ClusteredArm:
     clusters: Indices  # (n,)
     loading: Floats  # (T, n)
     influence: Floats  # (T, n)
-    regressors: Floats  # (n, s): the columns that were fitted, times any sampling weights
+    regressors: Floats  # (n, s): the columns that were fitted, times the rows' weights in the fit
 
 
 def clustered_error(

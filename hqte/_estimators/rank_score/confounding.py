@@ -7,7 +7,7 @@ import numpy as np
 
 from hqte._estimators.rank_score.leftover import Leftover
 from hqte._estimators.records import Concern
-from hqte._typing import Floats
+from hqte._solvers import Balance
 
 # Standard errors that the bias must reach: chance does so in one fit of 400.
 _NO_DOUBT = 3.0
@@ -16,11 +16,15 @@ _SUSPICIOUS, _MUCH_LEFTOVER = 1.5, 0.15
 
 
 def confounding_concerns(
-    leftovers: list[Leftover], gaps: list[Floats], std_error: float
+    leftovers: list[Leftover], balances: list[Balance], std_error: float
 ) -> tuple[Concern, ...]:
     """Test the sum of each column's imbalance times its coefficient, in standard units."""
-    control, treated = (left.slopes @ gap for left, gap in zip(leftovers, gaps, strict=True))
-    bias, noise = abs(treated[0] - control[0]), np.hypot(treated[1:].std(), control[1:].std())
+    arms = list(zip(leftovers, balances, strict=True))
+    control, treated = (left.slopes @ balance.gap for left, balance in arms)
+    noise = np.hypot(treated[1:].std(), control[1:].std())
+    # Sampling weights that depend on the outcome put a row into both factors, by up to this.
+    echo = sum(abs(left.own_fit @ balance.weights) for left, balance in arms)
+    bias = abs(treated[0] - control[0]) - echo
     shares, errors = np.array([[left.share, left.error] for left in leftovers]).T
     dense = shares.min() > _MUCH_LEFTOVER and shares.sum() > _NO_DOUBT * np.linalg.norm(errors)
     if bias <= max((_SUSPICIOUS if dense else _NO_DOUBT) * noise, std_error):

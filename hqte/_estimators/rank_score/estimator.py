@@ -48,7 +48,7 @@ class RankScore:
         target, rare = self._units.profile(z), self._units.rare
         balancers = [Balancer(model, target, rare) for model in self._models]
         indispensable = np.concatenate([balancer.indispensable() for balancer in balancers])
-        fits, pushes, gaps = [], [], []
+        fits, pushes, balances = [], [], []
         for d, base in enumerate(self._models):
             model, levels = self._refitted(d, base.widened(indispensable, _NEW_SHARE))
             unchanged = len(model.span) == len(base.span)
@@ -58,10 +58,10 @@ class RankScore:
             u, root = weights.balance.weights, model.arm.root
             push = outward_push(self._leftovers[d], levels, u, root, self._tau)
             pushes.append(push * self._units.y_scale)
-            gaps.append(weights.balance.gap)
+            balances.append(weights.balance)
         variance = sum(loading_variance(self._tau, fit.loading) for fit in fits)
         std_error = float(np.sqrt(np.min(variance))) / self._units.y_scale
-        confounded = confounding_concerns(self._leftovers, gaps, std_error)
+        confounded = confounding_concerns(self._leftovers, balances, std_error)
         fits[1] = replace(fits[1], concerns=fits[1].concerns + confounded)
         return allow_for_leftover(fits, pushes, self._tau)
 

@@ -41,6 +41,8 @@ class Leftover:
     error: float
     # (flips + 1, p): each column's own regression coefficient, then the same under sign flips.
     slopes: Floats
+    # (n,): what each row adds to its own fit by those slopes, through its sampling weight alone.
+    own_fit: Floats
 
 
 def estimate_leftover(model: OutcomeModel) -> Leftover:
@@ -55,16 +57,17 @@ def estimate_leftover(model: OutcomeModel) -> Leftover:
     scores = model.span.remainder(_signs(model) * (np.clip(residual, -limit, limit) * arm.root))
     products = model.span.columns.cross(scores)
     slopes = products / np.where(open_columns, model.unexplained, np.inf)
+    own_fit = scores[0] * (arm.root**2 - 1) * open_columns.sum() / len(residual)
     variance = np.maximum(np.mean(scores**2, axis=1), np.finfo(float).tiny)
     totals = np.einsum("kj,kj->k", products, slopes) / variance
     chance = totals[1:].std(ddof=1)
     if chance <= _NO_CHANCE * totals[1:].mean():
-        return Leftover(0.0, 0.0, slopes)
+        return Leftover(0.0, 0.0, slopes, own_fit)
     per_total = 2 * totals[1:].mean() / (model.n_effective * chance**2)
     share = np.clip((totals[0] - totals[1:].mean()) * per_total, 0.0, _LARGEST_SHARE)
     # A signal adds noise of its own to the statistic.
     error = np.sqrt((chance * per_total) ** 2 + 4 * share / model.n_effective)
-    return Leftover(float(share), float(error), slopes)
+    return Leftover(float(share), float(error), slopes, own_fit)
 
 
 def _signs(model: OutcomeModel) -> Floats:
