@@ -88,7 +88,7 @@ class ArmChecks:
 
     def _share_fitted_within(self, fit: ArmFit, lowest: float, highest: float) -> Floats:
         """The share of the balancing weights on rows whose own fitted quantile is in a range."""
-        used = fit.pilot.any(axis=0).nonzero()[0]
+        used = np.flatnonzero(fit.pilot.any(axis=0))
         fitted = fit.pilot[:, used] @ self._exog[np.ix_(self._rows, used)].T
         weight = np.abs(fit.balancing_weights)
         within = (fitted >= lowest) & (fitted <= highest)
