@@ -1,0 +1,1 @@
+"""Long studies of coverage and speed; each module is a command."""
