@@ -1,8 +1,10 @@
-"""Small sums over arrays that several layers need."""
+"""Small array tools that several layers need."""
 
 import numpy as np
 
-from hqte._typing import Floats
+from hqte._typing import Floats, Indices
+
+NO_INDICES: Indices = np.empty(0, np.intp)
 
 
 def sum_of_squares(rows: Floats) -> Floats:

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from hqte._arrays import NO_INDICES
 from hqte._solvers.columns import Columns
 from hqte._solvers.simplex import QuantileFit, break_ties, simplex
 from hqte._typing import Floats, Indices
 
-_NONE: Indices = np.empty(0, np.intp)
 # A column enters when its score exceeds its penalty by more than rounding.
 _ENTRY_TOLERANCE = 1e-9
 # Each restart costs about as much as carrying this many further columns.
@@ -41,7 +41,7 @@ def fit_quantile(
     columns = exog.T
     if weights is not None:
         columns, y = columns * weights, y * weights
-    vertex = (_NONE, _NONE) if start is None else (start.interpolated, start.active)
+    vertex = (NO_INDICES, NO_INDICES) if start is None else (start.interpolated, start.active)
     columns = np.ascontiguousarray(columns)
     return _fit_dense(columns, y, break_ties(y), tau, np.zeros(len(columns)), vertex, maxiter)
 
@@ -59,7 +59,7 @@ def fit_l1_quantile(
 
     ``y`` is taken as it is: multiply it by any weights that ``columns`` carries.
     """
-    rows, active = (_NONE, _NONE) if start is None else (start.interpolated, start.active)
+    rows, active = (NO_INDICES, NO_INDICES) if start is None else (start.interpolated, start.active)
     working = np.union1d((penalty == 0).nonzero()[0], active)
     block, untied = columns.take(working), break_ties(y)
     vertex = rows, np.searchsorted(working, active)
@@ -120,7 +120,7 @@ def _fit_dense(
             size *= 2  # the fit ran into a pool: the rough one was too far off
             continue
         own = fit.interpolated < len(rows)
-        vertex = (rows[fit.interpolated], fit.active) if own.all() else (_NONE, _NONE)
+        vertex = (rows[fit.interpolated], fit.active) if own.all() else (NO_INDICES, NO_INDICES)
         misplaced = (pools[0] - pools[1]) * (y - fit.coef @ columns) < -np.abs(untied - y)
         if not (fit.converged and misplaced.any()):
             return QuantileFit(fit.coef, score, *vertex, fit.converged)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from hqte._arrays import sum_of_squares
 from hqte._estimators.rank_score.units import Units, measure_units
 from hqte._estimators.records import Sample, Settings, Tuning
 from hqte._estimators.ties import MassPoint, mass_points, rounding_widths
@@ -45,7 +46,7 @@ class Rows:
 
     def design_effects(self, values: Floats) -> Floats:
         """By what factor, of at least one, clusters raise the variance of the k sums."""
-        alone, together = ((v * v).sum(axis=1) for v in (values, self.totals(values)))
+        alone, together = sum_of_squares(values), sum_of_squares(self.totals(values))
         return np.maximum(together / np.maximum(alone, np.finfo(float).tiny), 1.0)
 
     def carriers(self, vectors: Floats) -> Floats:

@@ -5,13 +5,12 @@ No selection can mend that, and the estimate of its bias is too noisy to subtrac
 
 import numpy as np
 
-from hqte._estimators.rank_score.leftover import Leftover
+from hqte._estimators.rank_score.leftover import NO_DOUBT, Leftover
 from hqte._estimators.records import Concern
 from hqte._solvers import Balance
 
-# Standard errors that the bias must reach: chance does so in one fit of 400.
-_NO_DOUBT = 3.0
-# Fewer suffice if both arms are known to have leftover signal, of at least this share.
+# A bias of this many standard errors, short of `NO_DOUBT`, suffices if both arms are known to have
+# leftover signal of at least this share.
 _SUSPICIOUS, _MUCH_LEFTOVER = 1.5, 0.15
 
 
@@ -26,8 +25,8 @@ def confounding_concerns(
     echo = sum(abs(left.own_fit @ balance.weights) for left, balance in arms)
     bias = abs(treated[0] - control[0]) - echo
     shares, errors = np.array([[left.share, left.error] for left in leftovers]).T
-    dense = shares.min() > _MUCH_LEFTOVER and shares.sum() > _NO_DOUBT * np.linalg.norm(errors)
-    if bias <= max((_SUSPICIOUS if dense else _NO_DOUBT) * noise, std_error):
+    dense = shares.min() > _MUCH_LEFTOVER and shares.sum() > NO_DOUBT * np.linalg.norm(errors)
+    if bias <= max((_SUSPICIOUS if dense else NO_DOUBT) * noise, std_error):
         return ()
     finding = (
         "many columns that are each too weak to select stay out of balance in the direction in "

@@ -29,8 +29,9 @@ _CLIP = 3.0
 _LARGEST_SHARE = 0.8
 # A bias counts only by what exceeds this many of its own standard errors.
 _CHANCE = 1.5
-# It is warned of if it is this many, and larger than the sampling error.
-_NO_DOUBT = 3.0
+# It is warned of if it is larger than the sampling error and reaches this many, which chance does
+# in one fit of 400.
+NO_DOUBT = 3.0
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def allow_for_leftover(
     if not allowance.any():
         return fits[0], fits[1]
     variances = [loading_variance(tau, fit.loading) for fit in fits]
-    alarming = (squared > _NO_DOUBT**2 * noise) & (allowance > sum(variances))
+    alarming = (squared > NO_DOUBT**2 * noise) & (allowance > sum(variances))
     further, allowed = np.abs(treated) > np.abs(control), []
     for d, (fit, variance) in enumerate(zip(fits, variances, strict=True)):
         own = further == d

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from hqte._arrays import NO_INDICES
 from hqte._estimators.rank_score.arm import Arm, Rows
 from hqte._estimators.rank_score.screening import significant, threshold
 from hqte._estimators.rank_score.span import Span
@@ -78,7 +79,7 @@ def select_jointly(everyone: Rows, centres: list[Centre], norms: Floats) -> tupl
     both = Span(
         everyone,
         replace(everyone.columns, row_weight=row_weight),
-        np.empty(0, np.intp),
+        NO_INDICES,
         block_diag(*(span.basis for span in spans)),
     )
     weights = np.split(everyone.root**2, [len(centres[0].residual)])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hqte._arrays import NO_INDICES
 from hqte._estimators.rank_score.arm import Rows
 from hqte._solvers import Columns
 from hqte._typing import Floats, Indices
@@ -12,8 +13,8 @@ from hqte._typing import Floats, Indices
 _COLLINEAR = 1e-12
 # Subtracting squared lengths leaves up to this share of a column that lies in the span.
 NOTHING_NEW = 1e-10
-# One with less than this share of its pooled variance is nearly empty in the arm, or nearly
-# collinear. It is admitted only if many rows carry what is new, as for a year and its square.
+# A column with less than this share of its pooled variance new is nearly empty in the arm, or
+# nearly collinear. It is admitted only if many rows carry that part, as for a year's square.
 _BARELY_NEW = 0.01
 # Fewer rows than this cannot give a coefficient that is close to normal.
 WIDELY_CARRIED = 10.0
@@ -30,7 +31,7 @@ class Span:
 
     @classmethod
     def empty(cls, rows: Rows, columns: Columns) -> "Span":
-        return cls(rows, columns, np.empty(0, np.intp), np.empty((0, columns.shape[0])))
+        return cls(rows, columns, NO_INDICES, np.empty((0, columns.shape[0])))
 
     def __len__(self) -> int:
         return len(self.basis)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hqte._arrays import NO_INDICES
 from hqte._estimators.rank_score.arm import Arm, Rows
 from hqte._estimators.rank_score.screening import significant, threshold
 from hqte._estimators.rank_score.selection import typical_size
@@ -21,8 +22,6 @@ _CLIP = 3.0
 # Rounds of selection and steps of reweighting; more of either change little.
 _ROUNDS, _STEPS = 4, 6
 
-_NONE: Indices = np.empty(0, np.intp)
-
 
 @dataclass(frozen=True)
 class Spread:
@@ -35,7 +34,7 @@ class Spread:
 
     @classmethod
     def constant(cls, n: int) -> "Spread":
-        return cls(np.ones(n), _NONE, shared=True)
+        return cls(np.ones(n), NO_INDICES, shared=True)
 
     @property
     def n_floored(self) -> int:
@@ -58,13 +57,13 @@ def fit_spreads(
     # Misfit that both arms share cancels in this contrast of their scores.
     control, treated = map(_size_score, arms, sizes, scales)
     contrast = np.concatenate([-control * len(treated), treated * len(control)]) / len(common.scale)
-    if len(_explaining(everyone, common.scale, _NONE, contrast, _FALSE_SPLITS)):
-        return list(map(_select, arms, sizes, [_NONE, _NONE]))
+    if len(_explaining(everyone, common.scale, NO_INDICES, contrast, _FALSE_SPLITS)):
+        return list(map(_select, arms, sizes, [NO_INDICES, NO_INDICES]))
     return [replace(common, scale=scale, shared=True) for scale in scales]
 
 
 def _select(rows: Rows, size: Floats, start: Indices) -> Spread:
-    spread = _fit(rows, size, start) if len(start) else Spread(np.ones(len(size)), _NONE)
+    spread = _fit(rows, size, start) if len(start) else Spread(np.ones(len(size)), NO_INDICES)
     for _ in range(_ROUNDS):
         score = _size_score(rows, size, spread.scale)
         new = _explaining(rows, spread.scale, spread.positions, score, _FALSE_ENTRIES)
@@ -87,7 +86,7 @@ def _explaining(
     """The columns that explain ``score``, beyond a constant and the ``fitted`` ones."""
     columns = rows.columns.weighted(1 / scale)
     constant = columns.row_weight / np.linalg.norm(columns.row_weight)
-    span = Span(rows, columns, _NONE, constant[None]).extended(fitted)
+    span = Span(rows, columns, NO_INDICES, constant[None]).extended(fitted)
     bar = np.array([threshold(false_entries, columns.shape[1])])
     return significant(span, columns.squared_norms(), score[None], bar)[0]
 
