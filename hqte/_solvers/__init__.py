@@ -5,7 +5,7 @@ from hqte._solvers.clime import clime_column
 from hqte._solvers.columns import Columns
 from hqte._solvers.primal import PrimalProgram
 from hqte._solvers.quantile import QuantileFit, fit_l1_quantile, fit_quantile
-from hqte._solvers.smooth import fit_smooth_quantile
+from hqte._solvers.smooth import curvatures, fit_smooth_quantile
 
 __all__ = [
     "Balance",
@@ -14,6 +14,7 @@ __all__ = [
     "PrimalProgram",
     "QuantileFit",
     "clime_column",
+    "curvatures",
     "fit_l1_quantile",
     "fit_quantile",
     "fit_smooth_quantile",

@@ -1,6 +1,8 @@
 """A design matrix as the solvers see it: a few columns at a time, or through products."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +11,8 @@ from hqte._typing import Floats, Indices
 
 # Up to this size a standardised copy is cheap to hold, and faster to read than a view.
 _COPY_LIMIT_BYTES = 64 * 2**20
+# Rows enough for a product of matrices to run at full speed, and to end before Ctrl-C is missed.
+_BLOCK_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -78,10 +82,34 @@ class Columns:
         shift = vectors.sum(axis=1, keepdims=True) * self.centre
         return (padded @ self.source - shift) / self.scale
 
+    def combine(self, coefficients: Floats) -> Floats:
+        """Return ``matrix @ coefficients``."""
+        return (
+            np.concatenate([block @ coefficients for _, block in self._blocks()]) * self.row_weight
+        )
+
+    @cached_property
+    def gram(self) -> Floats:
+        """``matrix.T @ matrix``, which is p x p."""
+        total = np.zeros((self.shape[1],) * 2)
+        for part, block in self._blocks():
+            weighted = block * self.row_weight[part, None]
+            total += weighted.T @ weighted
+        return total
+
     def squared_norms(self) -> Floats:
         """Return each column's sum of squares."""
         total = self._sum(self.row_weight**2, squared=True)
         return total if self.scale is None else total / self.scale**2
+
+    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """Runs of rows, standardised but not weighted."""
+        for first in range(0, self.shape[0], _BLOCK_ROWS):
+            part = slice(first, first + _BLOCK_ROWS)
+            if self.rows is None or self.centre is None or self.scale is None:
+                yield part, self.source[part]
+            else:
+                yield part, (self.source[self.rows[part]] - self.centre) / self.scale
 
     def _sum(self, weight: Floats, *, squared: bool) -> Floats:
         n, p = self.shape

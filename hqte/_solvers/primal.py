@@ -53,7 +53,7 @@ class PrimalProgram:
         )
         weights, dual = weights * unit, dual * unit / length
         gap = self._target - self._block @ weights
-        return Balance(weights, dual, gap, feasible, converged)
+        return Balance(lambda: weights, dual, gap, feasible, converged)
 
 
 def _solve_with_cvxpy(

@@ -4,10 +4,12 @@ import numpy as np
 
 from hqte._solvers.jit import kernel, subroutine
 from hqte._solvers.triangular import solve_lower, solve_upper
-from hqte._typing import Floats
+from hqte._typing import Floats, Indices
 
 # The fit is done when the squared length of the summed scores, whose noise is near one, is this.
 _TOLERANCE = 1e-14
+# A Hessian costs several steps, and is kept while each cuts that squared length to this share.
+_FAST_ENOUGH = 1e-4
 # This share of the largest possible curvature is added, for directions that have none.
 _DAMPING = 1e-6
 # A step is long enough once the slope along it has fallen to this share.
@@ -31,6 +33,42 @@ def _slope(
     return total
 
 
+@subroutine
+def _dot(left: Floats, right: Floats, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def curvature(
+    basis: Floats, weight: Floats, hessian: Floats, packed: Floats, rows: Indices
+) -> None:
+    """Set the lower triangle of ``hessian`` to ``basis @ diag(weight) @ basis.T``.
+
+    Only rows of positive weight count. They are ``packed``, (s + 1, m), m at a time.
+    """
+    (s, n), root = basis.shape, packed[-1]
+    for j in range(s):
+        for k in range(j + 1):
+            hessian[j, k] = 0.0
+    i = 0
+    while i < n:
+        count = 0
+        while i < n and count < len(rows):
+            rows[count] = i
+            count += weight[i] > 0
+            i += 1
+        for c in range(count):
+            root[c] = np.sqrt(weight[rows[c]])
+        for j in range(s):
+            for c in range(count):
+                packed[j, c] = root[c] * basis[j, np.uintp(rows[c])]
+            for k in range(j + 1):
+                hessian[j, k] += _dot(packed[j], packed[k], count)
+
+
 @kernel
 def newton(
     basis: Floats,
@@ -39,59 +77,43 @@ def newton(
     mass: Floats,
     tau: float,
     score: Floats,
-    scratch: Floats,
+    change: Floats,
+    direction: Floats,
     hessian: Floats,
+    packed: Floats,
+    rows: Indices,
     limit: int,
 ) -> bool:
     """Move ``residual`` along the rows of ``basis`` until ``score`` is orthogonal to them.
 
-    ``scratch`` is (s + 2, n + 1) and ``hessian`` (s + 1, s). Return whether it converged.
+    The arrays after ``score`` are room to work. Return whether it converged.
     """
     s, n = basis.shape
-    change, direction, near = scratch[s], hessian[s], scratch[s + 1]
-    damping = 0.0
+    damping, earlier = 0.0, 0.0
     for i in range(n):
         change[i] = 0.0
         damping += _DAMPING * mass[i] / width[i] / n
     _slope(residual, change, 0.0, width, mass, tau, score)
     for steps in range(limit + 1):
-        length = 0.0
         for j in range(s):
-            total = 0.0
-            for i in range(n):
-                total += basis[j, i] * score[i]
-            direction[j] = total
-            length += total * total
+            direction[j] = _dot(basis[j], score, n)
+        length = _dot(direction, direction, s)
         if length < _TOLERANCE:
             return True
         if steps == limit:
             break
 
-        # Only rows inside their kernel have curvature: pack them, then factor their products.
-        count = 0
-        for i in range(n):
-            near[count] = i
-            count += abs(residual[i]) < width[i]
-        for c in range(count):
-            i = int(near[c])
-            change[c] = np.sqrt(mass[i] * (width[i] - abs(residual[i]))) / width[i]
-        for j in range(s):
-            for c in range(count):
-                scratch[j, c] = change[c] * basis[j, int(near[c])]
-            for k in range(j + 1):
-                total = 0.0
-                for c in range(count):
-                    total += scratch[j, c] * scratch[k, c]
-                hessian[j, k] = total
-            solve_lower(hessian, j, hessian[j])
-            pivot = hessian[j, j]
-            for k in range(j):
-                pivot -= hessian[j, k] * hessian[j, k]
-            hessian[j, j] = np.sqrt(abs(pivot) + damping)
+        if length > _FAST_ENOUGH * earlier:
+            for i in range(n):
+                change[i] = mass[i] * (width[i] - abs(residual[i])) / (width[i] * width[i])
+            curvature(basis, change, hessian, packed, rows)
+            for j in range(s):
+                solve_lower(hessian, j, hessian[j])
+                pivot = hessian[j, j] - _dot(hessian[j], hessian[j], j)
+                hessian[j, j] = np.sqrt(abs(pivot) + damping)
+        earlier = length
         solve_lower(hessian, s, direction)
-        slope = 0.0
-        for j in range(s):
-            slope += direction[j] * direction[j]
+        slope = _dot(direction, direction, s)
         solve_upper(hessian, s, direction)
         for i in range(n):
             change[i] = 0.0

@@ -23,7 +23,8 @@ def test_the_oracle_drops_the_scale_column_at_the_median_only():
     methods = {"true": {"method": "oracle"}, "every": every}
     draws = monte_carlo(*DESIGN, tau=[0.2, 0.5, 0.7], methods=methods, reps=1)
     estimates = draws.pivot(index="tau", columns="method", values="estimate")
-    assert (estimates["true"] == estimates["every"]).tolist() == [True, False, True]
+    same = np.isclose(estimates["true"], estimates["every"], rtol=1e-12, atol=0)
+    assert same.tolist() == [True, False, True]
 
 
 def test_the_oracle_covers():

@@ -90,7 +90,7 @@ class RankScore:
             influence=influence * units.y_scale,
             density=np.outer(1 / (levels.sparsity.value * units.y_scale), model.precision),
             balancing_weights=np.broadcast_to(row_weights, loading.shape),
-            pilot=units.coefficients(model.span.coefficients(levels.fitted)),
+            pilot=units.coefficients(model.coefficients(levels.fitted @ model.span.basis.T)),
             diagnostics=_diagnostics(model, levels, weights),
             concerns=tuple(support_concerns(ARM_NAMES[d], self._names, units, model, weights, tau)),
             cross_validation=() if weights.curve is None else (weights.curve,) * len(tau),

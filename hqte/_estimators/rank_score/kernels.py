@@ -28,7 +28,10 @@ def relative_widths(n_effective: float) -> tuple[float, float]:
 
 def triangular(residual: Floats, width: Floats) -> Floats:
     """The kernel's density at each residual."""
-    return np.maximum(width - np.abs(residual), 0.0) / width**2
+    density = np.abs(residual)
+    np.subtract(width, np.minimum(density, width, out=density), out=density)
+    density /= width * width
+    return density
 
 
 def blurred_level(tau: Floats, relative: Floats) -> Floats:

@@ -41,6 +41,7 @@ class OutcomeModel:
     centre: Centre
     norms: Floats  # squared lengths of all the weighted columns
     search_cost: float  # the share by which choosing columns has flattered the residuals
+    inherited: Floats | None = None  # the first rows of ``products``, where they are known
 
     @property
     def span(self) -> Span:
@@ -63,9 +64,15 @@ class OutcomeModel:
         return self.centre.residual / np.sqrt(1 - self.leverage)
 
     @cached_property
+    def products(self) -> Floats:
+        """(s, p): the basis times every column."""
+        known = np.empty((0, len(self.norms))) if self.inherited is None else self.inherited
+        return np.concatenate([known, self.span.columns.cross(self.span.basis[len(known) :])])
+
+    @cached_property
     def unexplained(self) -> Floats:
         """What the selected columns leave of each column's squared length."""
-        return self.norms - sum_of_squares(self.span.columns.cross(self.span.basis).T)
+        return self.norms - sum_of_squares(self.products.T)
 
     @cached_property
     def design_effect(self) -> float:
@@ -83,6 +90,12 @@ class OutcomeModel:
         """The number of independent, equally weighted rows that the arm is worth."""
         return len(self.arm.y) / np.mean(self.arm.root**4) / self.design_effect
 
+    def coefficients(self, coordinates: Floats) -> Floats:
+        """The (k, p) coefficients of all columns that give (k, s) combinations of the basis."""
+        positions, coef = self.span.positions, np.zeros((len(coordinates), len(self.norms)))
+        coef[:, positions] = np.linalg.solve(self.products[:, positions], coordinates.T).T
+        return coef
+
     def widened(self, positions: Indices, share: float = 0.0) -> Span:
         """The span with as many of these columns as it can take, if ``share`` of each is new."""
         limit = LARGEST_SHARE * len(self.arm.y)
@@ -92,13 +105,15 @@ class OutcomeModel:
         """This model on a span that holds its own."""
         if len(span) == len(self.span):
             return self
-        return replace(self, centre=polish_centre(self.arm, self.precision, span, self.centre))
+        centre = polish_centre(self.arm, self.precision, span, self.centre)
+        return replace(self, centre=centre, inherited=self.products)
 
     def borrowing(self, positions: Indices, cost: float = 0.0) -> "OutcomeModel":
         """This model with columns found elsewhere, unless the caller has set its threshold."""
         if self.arm.tuning.lam is not None:
             return self
-        return replace(self.on(self.widened(positions)), search_cost=self.search_cost + cost)
+        model = self.on(self.widened(positions))
+        return replace(model, search_cost=self.search_cost + cost, inherited=model.products)
 
 
 def fit_outcome_models(
@@ -146,7 +161,8 @@ def _share_columns(
     models = [control.borrowing(treated.span.positions), treated.borrowing(control.span.positions)]
     for repeats in range(_JOINT_ROUNDS):
         centres = [model.centre for model in models]
-        joint, cost = select_jointly(everyone, centres, control.norms + treated.norms)
+        unexplained = models[0].unexplained + models[1].unexplained
+        joint, cost = select_jointly(everyone, centres, control.norms + treated.norms, unexplained)
         models = [model.borrowing(joint, cost) for model in models]
         if len(joint) < (FALSE_JOINT_ENTRIES if repeats else 1):
             break

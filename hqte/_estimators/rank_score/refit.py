@@ -11,7 +11,7 @@ import numpy as np
 from hqte._estimators.rank_score import kernels
 from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._estimators.rank_score.sparsity import Sparsity, estimate_sparsity
-from hqte._solvers import fit_smooth_quantile
+from hqte._solvers import curvatures, fit_smooth_quantile
 from hqte._typing import Floats, Mask
 
 # No direction is given under this share of the mean density: a few rows cannot show less.
@@ -84,16 +84,20 @@ def _row_densities(
     model: OutcomeModel, tau: Floats, left_out: Floats, width: Floats, relative: Floats
 ) -> Floats:
     stretch = np.clip(np.sqrt(model.leverage / _LOW_LEVERAGE), 1, _LONGEST_STRETCH)
-    density = kernels.triangular(left_out, width * stretch) * model.arm.root
-    rows, tau, relative = stretch > 1, tau[:, None], relative[:, None]
-    stretched = kernels.blurred_density(tau, relative * stretch[rows])
-    density[:, rows] *= kernels.blurred_density(tau, relative) / stretched
+    density = kernels.triangular(left_out, width)
+    rows, tau, relative = (stretch > 1).nonzero()[0], tau[:, None], relative[:, None]
+    density[:, rows] = (
+        kernels.triangular(left_out[:, rows], width[:, rows] * stretch[rows])
+        * kernels.blurred_density(tau, relative)
+        / kernels.blurred_density(tau, relative * stretch[rows])
+    )
+    density *= model.arm.root
     return density
 
 
 def _jacobian(basis: Floats, density: Floats, along_shift: Floats, sparsity: Sparsity) -> Jacobian:
     floor = _LEAST_DENSITY / sparsity.value
-    values, vectors = np.linalg.eigh([(basis * row) @ basis.T for row in density])
+    values, vectors = np.linalg.eigh(curvatures(basis, density), "L")
     inverse = vectors / np.maximum(values, floor[:, None])[:, None, :] @ vectors.swapaxes(1, 2)
     noise = density.var(axis=1) / np.maximum(density.mean(axis=1), floor) ** 2
     return Jacobian(density, noise, inverse, np.maximum(along_shift, floor))

@@ -25,12 +25,12 @@ def threshold(false_entries: float, n_columns: int) -> float:
 
 
 def significant(
-    span: Span, norms: Floats, scores: Floats, thresholds: Floats
+    span: Span, norms: Floats, scores: Floats, thresholds: Floats, unexplained: Floats | None = None
 ) -> tuple[Indices, Floats]:
     """Columns outside the span that explain one of the (k, n) scores, and their |t| to spare.
 
-    ``norms`` are the columns' squared lengths. Once a column is chosen, the others are judged
-    by what they add to it.
+    ``norms`` are the columns' squared lengths, and ``unexplained`` what the span leaves of them,
+    if that is known. Once a column is chosen, the others are judged by what they add to it.
     """
     rows = span.rows
     scores = span.remainder(scores * rows.root)
@@ -38,7 +38,7 @@ def significant(
         max(len(rows.root) - len(span), 1)
     )
     scores /= np.maximum(spread, _NO_SCORE)[:, None]
-    shortlist = _shortlist(span, norms, scores, thresholds)
+    shortlist = _shortlist(span, norms, scores, thresholds, unexplained)
     block = span.remainder(span.columns.take(shortlist))
     chosen, margins = [], []
     while len(shortlist):
@@ -59,11 +59,14 @@ def significant(
     return np.array(chosen, np.intp), np.array(margins)
 
 
-def _shortlist(span: Span, norms: Floats, scores: Floats, thresholds: Floats) -> Indices:
+def _shortlist(
+    span: Span, norms: Floats, scores: Floats, thresholds: Floats, new: Floats | None
+) -> Indices:
     """The strongest columns that pass if rows are independent, from one pass over the design."""
-    products = span.columns.cross(np.concatenate([scores, span.basis]))
+    products = span.columns.cross(np.concatenate([scores, span.basis]) if new is None else scores)
     pulls, explained = products[: len(scores)], products[len(scores) :]
-    new = norms - sum_of_squares(explained.T)
+    if new is None:
+        new = norms - sum_of_squares(explained.T)
     t = np.abs(pulls) / np.sqrt(np.where(new > NOTHING_NEW * norms, new, np.inf))
     margin = (t - thresholds[:, None]).max(axis=0)
     passing = (margin > 0).nonzero()[0]

@@ -69,7 +69,9 @@ def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Cent
     return centre, cost
 
 
-def select_jointly(everyone: Rows, centres: list[Centre], norms: Floats) -> tuple[Indices, float]:
+def select_jointly(
+    everyone: Rows, centres: list[Centre], norms: Floats, unexplained: Floats
+) -> tuple[Indices, float]:
     """Columns that move both arms' outcomes alike, too weakly for either to tell alone.
 
     Also return what the search costs, as `select` does.
@@ -85,7 +87,7 @@ def select_jointly(everyone: Rows, centres: list[Centre], norms: Floats) -> tupl
     weights = np.split(everyone.root**2, [len(centres[0].residual)])
     ranks = [_rank_scores(c.residual, w)[:1] for c, w in zip(centres, weights, strict=True)]
     bar = threshold(FALSE_JOINT_ENTRIES, len(norms))
-    chosen, margin = significant(both, norms, np.hstack(ranks), np.array([bar]))
+    chosen, margin = significant(both, norms, np.hstack(ranks), np.array([bar]), unexplained)
     return chosen, _search_cost(bar, margin, len(row_weight))
 
 

@@ -40,13 +40,6 @@ class Span:
         """What the span leaves of each vector."""
         return vectors - (vectors @ self.basis.T) @ self.basis
 
-    def coefficients(self, vectors: Floats) -> Floats:
-        """The (k, p) coefficients of all columns that give (k, n) vectors of the span."""
-        coef = np.zeros((len(vectors), self.columns.shape[1]))
-        triangle = self.basis @ self.columns.take(self.positions).T
-        coef[:, self.positions] = np.linalg.solve(triangle, self.basis @ vectors.T).T
-        return coef
-
     def extended(
         self, positions: Indices, *, limit: float = np.inf, share: float = 0.0, insist: bool = False
     ) -> "Span":

@@ -1,7 +1,8 @@
-"""Compiled active-set steps for ``min v'Gv / 2 - target'v + slack'|v|``.
+"""Compiled steps for ``min v'Gv / 2 - target'v + slack'|v|``, with ``G = gram + diag(ridge)``.
 
 The first ``size`` entries of ``active`` are the columns with a nonzero multiplier, ``sign``
 holds those multipliers' signs, and ``factor`` is the lower Cholesky factor of their block of G.
+At an optimum, ``gap`` is ``target - gram @ v``.
 """
 
 import numpy as np
@@ -13,7 +14,13 @@ from hqte._typing import Floats, Indices
 OPTIMAL, UNBOUNDED, UNFINISHED = 0, 1, 2
 
 # A column with a smaller share of its squared length outside the active ones lies in their span.
-_SPAN_TOLERANCE = 1e-11
+SPAN_TOLERANCE = 1e-11
+
+
+@subroutine
+def _subtract(gap: Floats, multiplier: float, row: Floats) -> None:
+    for j in range(len(gap)):
+        gap[j] -= multiplier * row[j]
 
 
 @subroutine
@@ -56,8 +63,35 @@ def _move(
 
 
 @kernel
+def sweep(gram: Floats, ridge: Floats, slack: Floats, v: Floats, gap: Floats, limit: int) -> None:
+    """Minimise over each multiplier in turn, until a whole round changes no sign."""
+    for _ in range(limit):
+        settled = True
+        for i in range(len(v)):
+            pull = gap[i] + gram[i, i] * v[i]
+            excess = abs(pull) - slack[i]
+            best = np.copysign(excess, pull) / (gram[i, i] + ridge[i]) if excess > 0 else 0.0
+            if best != v[i]:
+                settled &= best * v[i] > 0
+                _subtract(gap, best - v[i], gram[i])
+                v[i] = best
+        if settled:
+            return
+
+
+@kernel
+def gather(gram: Floats, ridge: Floats, active: Indices, block: Floats) -> None:
+    """Set the lower triangle of the active columns' block of G."""
+    for k, i in enumerate(active):
+        for place in range(k):
+            block[k, place] = gram[i, np.uintp(active[place])]
+        block[k, k] = gram[i, i] + ridge[i]
+
+
+@kernel
 def descend(
     gram: Floats,
+    ridge: Floats,
     target: Floats,
     slack: Floats,
     tolerance: Floats,
@@ -65,13 +99,13 @@ def descend(
     sign: Floats,
     active: Indices,
     factor: Floats,
-    scratch: Floats,
+    gap: Floats,
+    direction: Floats,
     size: int,
     limit: int,
 ) -> tuple[int, int]:
     """Take at most ``limit`` steps in place. Return the status and the new ``size``."""
     m = len(target)
-    direction, gap = scratch[0], scratch[1]
     for _ in range(limit):
         for k in range(size):
             j = active[k]
@@ -89,36 +123,36 @@ def descend(
         for j in range(m):
             gap[j] = target[j]
         for k in range(size):
-            i = active[k]
-            multiplier = v[i]
-            for j in range(m):
-                gap[j] -= multiplier * gram[i, j]
+            _subtract(gap, v[active[k]], gram[active[k]])
         entering, steepest = -1, 0.0
         for j in range(m):
             excess = abs(gap[j]) - slack[j]
-            if sign[j] == 0 and excess > tolerance[j] and excess * excess > steepest * gram[j, j]:
-                entering, steepest = j, excess * excess / gram[j, j]
+            if sign[j] == 0 and excess > tolerance[j]:
+                square = gram[j, j] + ridge[j]
+                if excess * excess > steepest * square:
+                    entering, steepest = j, excess * excess / square
         if entering < 0:
             return OPTIMAL, size
 
         towards = 1.0 if gap[entering] > 0 else -1.0
+        square = gram[entering, entering] + ridge[entering]
         while True:
             row = factor[size]
             for k in range(size):
                 row[k] = gram[entering, active[k]]
             solve_lower(factor, size, row)
-            new = gram[entering, entering]
+            new = square
             for k in range(size):
                 new -= row[k] * row[k]
-            if new > _SPAN_TOLERANCE * gram[entering, entering]:
+            if new > SPAN_TOLERANCE * square:
                 break
             # Trading active columns for this one leaves the weights and lowers the objective.
             for k in range(size):
                 direction[k] = -towards * row[k]
             solve_upper(factor, size, direction)
             for k in range(size):
-                share = direction[k] * direction[k] * gram[active[k], active[k]]
-                if share < _SPAN_TOLERANCE * gram[entering, entering]:
+                j = active[k]
+                if direction[k] * direction[k] * (gram[j, j] + ridge[j]) < SPAN_TOLERANCE * square:
                     direction[k] = 0.0
             step, blocking = _move(v, sign, slack, active, size, direction, np.inf)
             if blocking < 0:

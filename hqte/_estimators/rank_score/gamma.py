@@ -1,0 +1,100 @@
+"""One arm's balancing program for one profile, and the search for its gamma."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hqte._arrays import ratio
+from hqte._estimators.rank_score.model import OutcomeModel
+from hqte._solvers import Balance, BalancingProgram
+from hqte._typing import Floats
+
+# Binding more columns than this share of the rows only fits the weights to noise.
+_MOST_BOUND = 0.5
+# The search stops this close to its rule, after about five steps.
+_CLOSE_ENOUGH = 0.01
+_SEARCH_STEPS = 40
+# A profile that is this many standard errors off in this share of the columns, as a whole person
+# is, binds too many to find them a few at a time,
+_FAR_OFF, _MANY_COLUMNS = 4.0, 0.25
+# unless there are so many for each row that most of their Gram matrix would never be read.
+_COLUMNS_PER_ROW = 2
+
+
+class GammaPath:
+    """The solutions as gamma falls, from the one that heeds only the selected columns."""
+
+    def __init__(self, model: OutcomeModel, z: Floats, load: Floats, ridge: Floats) -> None:
+        self._model, self._z, self._load, self._ridge = model, z, load, ridge
+        self._per_load = ratio(np.ones(len(z)), load)
+        self._equal_weights = bool((model.arm.root == 1).all())
+        self._loosest = _match_selected(model, z)
+        self._solved: dict[float, Balance] = {}  # searches set out alike
+
+    def at(self, gamma: float, near: Balance | None = None) -> Balance:
+        """The solution at ``gamma``."""
+        if gamma not in self._solved:
+            self._solved[gamma] = self._program.solve(gamma, near or self._loosest)
+        return self._solved[gamma]
+
+    def standard_error(self, balance: Balance) -> float:
+        """How far chance leaves a standardised column out of balance under these weights."""
+        if self._equal_weights:  # u'u = v'A'u, which spares finding u
+            variance = abs(float(balance.dual @ (self._z - balance.gap)))
+        else:
+            variance = float(np.sum((balance.weights * self._model.arm.root) ** 2))
+        return float(np.sqrt(variance * self._model.design_effect))
+
+    def search(self, errors: float) -> tuple[float, Balance]:
+        """Find the gamma that is ``errors`` standard errors of the weights that it gives."""
+        balance, free = self._loosest, self._load > 0
+        gamma, wanted = float(self._imbalance(balance).max()), errors * self.standard_error(balance)
+        if gamma <= wanted:
+            return wanted, balance
+        room = int(_MOST_BOUND * (len(self._model.arm.y) - len(self._model.span)))
+        # The weights grow as gamma falls, so the answer lies between gamma and what it wants.
+        low, high, slope = wanted, gamma, 1.0
+        for _ in range(_SEARCH_STEPS):
+            excess, earlier = gamma - wanted, gamma
+            gamma = max(gamma - excess / slope, low, gamma / 2, self._crowding(balance, room))
+            gamma = min(gamma, high)
+            balance = self.at(gamma, balance)
+            wanted = errors * self.standard_error(balance)
+            crowded = gamma > wanted and np.count_nonzero(balance.dual[free]) >= room
+            if abs(gamma - wanted) <= _CLOSE_ENOUGH * gamma or crowded or gamma == earlier:
+                break
+            low, high = (max(low, wanted), gamma) if gamma > wanted else (gamma, min(high, wanted))
+            slope = max((gamma - wanted - excess) / (gamma - earlier), 1.0)
+        return gamma, balance
+
+    @cached_property
+    def _program(self) -> BalancingProgram:
+        columns, start = self._model.span.columns, self._loosest
+        n, p = columns.shape
+        far_off = np.mean(self._imbalance(start) > _FAR_OFF * self.standard_error(start))
+        return BalancingProgram(
+            columns,
+            self._z,
+            load=self._load,
+            ridge=self._ridge,
+            maxiter=self._model.arm.maxiter,
+            # The profile alone decides, so that its last digits do not depend on those before it.
+            all_at_once=bool(far_off > _MANY_COLUMNS) and p <= _COLUMNS_PER_ROW * n,
+        )
+
+    def _imbalance(self, balance: Balance) -> Floats:
+        """Each column's gap, as the gamma that would just tolerate it; zero for a selected one."""
+        return np.abs(balance.gap) * self._per_load
+
+    def _crowding(self, balance: Balance, room: int) -> float:
+        """The gamma at which ``room`` further columns would exceed their bounds."""
+        gaps = self._imbalance(balance)[(self._load > 0) & (balance.dual == 0)]
+        return float(np.partition(gaps, -room - 1)[-room - 1]) if len(gaps) > room else 0.0
+
+
+def _match_selected(model: OutcomeModel, z: Floats) -> Balance:
+    """The shortest weights that match the selected columns lie in their span."""
+    span, products = model.span, model.products
+    coordinates = np.linalg.solve(products[:, span.positions].T, z[span.positions]).astype(float)
+    dual = model.coefficients(coordinates[None])[0]
+    return Balance(lambda: coordinates @ span.basis, dual, z - coordinates @ products)
