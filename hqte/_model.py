@@ -14,7 +14,7 @@ from hqte._analysis.view import View
 from hqte._arguments import SeedLike, suggests_keywords
 from hqte._design import Design, capture_namespace, design_from_arrays, design_from_formula
 from hqte._estimators.records import GammaRule, Method, Solver
-from hqte._parallel import Progress
+from hqte._progress import Progress
 from hqte._results import HQTEResults
 from hqte._typing import Floats, Mask
 
@@ -215,7 +215,8 @@ class HQTE:
             Workers for profiles and bootstrap replicates; -1 uses all. Results do not depend
             on it.
         progress : bool or "auto", default "auto"
-            Whether to show a bar; "auto" does for long work in a terminal or notebook.
+            Whether to show the stages of the fit, and a bar over profiles and replicates; "auto"
+            does for long work in a terminal or notebook.
         rng : int, numpy.random.Generator or None, default 0
             The source of the one seed that the results keep; None takes a fresh one.
 

@@ -1,26 +1,21 @@
 """Independent tasks, run here or by joblib's workers, with one progress bar."""
 
 import pickle
-import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hqte._arguments import check_integer
+from hqte._progress import Progress, check_progress, collect
 from hqte._threads import one_blas_thread
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-Progress = bool | Literal["auto"]
-
-# Work that ends sooner than this is over before a bar could be read.
-SECONDS_BEFORE_BAR = 2.0
 
 # In bytes; less is cheaper to send along with each task. It must not vary between calls, or
 # joblib starts new workers.
@@ -32,15 +27,6 @@ def check_n_jobs(n_jobs: Any) -> int:
     if check_integer("n_jobs", n_jobs) == 0:
         raise ValueError("n_jobs cannot be 0. Pass a number of workers, or -1 for all cores.")
     return int(n_jobs)
-
-
-def check_progress(progress: Any) -> Progress:
-    """Return a valid value of ``progress``."""
-    if isinstance(progress, bool | np.bool_):
-        return bool(progress)
-    if isinstance(progress, str) and progress == "auto":
-        return "auto"
-    raise ValueError(f"progress must be 'auto', True or False; got {progress!r}.")
 
 
 def map_tasks(
@@ -62,7 +48,7 @@ def map_tasks(
     else:
         results = _map_on_workers(function, shared, items, n_jobs)
     with one_blas_thread():
-        return _collect(results, len(items), progress, description)
+        return collect(results, len(items), progress, description)
 
 
 def _map_on_workers(
@@ -95,20 +81,3 @@ def _run_task(
         shared = _unpacked[token]
     with one_blas_thread():
         return function(shared, item)
-
-
-def _collect(
-    results: Iterable[Result], total: int, progress: Progress, description: str
-) -> list[Result]:
-    automatic = progress == "auto"
-    if not progress or (automatic and (total < 2 or not _someone_is_watching())):
-        return list(results)
-    from tqdm import tqdm
-
-    delay = SECONDS_BEFORE_BAR if automatic else 0
-    with tqdm(results, desc=description, total=total, delay=delay, leave=not automatic) as bar:
-        return list(bar)
-
-
-def _someone_is_watching() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

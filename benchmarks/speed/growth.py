@@ -1,16 +1,19 @@
 """How the time grows with rows, columns, profiles and workers."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from benchmarks.speed.problems import DESIGN, LEVELS, sample, whole_analysis
-from benchmarks.speed.timing import Comparison, median_seconds
-from hqte import HQTE
+from benchmarks.speed.problems import DESIGN, LEVELS, QUICKEST_DESIGN, sample, whole_analysis
+from benchmarks.speed.timing import Comparison, median_seconds, side_by_side
+from hqte import HQTE, HQTEResults
+from hqte._typing import Floats
 from hqte.simulation import monte_carlo
+
+# Only some profiles need a refit, and a median of single calls would leave those out.
+PROFILES_PER_RUN = 10
 
 
 def scaling() -> Iterator[Comparison]:
@@ -26,19 +29,20 @@ def scaling() -> Iterator[Comparison]:
 
 
 def profiles() -> Iterator[Comparison]:
-    """Further profiles through ``at``; each run asks for one not seen before."""
-    data = sample(3713, 637)
-    whole = _whole_seconds(3713, 637)
-    results = whole_analysis(data.endog, data.exog, data.treatment)
-    mean, shifts = data.exog.mean(axis=0), np.diag(data.exog.std(axis=0))
-    kinds = {
-        "one covariate in the model moved": (mean + k / 4 * shifts[2] for k in itertools.count(1)),
-        "one covariate outside it moved": (mean + shift for shift in shifts[100::10]),
-        "all covariates of one person": iter(data.exog),
-    }
-    for kind, vectors in kinds.items():
-        ours = median_seconds(lambda vectors=vectors: results.at(next(vectors)))
-        yield Comparison(f"`at`, 3,713 x 637: {kind}", ours, "whole analysis", whole, at_most=0.2)
+    """Further profiles through ``at``, one a call, none of them seen before."""
+    for design, label in [(DESIGN, ""), (QUICKEST_DESIGN, ", homoscedastic")]:
+        data = sample(3713, 637, design)
+        analyse = partial(whole_analysis, data.endog, data.exog, data.treatment)
+        mean, shifts = data.exog.mean(axis=0), np.diag(data.exog.std(axis=0))
+        kinds = {
+            "one covariate in the model moved": mean + np.outer(np.linspace(-2, 2, 80), shifts[2]),
+            "one covariate outside it moved": mean + shifts[100::5],
+            "all covariates of one person": data.exog,
+        }
+        for kind, vectors in kinds.items():
+            whole, run = side_by_side(analyse, partial(_ask, analyse(), iter(vectors)))
+            work, each = f"`at`, 3,713 x 637{label}: {kind}", run / PROFILES_PER_RUN
+            yield Comparison(work, each, "whole analysis", whole, at_most=0.2)
 
 
 def formula() -> Iterator[Comparison]:
@@ -56,14 +60,19 @@ def workers() -> Iterator[Comparison]:
     model, biobank = (HQTE(data.endog, data.exog, data.treatment) for data in (small, large))
     jobs: dict[str, Callable[..., Any]] = {
         "200 bootstrap replicates, 600 x 400": partial(model.fit, cov_type="bootstrap"),
-        "100 people as profiles, 3,713 x 637": partial(biobank.fit, z=large.exog[:100]),
+        "300 people as profiles, 3,713 x 637": partial(biobank.fit, z=large.exog[:300]),
         "200 Monte Carlo draws, 600 x 400": partial(monte_carlo, DESIGN, 600, 400, reps=200),
     }
     for work, job in jobs.items():
-        alone, paired = (median_seconds(partial(job, n_jobs=n_jobs)) for n_jobs in (1, 2))
+        alone, paired = side_by_side(partial(job, n_jobs=1), partial(job, n_jobs=2))
         yield Comparison(f"{work}, `n_jobs=2`", paired, "`n_jobs=1`", alone, at_least=1.6)
 
 
 def _whole_seconds(nobs: int, nvars: int) -> float:
     data = sample(nobs, nvars)
     return median_seconds(partial(whole_analysis, data.endog, data.exog, data.treatment))
+
+
+def _ask(results: HQTEResults, vectors: Iterator[Floats]) -> None:
+    for _ in range(PROFILES_PER_RUN):
+        results.at(next(vectors))

@@ -11,15 +11,17 @@ from hqte.simulation import SimulatedData, make_data
 SEED = 2026
 # Of the article's designs, the heteroscedastic ones take longest: each arm needs a scale model.
 DESIGN = "heteroscedastic-sparse-1-sparse"
+# With no scale model to fit, the whole analysis is quickest, and a further profile's share largest.
+QUICKEST_DESIGN = "homoscedastic-sparse-1-sparse"
 LEVELS = np.arange(1, 20) / 20
 BIOBANK_ARMS = (563, 3150)
 
 
-def sample(nobs: int, nvars: int) -> SimulatedData:
+def sample(nobs: int, nvars: int, design: str = DESIGN) -> SimulatedData:
     """A draw of the design; at the size of the article's case study, also with its arms."""
     if nobs != sum(BIOBANK_ARMS):
-        return make_data(DESIGN, nobs, nvars, rng=SEED)
-    pool = make_data(DESIGN, 2 * nobs, nvars, rng=SEED)
+        return make_data(design, nobs, nvars, rng=SEED)
+    pool = make_data(design, 2 * nobs, nvars, rng=SEED)
     arms = [np.flatnonzero(pool.treatment == d)[:size] for d, size in enumerate(BIOBANK_ARMS)]
     rows = np.sort(np.concatenate(arms))
     return replace(

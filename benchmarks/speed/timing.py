@@ -13,12 +13,22 @@ BUDGET_SECONDS = 20.0
 
 def median_seconds(job: Callable[[], Any]) -> float:
     """The median wall time of up to `RUNS` runs, after one that warms up."""
-    times: list[float] = []
-    while len(times) <= RUNS and sum(times) < BUDGET_SECONDS:
-        start = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:] if len(times) > 3 else times)
+    return side_by_side(job)[0]
+
+
+def side_by_side(*jobs: Callable[[], Any]) -> list[float]:
+    """Each job's `median_seconds`. They take turns, so that a busy spell slows all alike."""
+    rounds: list[list[float]] = []
+    while len(rounds) <= RUNS and sum(map(sum, rounds)) < BUDGET_SECONDS * len(jobs):
+        rounds.append([_seconds(job) for job in jobs])
+    counted = rounds[1:] if len(rounds) > 3 else rounds
+    return [statistics.median(times) for times in zip(*counted, strict=True)]
+
+
+def _seconds(job: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from hqte._estimators import prepare
 from hqte._estimators.records import ARM_NAMES, ArmFit, Concern, Estimator, Sample
 from hqte._inference.covariance import EFFECT, Curves, independent_error
 from hqte._levels import format_levels
-from hqte._parallel import Progress, check_n_jobs, check_progress, map_tasks
+from hqte._parallel import check_n_jobs, map_tasks
+from hqte._progress import Progress, check_progress, showing_stages
 from hqte._threads import one_blas_thread
 from hqte._typing import Floats
 
@@ -40,9 +41,7 @@ class Fitter:
         with one_blas_thread():
             labels, vectors = self.data.design.resolve_profiles(z)
             self._check_size(len(labels))
-            clustered = None if self.data.clusters is None else self._sample()
-            work = _Profiles(self._estimator, self.specification, vectors, clustered)
-        fits = self._map(_fit_profile, work, len(labels), "Profiles")
+            fits = self._fit_profiles(vectors)
         reps = self.specification.covariance.reps
         tau = np.array(self.specification.settings.tau)
         if reps is not None:
@@ -54,6 +53,14 @@ class Fitter:
             ]
         fits = [_flag_missing_errors(fit, tau) for fit in fits]
         return Analysis(self.specification, labels, vectors, tuple(fits))
+
+    def _fit_profiles(self, z: Floats) -> list[ProfileFit]:
+        clustered = None if self.data.clusters is None else self._sample()
+        with showing_stages(self.progress):
+            work = _Profiles(self._estimator, self.specification, z, clustered)
+            if len(z) == 1:
+                return [_fit_profile(work, 0)]
+        return self._map(_fit_profile, work, len(z), "Profiles")
 
     @cached_property
     def _estimator(self) -> Estimator:

@@ -32,13 +32,14 @@ class ArmChecks:
 
     def __init__(self, sample: Sample, settings: Settings, d: int) -> None:
         rows = np.flatnonzero(sample.treated == d)
-        self._rows, self._exog = rows, sample.exog
         y = sample.endog[rows]
         weights = None if sample.weights is None else sample.weights[rows] / sample.weights.max()
         self._name, self._tau = ARM_NAMES[d], np.array(settings.tau)
         self._n = len(y) if weights is None else effective_size(weights)
         self._low, self._high, self._spread = y.min(), y.max(), typical_deviation(y)
         self._mass_points = mass_points(y, weights)
+        # Only a mass point needs the design, which would double what is sent to workers.
+        self._rows, self._exog = rows, sample.exog if self._mass_points else np.empty((0, 0))
 
     def __call__(self, fit: ArmFit) -> ArmFit:
         found = [*fit.concerns, *self._stopped_early(fit), *self._thin_tails()]

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from hqte import HQTE
 from hqte._arguments import SeedLike, check_integer, resolve_seed
 from hqte._levels import read_levels
-from hqte._parallel import Progress, map_tasks
+from hqte._parallel import map_tasks
+from hqte._progress import Progress
 from hqte.exceptions import HQTEWarning
 from hqte.simulation._designs import SimulatedData, make_data
 
@@ -112,7 +113,7 @@ def _draw(study: _Study, number: int) -> list[tuple[Any, ...]]:
         for levels, options in _calls(sample, study.levels, given):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", HQTEWarning)
-                results = model.fit(levels, sample.z, **options)
+                results = model.fit(levels, sample.z, **{"progress": False, **options})
             warned = _count_ours(caught) > 0
             cells = zip(levels, results.params, results.bse, sample.effect(levels), strict=True)
             rows += [(number, label, *cell, warned) for cell in cells]

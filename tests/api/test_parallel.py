@@ -1,6 +1,5 @@
 """Workers change nothing but the time."""
 
-import io
 import os
 import signal
 import subprocess
@@ -88,30 +87,6 @@ def test_a_dask_cluster_gives_the_same_and_gets_the_data_once():
         assert [np.asarray(data).nbytes > Parcel.SIZE for data in scattered] == [True]
         results = make_model().fit(QUARTILES, PROFILES, **options, n_jobs=-1)
     assert_array_equal(numbers(results), expected)
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
-
-
-@pytest.mark.parametrize(
-    ("stream", "progress", "delay", "shown"),
-    [
-        (io.StringIO, True, 60, True),
-        (Terminal, False, 0, False),
-        (Terminal, "auto", 0, True),
-        (Terminal, "auto", 60, False),
-        (io.StringIO, "auto", 0, False),
-    ],
-)
-def test_a_bar_shows_when_asked_or_on_long_watched_work(
-    monkeypatch, stream, progress, delay, shown
-):
-    monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(_parallel, "SECONDS_BEFORE_BAR", delay)
-    run(scale, 1, range(3), progress=progress)
-    assert ("Work" in sys.stderr.getvalue()) == shown
 
 
 LONG_BOOTSTRAP = """

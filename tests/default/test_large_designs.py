@@ -15,6 +15,7 @@ COPY_LIMIT = "hqte._solvers.columns._COPY_LIMIT_BYTES"
 def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order):
     if in_place:
         monkeypatch.setattr(COPY_LIMIT, 0)
+    monkeypatch.setattr("hqte._solvers.columns._BLOCK_ROWS", 128)
     rng, part = np.random.default_rng(0), slice(50, 400)
     source = np.asarray(rng.normal(3, 2, size=(500, 301)), order=order)
     rows, weight = rng.permutation(500), rng.uniform(0.5, 2, 500)
@@ -29,12 +30,17 @@ def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order)
     assert_allclose(columns.cross(vectors), vectors @ matrix)
     assert_allclose(columns.cross(vectors[0]), vectors[0] @ matrix)
     assert_allclose(columns.squared_norms(), (matrix**2).sum(axis=0))
+    assert_allclose(columns.combine(centre), matrix @ centre)
+    assert_allclose(columns.gram, matrix.T @ matrix)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("origin", [0, 1e6])
-def test_a_fit_in_place_equals_one_on_a_copy(monkeypatch, order, origin):
+@pytest.mark.parametrize("person", [False, True])
+@pytest.mark.filterwarnings("ignore::hqte.exceptions.BalanceWarning")
+def test_a_fit_in_place_equals_one_on_a_copy(monkeypatch, order, origin, person):
     case = case_of(simulate("heteroscedastic"))
+    case = case.but(z=case.x[0]) if person else case
     shift = origin * (np.arange(len(case.z)) > 0)
     case = case.but(
         x=np.asarray(case.x + shift, order=order),

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from hqte._solvers import fit_smooth_quantile
+from hqte._solvers import curvatures, fit_smooth_quantile
 
 LEVELS = np.array([0.05, 0.5, 0.8])
 TRIANGLE = stats.triang(0.5, loc=-1, scale=2)
@@ -47,6 +47,24 @@ def test_a_start_with_no_row_inside_its_kernel_reaches_the_same_fit():
     near, far = fit_smooth_quantile(*problem(0)), fit_smooth_quantile(*problem(0, shift=1e4))
     assert far.converged.all()
     assert_allclose(far.residual, near.residual, atol=1e-5)
+
+
+def test_a_fit_that_pauses_after_each_step_reaches_the_same_point(monkeypatch):
+    expected = fit_smooth_quantile(*problem(0))
+    monkeypatch.setattr("hqte._solvers.smooth._WORK_PER_CALL", 1)
+    paused = fit_smooth_quantile(*problem(0))
+    assert paused.converged.all()
+    assert_allclose(paused.residual, expected.residual, atol=1e-6)
+    assert not fit_smooth_quantile(*problem(0), maxiter=2).converged.any()
+
+
+@pytest.mark.parametrize("n", [1, 256, 257, 2000])
+def test_curvatures_are_weighted_gram_matrices(n):
+    rng = np.random.default_rng(n)
+    basis = rng.normal(size=(5, n))
+    density = rng.random((3, n)) * (rng.random((3, n)) < [[0], [0.3], [1]])
+    expected = np.tril(np.einsum("ji,ti,ki->tjk", basis, density, basis))
+    assert_allclose(curvatures(basis, density), expected, atol=1e-11)
 
 
 def test_stopping_early_is_reported():

@@ -5,7 +5,7 @@ from golden_data import CASES, EXPECTED, load
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
-from hqte._solvers import BalancingProgram, Columns
+from hqte._solvers import BalancingProgram, Columns, PrimalProgram
 
 
 def awkward_problem(seed, n, p):
@@ -75,3 +75,59 @@ def test_loads_and_ridges_meet_the_optimality_conditions(seed):
 def test_stopping_early_is_reported():
     A, target = awkward_problem(0, 60, 12)
     assert not BalancingProgram(Columns.of(A), target, maxiter=1).solve(0.01).converged
+
+
+def person_problem(seed, n, p, exact=3):
+    """Correlated columns, and a target that is far from their means in all of them."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((n + 1, p)) + rng.standard_normal((n + 1, 1))
+    if seed % 2:
+        A = (A > 0.8).astype(float)
+    A[:, 0], A[:, 7], A[:, 8] = 1, A[:, 6], 0
+    load, ridge = rng.uniform(0.5, 2, p), np.full(p, 0.02 * n)
+    load[:exact] = ridge[:exact] = 0
+    return Columns.of(A[1:]), A[0], {"load": load, "ridge": ridge}
+
+
+@pytest.mark.parametrize("all_at_once", [False, True])
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("n", "p"), [(150, 60), (50, 90)])
+def test_a_path_with_many_binding_columns_matches_the_primal(seed, n, p, all_at_once):
+    columns, target, options = person_problem(seed, n, p)
+    program = BalancingProgram(columns, target, **options, all_at_once=all_at_once)
+    balance = None
+    for gamma in (1.0, 0.05, 0.3, 0.29, 0.0, 5.0, 0.01):
+        balance = program.solve(gamma, balance)
+        expected = PrimalProgram(columns, target, **options).solve(gamma)
+        assert balance.feasible
+        assert balance.converged
+        assert_allclose(balance.weights, expected.weights, atol=1e-6)
+        assert_allclose(balance.gap, target - balance.weights @ columns.source, atol=1e-11)
+    assert np.count_nonzero(balance.dual) > p / 2
+
+
+def test_guessing_the_binding_columns_saves_most_steps():
+    columns, target, options = person_problem(0, 600, 200)
+    balance = BalancingProgram(columns, target, **options, maxiter=30, all_at_once=True).solve(0.1)
+    assert balance.converged
+    assert np.count_nonzero(balance.dual) > 150
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_collinear_exact_columns_are_feasible_only_if_the_target_agrees(shift):
+    columns, target, options = person_problem(0, 150, 60, exact=8)
+    target[7] += shift
+    balance = BalancingProgram(columns, target, **options, all_at_once=True).solve(0.05)
+    assert balance.feasible == (shift == 0)
+    if balance.feasible:
+        expected = PrimalProgram(columns, target, **options).solve(0.05)
+        assert_allclose(balance.weights, expected.weights, atol=1e-6)
+
+
+def test_earlier_solutions_outlive_later_ones():
+    columns, target, options = person_problem(0, 150, 60)
+    program = BalancingProgram(columns, target, **options, all_at_once=True)
+    first = program.solve(0.5)
+    program.solve(0.05)
+    assert_allclose(first.weights, columns.source @ first.dual, atol=1e-12)
+    assert_allclose(first.gap, target - first.weights @ columns.source, atol=1e-11)

@@ -9,6 +9,7 @@ from hqte._estimators.article.methods import Recipe, choose_recipe
 from hqte._estimators.article.records import Arm, Density, Loading, Pilot
 from hqte._estimators.concerns import unsupported_profile
 from hqte._estimators.records import ArmFit, Concern, Estimator, Sample, Settings
+from hqte._progress import stage
 from hqte._typing import Floats
 from hqte.exceptions import EstimationError
 
@@ -32,7 +33,10 @@ class _PreparedArm:
         self._empty = ~arm.exog.any(axis=0)
         self._sizes = np.maximum(sample.exog.max(axis=0), -sample.exog.min(axis=0))
         self._pilots = recipe.pilots(arm)
-        self._densities = [recipe.density(arm, pilot) for pilot in self._pilots]
+        self._densities = []
+        for pilot in self._pilots:
+            stage(f"densities of the {arm.name} arm at tau = {pilot.tau:g}")
+            self._densities.append(recipe.density(arm, pilot))
 
     def fit(self, z: Floats) -> ArmFit:
         absent = self._absent_columns(z)
@@ -58,7 +62,10 @@ def fit_arm(
     recipe: Recipe, arm: Arm, pilots: list[Pilot], densities: list[Density], z: Floats
 ) -> ArmFit:
     """Estimate ``z'coef + sum a_i score_i`` at each level; the sum only if the recipe debiases."""
-    loadings = [recipe.loading(arm, *level, z) for level in zip(pilots, densities, strict=True)]
+    loadings = []
+    for pilot, local in zip(pilots, densities, strict=True):
+        stage(f"weights of the {arm.name} arm at tau = {pilot.tau:g}")
+        loadings.append(recipe.loading(arm, pilot, local, z))
     coef = np.array([pilot.coef for pilot in pilots])
     density = np.array([level.values for level in densities])
     loading = np.array([level.values for level in loadings])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hqte._estimators.article.records import Arm, Pilot
+from hqte._progress import stage
 from hqte._solvers import Columns, fit_l1_quantile, fit_quantile
 from hqte._typing import Floats, Indices
 
@@ -31,6 +32,7 @@ def lasso_pilots(arm: Arm) -> list[Pilot]:
 
     pilots = []
     for tau in settings.tau:
+        stage(f"lasso of the {arm.name} arm at tau = {tau:g}")
         penalty = price * np.sqrt(tau * (1 - tau))
         fit = fit_l1_quantile(columns, arm.y * arm.weights, tau, penalty, maxiter=settings.maxiter)
         support = np.union1d(fit.active, always)
@@ -63,6 +65,7 @@ def pivotal_penalty(columns: Columns, size: Floats, levels: tuple[float, ...], s
     for batch in largest:
         ranks = rng.random((_BATCH_SIZE, columns.shape[0]))
         for tau in levels:
+            stage("simulating the penalty")
             score = np.where(ranks <= tau, tau - 1, tau)
             pull = columns.cross(score) / (size * np.sqrt(tau * (1 - tau)))
             np.maximum(batch, np.abs(pull).max(axis=1), out=batch)
@@ -70,6 +73,7 @@ def pivotal_penalty(columns: Columns, size: Floats, levels: tuple[float, ...], s
 
 
 def _refit(arm: Arm, tau: float, support: Indices, lam: float, converged: bool) -> Pilot:
+    stage(f"refit of the {arm.name} arm at tau = {tau:g}")
     fit = fit_quantile(
         arm.exog[:, support], arm.y, tau, weights=arm.weights, maxiter=arm.settings.maxiter
     )

@@ -17,6 +17,7 @@ from hqte._estimators.rank_score.span import Span
 from hqte._estimators.rank_score.support import support_concerns
 from hqte._estimators.rank_score.variance import loadings_and_influence
 from hqte._estimators.records import ARM_NAMES, ArmFit, Sample, Settings
+from hqte._progress import stage
 from hqte._typing import Floats
 
 # A column joins for a profile's sake only if this share of its variance is new in the arm:
@@ -32,10 +33,12 @@ class RankScore:
     def __init__(self, sample: Sample, settings: Settings) -> None:
         self._settings, self._names = settings, sample.column_names
         self._tau = np.array(settings.tau)
+        stage("standardising")
         self._units, everyone, arms = standardise(sample, settings)
         self._models = fit_outcome_models(
             self._units, everyone, arms, settings.keep, min(sample.arm_sizes)
         )
+        stage("looking for leftover signal")
         self._leftovers = [estimate_leftover(model) for model in self._models]
         self._refits: list[dict[bytes, tuple[OutcomeModel, Refit]]] = [{}, {}]
         self._score_covs = [
@@ -46,10 +49,12 @@ class RankScore:
     def fit(self, z: Floats) -> tuple[ArmFit, ArmFit]:
         """Estimate both arms' quantiles at the design vector ``z``."""
         target, rare = self._units.profile(z), self._units.rare
+        stage("finding the columns that the profile needs")
         balancers = [Balancer(model, target, rare) for model in self._models]
         indispensable = np.concatenate([balancer.indispensable() for balancer in balancers])
         fits, pushes, balances = [], [], []
         for d, base in enumerate(self._models):
+            stage(f"refitting and balancing the {ARM_NAMES[d]} arm")
             model, levels = self._refitted(d, base.widened(indispensable, _NEW_SHARE))
             unchanged = len(model.span) == len(base.span)
             balancer = balancers[d] if unchanged else Balancer(model, target, rare)

@@ -9,6 +9,7 @@ from hqte._arrays import NO_INDICES
 from hqte._estimators.rank_score.arm import Arm, Rows
 from hqte._estimators.rank_score.screening import significant, threshold
 from hqte._estimators.rank_score.span import Span
+from hqte._progress import stage
 from hqte._solvers import fit_quantile, fit_smooth_quantile
 from hqte._typing import Floats, Indices
 
@@ -56,6 +57,7 @@ def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Cent
     thresholds = bar + np.array([0, _TAIL_MARGIN, _TAIL_MARGIN, _TAIL_MARGIN])
     centre, cost = fit_centre(arm, precision, span), 0.0
     for _ in range(_ROUNDS):
+        stage("selecting columns")
         scores = _rank_scores(centre.residual, arm.root**2)
         if not arm.has_intercept:
             # Ranks are blind to the level, so columns that add up to a constant are sought too.
@@ -76,6 +78,7 @@ def select_jointly(
 
     Also return what the search costs, as `select` does.
     """
+    stage("selecting columns for both arms")
     spans = [centre.span for centre in centres]
     row_weight = np.concatenate([span.columns.row_weight for span in spans])
     both = Span(

@@ -9,6 +9,7 @@ from hqte._estimators.rank_score.arm import Arm, Rows
 from hqte._estimators.rank_score.screening import significant, threshold
 from hqte._estimators.rank_score.selection import typical_size
 from hqte._estimators.rank_score.span import Span
+from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
 # Noise columns let in, on average. A missed column only costs precision, so this is strict.
@@ -65,6 +66,7 @@ def fit_spreads(
 def _select(rows: Rows, size: Floats, start: Indices) -> Spread:
     spread = _fit(rows, size, start) if len(start) else Spread(np.ones(len(size)), NO_INDICES)
     for _ in range(_ROUNDS):
+        stage("modelling the spread")
         score = _size_score(rows, size, spread.scale)
         new = _explaining(rows, spread.scale, spread.positions, score, _FALSE_ENTRIES)
         if not len(new):

@@ -1,0 +1,61 @@
+"""Work that profiles share changes no result, whatever their order."""
+
+import numpy as np
+import pytest
+from default.cases import assert_same, case_of, simulate
+from numpy.testing import assert_array_equal
+
+from hqte._solvers import Columns
+
+pytestmark = pytest.mark.filterwarnings("ignore::hqte.exceptions.BalanceWarning")
+
+
+def profiles_of(case):
+    """The mean, two people, their contrast, and two covariates that the model lacks."""
+    mean, people = case.x.mean(axis=0), case.x[:2]
+    moved = mean + 2 * np.eye(len(mean))[[30, 50]]
+    return [mean, *people, people[0] - people[1], *moved]
+
+
+def count_grams(monkeypatch):
+    formed, gram = [], Columns.gram.func
+    monkeypatch.setattr(Columns.gram, "func", lambda self: formed.append(self.shape) or gram(self))
+    return formed
+
+
+def test_a_further_profile_equals_a_fresh_fit_to_the_last_digit():
+    case = case_of(simulate("heteroscedastic", nobs=900))
+    results, profiles = case.fit(), profiles_of(case)
+    for z in [*profiles, *profiles[::-1]]:
+        further, fresh = results.at(z), case.but(z=z).fit()
+        assert_array_equal([further.params, further.bse], [fresh.params, fresh.bse])
+
+
+@pytest.mark.parametrize("sampling", ["plain", "weights", "groups"])
+def test_the_whole_gram_matrix_gives_what_a_working_set_does(monkeypatch, sampling):
+    case = case_of(simulate("heteroscedastic", nobs=1500))
+    extras = {
+        "weights": np.random.default_rng(0).uniform(0.5, 2, 1500),
+        "groups": np.arange(1500) // 3,
+    }
+    case = case.but(z=case.x[0], **{k: v for k, v in extras.items() if k == sampling})
+    formed = count_grams(monkeypatch)
+    expected = case.fit()
+    monkeypatch.setattr("hqte._estimators.rank_score.gamma._COLUMNS_PER_ROW", 0)
+    assert_same(case.fit(), expected, within=1e-7)
+    assert len(formed) == 2
+
+
+def test_people_share_one_gram_matrix_per_arm_and_others_need_none(monkeypatch):
+    case, formed = case_of(simulate(nobs=1500)), count_grams(monkeypatch)
+    results = case.fit()
+    results.at(profiles_of(case)[-1])
+    assert not formed
+    results.at(case.x[:4])
+    assert len(formed) == 2
+
+
+def test_a_wide_design_never_forms_it(monkeypatch):
+    case, formed = case_of(simulate(nobs=400, nvars=900)), count_grams(monkeypatch)
+    assert case.but(z=3 * case.x[0] - 2 * case.z).fit().converged
+    assert not formed
