@@ -32,27 +32,52 @@ def test_a_further_profile_equals_a_fresh_fit_to_the_last_digit():
 
 
 @pytest.mark.parametrize("sampling", ["plain", "weights", "groups"])
-def test_the_whole_gram_matrix_gives_what_a_working_set_does(monkeypatch, sampling):
+@pytest.mark.parametrize("profile", [1, 3, 4], ids=["person", "contrast", "moved"])
+def test_the_whole_gram_matrix_gives_what_a_working_set_does(monkeypatch, sampling, profile):
     case = case_of(simulate("heteroscedastic", nobs=1500))
     extras = {
         "weights": np.random.default_rng(0).uniform(0.5, 2, 1500),
         "groups": np.arange(1500) // 3,
     }
-    case = case.but(z=case.x[0], **{k: v for k, v in extras.items() if k == sampling})
+    case = case.but(
+        z=profiles_of(case)[profile], **{k: v for k, v in extras.items() if k == sampling}
+    )
     formed = count_grams(monkeypatch)
     expected = case.fit()
-    monkeypatch.setattr("hqte._estimators.rank_score.gamma._COLUMNS_PER_ROW", 0)
+    monkeypatch.setattr("hqte._estimators.rank_score.gram._COLUMNS_PER_ROW", 0)
     assert_same(case.fit(), expected, within=1e-7)
     assert len(formed) == 2
 
 
-def test_people_share_one_gram_matrix_per_arm_and_others_need_none(monkeypatch):
+def test_profiles_share_one_gram_matrix_per_arm_and_the_mean_needs_none(monkeypatch):
     case, formed = case_of(simulate(nobs=1500)), count_grams(monkeypatch)
-    results = case.fit()
-    results.at(profiles_of(case)[-1])
+    results = case.but(z=None).fit()
     assert not formed
-    results.at(case.x[:4])
+    results.at(np.array(profiles_of(case)))
     assert len(formed) == 2
+
+
+def test_a_large_design_forms_it_only_for_a_whole_person(monkeypatch):
+    monkeypatch.setattr("hqte._estimators.rank_score.gram._FEW_ENTRIES", 0)
+    case, formed = case_of(simulate(nobs=1500)), count_grams(monkeypatch)
+    results = case.but(z=profiles_of(case)[-1]).fit()
+    assert not formed
+    results.at(case.x[0])
+    assert len(formed) == 2
+
+
+def test_a_refit_is_not_shared_between_profiles_that_round_differently(monkeypatch):
+    case = case_of(simulate(nobs=1500))
+    mean, moved = profiles_of(case)[0], profiles_of(case)[-1]
+    near, far = (mean + share * (moved - mean) for share in (0.99, 1.01))
+    monkeypatch.setattr(
+        "hqte._estimators.rank_score.estimator.is_worth_gram",
+        lambda _, z: bool(z[50] * case.x[:, 50].std() > 2),
+    )
+    first, second = case.but(z=near).fit(), case.but(z=far).fit()
+    assert first.diagnostics["n_selected"].equals(second.diagnostics["n_selected"])
+    assert first.at(far).diagnostics.equals(second.diagnostics)
+    assert second.at(near).pilot_params.equals(first.pilot_params)
 
 
 def test_a_wide_design_never_forms_it(monkeypatch):

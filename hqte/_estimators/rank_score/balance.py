@@ -41,7 +41,7 @@ class Weights:
 class Balancer:
     """Sets each column's bound for one arm and one profile, and chooses gamma."""
 
-    def __init__(self, model: OutcomeModel, z: Floats, rare: Mask) -> None:
+    def __init__(self, model: OutcomeModel, z: Floats, rare: Mask, use_gram: bool) -> None:
         # Matching a rare column would stake the estimate on a row or two; it is reported instead.
         given_up = rare.copy()
         given_up[model.span.positions] = False
@@ -51,7 +51,7 @@ class Balancer:
         self._load = np.sqrt(np.maximum(model.unexplained / n, _LEAST_VARIANCE * unit))
         self._ridge = np.full(len(z), _RIDGE * unit * n)
         self._load[model.span.positions] = self._ridge[model.span.positions] = 0.0
-        self._path = GammaPath(model, self._z, self._load, self._ridge)
+        self._path = GammaPath(model, self._z, self._load, self._ridge, use_gram)
 
     def indispensable(self) -> Indices:
         """Double selection: the columns that the profile cannot do without, strongest first."""

@@ -8,6 +8,7 @@ from hqte._arrays import effective_size, loading_variance
 from hqte._estimators.rank_score.arm import standardise
 from hqte._estimators.rank_score.balance import Balancer, Weights
 from hqte._estimators.rank_score.confounding import confounding_concerns
+from hqte._estimators.rank_score.gram import is_worth_gram
 from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
 from hqte._estimators.rank_score.leftover import allow_for_leftover, estimate_leftover, outward_push
 from hqte._estimators.rank_score.model import OutcomeModel, fit_outcome_models
@@ -40,7 +41,7 @@ class RankScore:
         )
         stage("looking for leftover signal")
         self._leftovers = [estimate_leftover(model) for model in self._models]
-        self._refits: list[dict[bytes, tuple[OutcomeModel, Refit]]] = [{}, {}]
+        self._refits: list[dict[tuple[bytes, bool], tuple[OutcomeModel, Refit]]] = [{}, {}]
         self._score_covs = [
             score_covariance(self._tau, relative_widths(model.n_effective)[0])
             for model in self._models
@@ -50,14 +51,15 @@ class RankScore:
         """Estimate both arms' quantiles at the design vector ``z``."""
         target, rare = self._units.profile(z), self._units.rare
         stage("finding the columns that the profile needs")
-        balancers = [Balancer(model, target, rare) for model in self._models]
+        use_gram = [is_worth_gram(model, target) for model in self._models]
+        balancers = [Balancer(self._models[d], target, rare, use_gram[d]) for d in (0, 1)]
         indispensable = np.concatenate([balancer.indispensable() for balancer in balancers])
         fits, pushes, balances = [], [], []
         for d, base in enumerate(self._models):
             stage(f"refitting and balancing the {ARM_NAMES[d]} arm")
-            model, levels = self._refitted(d, base.widened(indispensable, _NEW_SHARE))
+            model, levels = self._refitted(d, base.widened(indispensable, _NEW_SHARE), use_gram[d])
             unchanged = len(model.span) == len(base.span)
-            balancer = balancers[d] if unchanged else Balancer(model, target, rare)
+            balancer = balancers[d] if unchanged else Balancer(model, target, rare, use_gram[d])
             weights = balancer.weights(self._settings)
             fits.append(self._estimate(d, z, model, levels, weights))
             u, root = weights.balance.weights, model.arm.root
@@ -70,12 +72,13 @@ class RankScore:
         fits[1] = replace(fits[1], concerns=fits[1].concerns + confounded)
         return allow_for_leftover(fits, pushes, self._tau)
 
-    def _refitted(self, d: int, span: Span) -> tuple[OutcomeModel, Refit]:
+    def _refitted(self, d: int, span: Span, use_gram: bool) -> tuple[OutcomeModel, Refit]:
         """An arm's model and fits on a span. Similar profiles ask for the same one."""
-        kept, key = self._refits[d], span.positions.tobytes()
+        use_gram &= len(span) > len(self._models[d].span)
+        kept, key = self._refits[d], (span.positions.tobytes(), use_gram)
         found = kept.get(key)
         if found is None:
-            model = self._models[d].on(span)
+            model = self._models[d].on(span, use_gram)
             found = model, refit(model, self._tau)
             self._refits[d] = dict([*kept.items(), (key, found)][-_REFITS_KEPT:])
         return found

@@ -14,18 +14,16 @@ _MOST_BOUND = 0.5
 # The search stops this close to its rule, after about five steps.
 _CLOSE_ENOUGH = 0.01
 _SEARCH_STEPS = 40
-# A profile that is this many standard errors off in this share of the columns, as a whole person
-# is, binds too many to find them a few at a time,
-_FAR_OFF, _MANY_COLUMNS = 4.0, 0.25
-# unless there are so many for each row that most of their Gram matrix would never be read.
-_COLUMNS_PER_ROW = 2
 
 
 class GammaPath:
     """The solutions as gamma falls, from the one that heeds only the selected columns."""
 
-    def __init__(self, model: OutcomeModel, z: Floats, load: Floats, ridge: Floats) -> None:
+    def __init__(
+        self, model: OutcomeModel, z: Floats, load: Floats, ridge: Floats, use_gram: bool
+    ) -> None:
         self._model, self._z, self._load, self._ridge = model, z, load, ridge
+        self._use_gram = use_gram
         self._per_load = ratio(np.ones(len(z)), load)
         self._equal_weights = bool((model.arm.root == 1).all())
         self._loosest = _match_selected(model, z)
@@ -69,17 +67,14 @@ class GammaPath:
 
     @cached_property
     def _program(self) -> BalancingProgram:
-        columns, start = self._model.span.columns, self._loosest
-        n, p = columns.shape
-        far_off = np.mean(self._imbalance(start) > _FAR_OFF * self.standard_error(start))
+        model = self._model
         return BalancingProgram(
-            columns,
+            model.span.columns,
             self._z,
             load=self._load,
             ridge=self._ridge,
-            maxiter=self._model.arm.maxiter,
-            # The profile alone decides, so that its last digits do not depend on those before it.
-            all_at_once=bool(far_off > _MANY_COLUMNS) and p <= _COLUMNS_PER_ROW * n,
+            maxiter=model.arm.maxiter,
+            all_at_once=self._use_gram,
         )
 
     def _imbalance(self, balance: Balance) -> Floats:

@@ -101,12 +101,16 @@ class OutcomeModel:
         limit = LARGEST_SHARE * len(self.arm.y)
         return self.span.extended(self.arm.across_clusters(positions), limit=limit, share=share)
 
-    def on(self, span: Span) -> "OutcomeModel":
-        """This model on a span that holds its own."""
+    def on(self, span: Span, use_gram: bool = False) -> "OutcomeModel":
+        """This model on a span that holds its own.
+
+        The Gram matrix is accurate enough only for columns that are well outside the present span.
+        """
         if len(span) == len(self.span):
             return self
         centre = polish_centre(self.arm, self.precision, span, self.centre)
-        return replace(self, centre=centre, inherited=self.products)
+        products = self._products_from_gram(span) if use_gram else self.products
+        return replace(self, centre=centre, inherited=products)
 
     def borrowing(self, positions: Indices, cost: float = 0.0) -> "OutcomeModel":
         """This model with columns found elsewhere, unless the caller has set its threshold."""
@@ -114,6 +118,13 @@ class OutcomeModel:
             return self
         model = self.on(self.widened(positions))
         return replace(model, search_cost=self.search_cost + cost, inherited=model.products)
+
+    def _products_from_gram(self, span: Span) -> Floats:
+        """Take the added columns' rows of the Gram matrix through the steps of Gram-Schmidt."""
+        added = span.positions[len(self.span) :]
+        on_old, on_new = np.split(span.basis @ span.columns.take(added).T, [len(self.span)])
+        left = span.columns.gram[added] - on_old.T @ self.products
+        return np.concatenate([self.products, np.linalg.inv(on_new.T) @ left])
 
 
 def fit_outcome_models(
