@@ -6,6 +6,7 @@ from hqte._solvers.columns import Columns
 from hqte._solvers.primal import PrimalProgram
 from hqte._solvers.quantile import QuantileFit, fit_l1_quantile, fit_quantile
 from hqte._solvers.smooth import curvatures, fit_smooth_quantile
+from hqte._solvers.substituted import Substituted
 
 __all__ = [
     "Balance",
@@ -13,6 +14,7 @@ __all__ = [
     "Columns",
     "PrimalProgram",
     "QuantileFit",
+    "Substituted",
     "clime_column",
     "curvatures",
     "fit_l1_quantile",

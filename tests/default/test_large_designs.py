@@ -5,14 +5,15 @@ import pytest
 from default.cases import assert_same, case_of, simulate
 from numpy.testing import assert_allclose
 
-from hqte._solvers import Columns
+from hqte._solvers import Columns, Substituted
 
 COPY_LIMIT = "hqte._solvers.columns._COPY_LIMIT_BYTES"
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("in_place", [False, True])
-def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order):
+@pytest.mark.parametrize("substitute", [False, True])
+def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order, substitute):
     if in_place:
         monkeypatch.setattr(COPY_LIMIT, 0)
     monkeypatch.setattr("hqte._solvers.columns._BLOCK_ROWS", 128)
@@ -20,8 +21,12 @@ def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order)
     source = np.asarray(rng.normal(3, 2, size=(500, 301)), order=order)
     rows, weight = rng.permutation(500), rng.uniform(0.5, 2, 500)
     centre, scale = rng.normal(size=301), rng.uniform(0.5, 2, 301)
-    columns = Columns.standardised(source, rows, centre, scale).weighted(weight).subset(part)
-    matrix = (weight[:, None] * (source[rows] - centre) / scale)[part]
+    columns = Columns.standardised(source, rows, centre, scale).weighted(weight)
+    matrix = weight[:, None] * (source[rows] - centre) / scale
+    if substitute:
+        matrix[:, [300, 2]] = rng.normal(size=(500, 2))
+        columns = Substituted.into(columns, np.array([300, 2]), matrix.T[[300, 2]])
+    columns, matrix = columns.weighted(weight).subset(part), (weight[:, None] * matrix)[part]
     vectors, positions = rng.normal(size=(3, len(matrix))), np.array([7, 0, 300])
 
     assert np.shares_memory(columns.source, source) == in_place

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hqte._estimators.cross_validation import cross_validate_gamma
+from hqte._estimators.rank_score.constraints import state_constraints
 from hqte._estimators.rank_score.gamma import GammaPath
 from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._estimators.records import CrossValidation, Settings
@@ -20,10 +21,6 @@ _INDISPENSABLE = 3.7
 _LEANED_ON = 0.05
 # Columns that are alike in an arm have shares that agree to this many digits, but for rounding.
 _TIED_DIGITS = 8
-# A column that is rare in the arm is tolerated as if it had this share of its pooled variance,
-_LEAST_VARIANCE = 0.5
-# and may exceed its bound at this price; else one such column would blow up all the weights.
-_RIDGE = 0.02
 
 
 @dataclass(frozen=True)
@@ -39,41 +36,37 @@ class Weights:
 
 
 class Balancer:
-    """Sets each column's bound for one arm and one profile, and chooses gamma."""
+    """Finds the columns that a profile needs in one arm, and its weights there."""
 
     def __init__(self, model: OutcomeModel, z: Floats, rare: Mask, use_gram: bool) -> None:
         # Matching a rare column would stake the estimate on a row or two; it is reported instead.
         given_up = rare.copy()
         given_up[model.span.positions] = False
-        self._model, self._z, self._forgone = model, z * ~given_up, z * given_up
-        n = len(model.arm.y)
-        unit = np.mean(model.span.columns.row_weight**2)
-        self._load = np.sqrt(np.maximum(model.unexplained / n, _LEAST_VARIANCE * unit))
-        self._ridge = np.full(len(z), _RIDGE * unit * n)
-        self._load[model.span.positions] = self._ridge[model.span.positions] = 0.0
-        self._path = GammaPath(model, self._z, self._load, self._ridge, use_gram)
+        self._model, self._forgone = model, z * given_up
+        self._constraints = state_constraints(model, z * ~given_up)
+        self._path = GammaPath(model, self._constraints, use_gram)
 
     def indispensable(self) -> Indices:
         """Double selection: the columns that the profile cannot do without, strongest first."""
         balance = self._path.search(_INDISPENSABLE)[1]
-        strength = np.abs(balance.dual) * self._load
+        strength = np.abs(balance.dual) * self._constraints.load
         leaned_on = (strength > _LEANED_ON * strength.sum()).nonzero()[0]
         share = np.round(strength[leaned_on] / strength.sum(), _TIED_DIGITS)
         return leaned_on[np.argsort(-share, kind="stable")]
 
     def weights(self, settings: Settings) -> Weights:
         """The weights at the arm's own gamma, or else at the tolerated imbalance."""
-        arm, columns, curve, converged = self._model.arm, self._model.span.columns, None, True
+        arm, stated, curve, converged = self._model.arm, self._constraints, None, True
         gamma, balance = arm.tuning.gamma, None
         if gamma is None:
             gamma, balance = self._path.search(_TOLERATED)
         elif isinstance(gamma, str):
             chosen = cross_validate_gamma(
-                columns,
-                self._z,
+                stated.columns,
+                stated.target,
                 gamma,
-                load=self._load,
-                ridge=self._ridge,
+                load=stated.load,
+                ridge=stated.ridge,
                 clusters=arm.clusters,
                 seed=settings.seed,
                 maxiter=arm.maxiter,
@@ -81,7 +74,11 @@ class Balancer:
             gamma, curve, converged = chosen.gamma, chosen.curve, chosen.converged
         if settings.solver == "cvxpy":
             balance = PrimalProgram(
-                columns, self._z, load=self._load, ridge=self._ridge, maxiter=arm.maxiter
+                stated.columns,
+                stated.target,
+                load=stated.load,
+                ridge=stated.ridge,
+                maxiter=arm.maxiter,
             ).solve(gamma)
         elif balance is None:
             balance = self._path.at(gamma)
@@ -89,6 +86,6 @@ class Balancer:
         tolerated = (
             _TOLERATED * self._path.standard_error(balance) if arm.tuning.gamma is None else gamma
         )
-        unmet = np.maximum(imbalance - tolerated * self._load, 0.0)
-        converged = converged and balance.converged
+        unmet = np.maximum(imbalance - tolerated * stated.load, 0.0)
+        converged = converged and balance.converged and balance.feasible
         return Weights(balance, gamma, float(imbalance.max()), unmet, converged, curve)

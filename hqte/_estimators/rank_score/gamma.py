@@ -1,10 +1,11 @@
-"""One arm's balancing program for one profile, and the search for its gamma."""
+"""The search for the gamma that tolerates so many standard errors of chance imbalance."""
 
 from functools import cached_property
 
 import numpy as np
 
 from hqte._arrays import ratio
+from hqte._estimators.rank_score.constraints import Constraints
 from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._solvers import Balance, BalancingProgram
 from hqte._typing import Floats
@@ -19,33 +20,30 @@ _SEARCH_STEPS = 40
 class GammaPath:
     """The solutions as gamma falls, from the one that heeds only the selected columns."""
 
-    def __init__(
-        self, model: OutcomeModel, z: Floats, load: Floats, ridge: Floats, use_gram: bool
-    ) -> None:
-        self._model, self._z, self._load, self._ridge = model, z, load, ridge
-        self._use_gram = use_gram
-        self._per_load = ratio(np.ones(len(z)), load)
+    def __init__(self, model: OutcomeModel, constraints: Constraints, use_gram: bool) -> None:
+        self._model, self._constraints, self._use_gram = model, constraints, use_gram
+        self._free = constraints.load > 0
+        self._per_load = ratio(np.ones(len(self._free)), constraints.load)
         self._equal_weights = bool((model.arm.root == 1).all())
-        self._loosest = _match_selected(model, z)
         self._solved: dict[float, Balance] = {}  # searches set out alike
 
     def at(self, gamma: float, near: Balance | None = None) -> Balance:
         """The solution at ``gamma``."""
         if gamma not in self._solved:
-            self._solved[gamma] = self._program.solve(gamma, near or self._loosest)
+            self._solved[gamma] = self._program.solve(gamma, near or self._constraints.loosest)
         return self._solved[gamma]
 
     def standard_error(self, balance: Balance) -> float:
         """How far chance leaves a standardised column out of balance under these weights."""
         if self._equal_weights:  # u'u = v'A'u, which spares finding u
-            variance = abs(float(balance.dual @ (self._z - balance.gap)))
+            variance = abs(float(balance.dual @ (self._constraints.target - balance.gap)))
         else:
             variance = float(np.sum((balance.weights * self._model.arm.root) ** 2))
         return float(np.sqrt(variance * self._model.design_effect))
 
     def search(self, errors: float) -> tuple[float, Balance]:
         """Find the gamma that is ``errors`` standard errors of the weights that it gives."""
-        balance, free = self._loosest, self._load > 0
+        balance = self._constraints.loosest
         gamma, wanted = float(self._imbalance(balance).max()), errors * self.standard_error(balance)
         if gamma <= wanted:
             return wanted, balance
@@ -58,7 +56,7 @@ class GammaPath:
             gamma = min(gamma, high)
             balance = self.at(gamma, balance)
             wanted = errors * self.standard_error(balance)
-            crowded = gamma > wanted and np.count_nonzero(balance.dual[free]) >= room
+            crowded = gamma > wanted and np.count_nonzero(balance.dual[self._free]) >= room
             if abs(gamma - wanted) <= _CLOSE_ENOUGH * gamma or crowded or gamma == earlier:
                 break
             low, high = (max(low, wanted), gamma) if gamma > wanted else (gamma, min(high, wanted))
@@ -67,13 +65,12 @@ class GammaPath:
 
     @cached_property
     def _program(self) -> BalancingProgram:
-        model = self._model
         return BalancingProgram(
-            model.span.columns,
-            self._z,
-            load=self._load,
-            ridge=self._ridge,
-            maxiter=model.arm.maxiter,
+            self._constraints.columns,
+            self._constraints.target,
+            load=self._constraints.load,
+            ridge=self._constraints.ridge,
+            maxiter=self._model.arm.maxiter,
             all_at_once=self._use_gram,
         )
 
@@ -83,13 +80,5 @@ class GammaPath:
 
     def _crowding(self, balance: Balance, room: int) -> float:
         """The gamma at which ``room`` further columns would exceed their bounds."""
-        gaps = self._imbalance(balance)[(self._load > 0) & (balance.dual == 0)]
+        gaps = self._imbalance(balance)[self._free & (balance.dual == 0)]
         return float(np.partition(gaps, -room - 1)[-room - 1]) if len(gaps) > room else 0.0
-
-
-def _match_selected(model: OutcomeModel, z: Floats) -> Balance:
-    """The shortest weights that match the selected columns lie in their span."""
-    span, products = model.span, model.products
-    coordinates = np.linalg.solve(products[:, span.positions].T, z[span.positions]).astype(float)
-    dual = model.coefficients(coordinates[None])[0]
-    return Balance(lambda: coordinates @ span.basis, dual, z - coordinates @ products)

@@ -18,6 +18,7 @@ from hqte._estimators.rank_score.selection import (
 from hqte._estimators.rank_score.span import Span
 from hqte._estimators.rank_score.spread import Spread, fit_spreads
 from hqte._estimators.rank_score.units import Units
+from hqte._solvers import Columns, Substituted
 from hqte._typing import Floats, Indices
 
 # So few columns, with this many rows for each in both arms, are cheaper to fit than to choose.
@@ -30,6 +31,8 @@ _JOINT_ROUNDS = 6
 _HIGHEST_LEVERAGE = 0.9
 # Columns on which the clusters' design effect is measured; its median has settled by then.
 _PROBES = 64
+# A solver squares this condition number, and must be left with ten digits.
+_WORST_CONDITION = 1e3
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,16 @@ class OutcomeModel:
     def unexplained(self) -> Floats:
         """What the selected columns leave of each column's squared length."""
         return self.norms - sum_of_squares(self.products.T)
+
+    @cached_property
+    def steady_columns(self) -> Columns:
+        """The columns to balance. If the selected ones are nearly collinear, as a year's powers
+        are, the basis stands in for them, at the length of a standardised column."""
+        span = self.span
+        triangle = self.products[:, span.positions] / np.sqrt(self.norms[span.positions])
+        if not len(span) or np.linalg.cond(triangle) <= _WORST_CONDITION:
+            return span.columns
+        return Substituted.into(span.columns, span.positions, span.basis * np.sqrt(len(self.arm.y)))
 
     @cached_property
     def design_effect(self) -> float:

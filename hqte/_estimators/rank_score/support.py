@@ -58,7 +58,7 @@ def _concentrating(model: OutcomeModel, weights: Weights, intercept: int | None)
     used = weights.balance.dual.nonzero()[0]
     used = used[used != intercept]
     heaviest = np.abs(weights.balance.weights * model.arm.root).argmax()
-    row = model.span.columns.subset(slice(heaviest, heaviest + 1))
+    row = model.steady_columns.subset(slice(heaviest, heaviest + 1))
     part = np.abs(weights.balance.dual[used] * row.take(used)[:, 0])
     order = np.argsort(-part)
     return used[order[part[order] >= part.max(initial=0.0) / 2]]
