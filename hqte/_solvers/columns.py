@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
+from scipy.linalg.blas import dsyrk
 
 from hqte._solvers.columns_kernel import sum_by_columns, sum_by_rows
 from hqte._typing import Floats, Indices
@@ -12,7 +13,9 @@ from hqte._typing import Floats, Indices
 # Up to this size a standardised copy is cheap to hold, and faster to read than a view.
 _COPY_LIMIT_BYTES = 64 * 2**20
 # Rows enough for a product of matrices to run at full speed, and to end before Ctrl-C is missed.
-_BLOCK_ROWS = 1024
+_BLOCK_ROWS = 512
+# Beyond this many vectors, multiplying the rows that are left out costs more than copying the rest.
+_MOST_PADDED = 128
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class Columns:
             return vectors @ self.source
         if vectors.ndim == 1:
             return self._sum(vectors, squared=False) / self.scale
+        if len(vectors) > _MOST_PADDED:
+            return reduce(np.add, (vectors[:, part] @ block for part, block in self._blocks()))
         padded = np.zeros((len(vectors), len(self.source)))
         padded[:, self.rows] = vectors
         shift = vectors.sum(axis=1, keepdims=True) * self.centre
@@ -91,11 +96,14 @@ class Columns:
     @cached_property
     def gram(self) -> Floats:
         """``matrix.T @ matrix``, which is p x p."""
-        total = np.zeros((self.shape[1],) * 2)
+        # BLAS adds to one triangle in place; numpy would build a second matrix for each block.
+        total = np.zeros((self.shape[1],) * 2, order="F")
         for part, block in self._blocks():
             weighted = block * self.row_weight[part, None]
-            total += weighted.T @ weighted
-        return total
+            total = dsyrk(1.0, weighted.T, beta=1.0, c=total, overwrite_c=True)
+        for j in range(len(total)):
+            total[j:, j] = total[j, j:]
+        return total.T
 
     def squared_norms(self) -> Floats:
         """Return each column's sum of squares."""

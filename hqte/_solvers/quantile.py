@@ -23,6 +23,9 @@ _FEWEST_ROWS_TO_POOL = 4000
 _NEAR_ROWS = 2.0
 # Steps of the rough fit that finds those rows; it has usually settled after half as many.
 _ROUGH_STEPS = 12
+# From zero, the pivots grow faster than the columns. Beyond this n m^2 they take far longer than
+# a rough fit and a second call.
+_WORK_FOR_ROUGH_START = 2 * 10**7
 
 
 def fit_quantile(
@@ -42,8 +45,13 @@ def fit_quantile(
     if weights is not None:
         columns, y = columns * weights, y * weights
     vertex = (NO_INDICES, NO_INDICES) if start is None else (start.interpolated, start.active)
-    columns = np.ascontiguousarray(columns)
-    return _fit_dense(columns, y, break_ties(y), tau, np.zeros(len(columns)), vertex, maxiter)
+    columns, untied, free = np.ascontiguousarray(columns), break_ties(y), np.zeros(len(columns))
+    if start is None and len(y) * len(columns) ** 2 > _WORK_FOR_ROUGH_START:
+        # The residuals of any fit have the same optimal vertex, and a cold start is near it.
+        residual = _rough_residual(columns, untied, tau, free)
+        near = _fit_dense(columns, residual, residual, tau, free, vertex, maxiter)
+        vertex = near.interpolated, near.active
+    return _fit_dense(columns, y, untied, tau, free, vertex, maxiter)
 
 
 def fit_l1_quantile(

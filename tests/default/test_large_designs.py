@@ -27,13 +27,13 @@ def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order,
         matrix[:, [300, 2]] = rng.normal(size=(500, 2))
         columns = Substituted.into(columns, np.array([300, 2]), matrix.T[[300, 2]])
     columns, matrix = columns.weighted(weight).subset(part), (weight[:, None] * matrix)[part]
-    vectors, positions = rng.normal(size=(3, len(matrix))), np.array([7, 0, 300])
+    vectors, positions = rng.normal(size=(200, len(matrix))), np.array([7, 0, 300])
 
     assert np.shares_memory(columns.source, source) == in_place
     assert columns.shape == matrix.shape
     assert_allclose(columns.take(positions), matrix.T[positions])
-    assert_allclose(columns.cross(vectors), vectors @ matrix)
-    assert_allclose(columns.cross(vectors[0]), vectors[0] @ matrix)
+    for some in (vectors, vectors[:3], vectors[:0], vectors[0]):
+        assert_allclose(columns.cross(some), some @ matrix, atol=1e-10)
     assert_allclose(columns.squared_norms(), (matrix**2).sum(axis=0))
     assert_allclose(columns.combine(centre), matrix @ centre)
     assert_allclose(columns.gram, matrix.T @ matrix)

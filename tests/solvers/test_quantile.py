@@ -98,3 +98,18 @@ def test_stopping_early_is_reported(n):
     X, y, tau, _ = awkward_problem(0, n, 10)
     assert not fit_quantile(X, y, tau, maxiter=1).converged
     assert not fit_l1_quantile(Columns.of(X), y, tau, np.ones(10), maxiter=1).converged
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("n", "p"), [(40, 60), (300, 20), (6000, 10)])
+def test_a_rough_start_reaches_the_optimum(monkeypatch, seed, n, p):
+    monkeypatch.setattr("hqte._solvers.quantile._WORK_FOR_ROUGH_START", 0)
+    X, y, tau, _ = awkward_problem(seed, n, p)
+    assert_optimal(fit_quantile(X, y, tau), X, y, tau, np.zeros(p))
+
+
+def test_many_columns_take_a_few_pivots_each():
+    rng, n, p = np.random.default_rng(0), 20_000, 60
+    X = np.column_stack([np.ones(n), rng.standard_normal((n, p - 1))])
+    y = X.sum(axis=1) + rng.standard_normal(n)
+    assert_optimal(fit_quantile(X, y, 0.5, maxiter=5 * p), X, y, 0.5, np.zeros(p))
