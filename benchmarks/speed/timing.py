@@ -46,7 +46,8 @@ class Comparison:
     def row(self) -> dict[str, str]:
         if self.at_least is not None:
             speedup = self.reference / self.ours
-            ratio, target = f"{speedup:.3g} times faster", f"{self.at_least:g} or more"
+            rounded = float(f"{speedup:.3g}")
+            ratio, target = f"{rounded:,g} times faster", f"{self.at_least:g} or more"
             met = speedup >= self.at_least
         else:
             assert self.at_most is not None
@@ -56,6 +57,6 @@ class Comparison:
             "Work": self.work,
             "hqte": f"{self.ours:.3g} {self.unit}",
             "Against": f"{self.against}: {self.reference:.3g} {self.unit}",
-            "Ratio": ratio.replace("e+03", " thousand"),
+            "Ratio": ratio,
             "Target": target if met else f"{target}: **missed**",
         }

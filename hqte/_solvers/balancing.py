@@ -45,9 +45,9 @@ class BalancingProgram:
     zero asks for exact balance; a positive ridge lets a column exceed its bound at a price.
     Each ``solve`` starts from the one before.
 
-    Only columns near their bounds enter the Gram matrix, so none of size p x p is formed. Where
-    most of them will bind, ``all_at_once`` is faster: it works on the whole matrix, which
-    programs on the same ``columns`` share, and needs no pass over the design.
+    Only columns near their bounds enter the Gram matrix, so none of size p x p is formed. With
+    ``all_at_once`` it is: programs on the same ``columns`` share that matrix, and only their
+    weights need a pass over the design.
     """
 
     def __init__(

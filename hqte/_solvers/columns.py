@@ -89,9 +89,8 @@ class Columns:
 
     def combine(self, coefficients: Floats) -> Floats:
         """Return ``matrix @ coefficients``."""
-        return (
-            np.concatenate([block @ coefficients for _, block in self._blocks()]) * self.row_weight
-        )
+        parts = [block @ coefficients for _, block in self._blocks()]
+        return np.concatenate(parts) * self.row_weight
 
     @cached_property
     def gram(self) -> Floats:

@@ -11,7 +11,8 @@ from hqte._estimators.rank_score.confounding import confounding_concerns
 from hqte._estimators.rank_score.gram import is_worth_gram
 from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
 from hqte._estimators.rank_score.leftover import allow_for_leftover, estimate_leftover, outward_push
-from hqte._estimators.rank_score.model import OutcomeModel, fit_outcome_models
+from hqte._estimators.rank_score.model import OutcomeModel
+from hqte._estimators.rank_score.model_search import fit_outcome_models
 from hqte._estimators.rank_score.refit import Refit, refit
 from hqte._estimators.rank_score.selection import entry_threshold
 from hqte._estimators.rank_score.span import Span
