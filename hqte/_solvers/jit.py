@@ -25,9 +25,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile ``function`` for other kernels only, which spares its Python wrapper."""
+    """Compile ``function`` for other kernels only, which spares its Python wrapper.
+
+    It is always inlined. A call could reach one copy after compiling and another after loading
+    from disk, and two copies may round differently. So kernels call no other kernels either.
+    """
     unwrapped: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**unwrapped, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **unwrapped, **_OPTIONS)(function)
 
 
 @functools.cache

@@ -41,8 +41,8 @@ def _dot(left: Floats, right: Floats, size: int) -> float:
     return total
 
 
-@kernel
-def curvature(
+@subroutine
+def _curvature(
     basis: Floats, weight: Floats, hessian: Floats, packed: Floats, rows: Indices
 ) -> None:
     """Set the lower triangle of ``hessian`` to ``basis @ diag(weight) @ basis.T``.
@@ -67,6 +67,14 @@ def curvature(
                 packed[j, c] = root[c] * basis[j, np.uintp(rows[c])]
             for k in range(j + 1):
                 hessian[j, k] += _dot(packed[j], packed[k], count)
+
+
+@kernel
+def curvature(
+    basis: Floats, weight: Floats, hessian: Floats, packed: Floats, rows: Indices
+) -> None:
+    """``_curvature``, for callers in Python."""
+    _curvature(basis, weight, hessian, packed, rows)
 
 
 @kernel
@@ -106,7 +114,7 @@ def newton(
         if length > _FAST_ENOUGH * earlier:
             for i in range(n):
                 change[i] = mass[i] * (width[i] - abs(residual[i])) / (width[i] * width[i])
-            curvature(basis, change, hessian, packed, rows)
+            _curvature(basis, change, hessian, packed, rows)
             for j in range(s):
                 solve_lower(hessian, j, hessian[j])
                 pivot = hessian[j, j] - _dot(hessian[j], hessian[j], j)

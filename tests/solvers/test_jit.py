@@ -1,5 +1,6 @@
-"""Kernels compile where nothing can be cached, and say so only on a terminal."""
+"""Kernels give the same numbers with and without a cache, and announce their compiling."""
 
+import os
 import subprocess
 import sys
 
@@ -22,3 +23,21 @@ def test_a_kernel_without_a_cache_runs_and_is_announced_on_a_terminal(terminal):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "42"
     assert ("compiling the solvers" in done.stderr) == terminal
+
+
+FIT = """
+from hqte import HQTE, simulation
+s = simulation.make_data("heteroscedastic-sparse-1-sparse", 600, 200, rng=0)
+results = HQTE(s.endog, s.exog, s.treatment).fit([0.25, 0.5], s.exog[0])
+print(*results.params, *results.bse, sep="\\n")
+"""
+
+
+def test_the_first_process_and_a_later_one_agree_in_every_digit(tmp_path):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", FIT]
+    compiled = subprocess.check_output(command, env=environment, text=True).split()
+    assert list(tmp_path.rglob("*.nbc"))
+    loaded = subprocess.check_output(command, env=environment, text=True).split()
+    assert len(compiled) == 4
+    assert loaded == compiled
