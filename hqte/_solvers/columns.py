@@ -12,8 +12,10 @@ from hqte._typing import Floats, Indices
 
 # Up to this size a standardised copy is cheap to hold, and faster to read than a view.
 _COPY_LIMIT_BYTES = 64 * 2**20
-# Rows enough for a product of matrices to run at full speed, and to end before Ctrl-C is missed.
+# Rows enough for a product of matrices to run at full speed.
 _BLOCK_ROWS = 512
+# A block's Gram matrix takes about this many multiplications, so that Ctrl-C is heard in between.
+_WORK_PER_BLOCK = 10**10
 # Beyond this many vectors, multiplying the rows that are left out costs more than copying the rest.
 _MOST_PADDED = 128
 
@@ -81,7 +83,8 @@ class Columns:
         if vectors.ndim == 1:
             return self._sum(vectors, squared=False) / self.scale
         if len(vectors) > _MOST_PADDED:
-            return reduce(np.add, (vectors[:, part] @ block for part, block in self._blocks()))
+            blocks = self._blocks(_BLOCK_ROWS)
+            return reduce(np.add, (vectors[:, part] @ block for part, block in blocks))
         padded = np.zeros((len(vectors), len(self.source)))
         padded[:, self.rows] = vectors
         shift = vectors.sum(axis=1, keepdims=True) * self.centre
@@ -89,18 +92,19 @@ class Columns:
 
     def combine(self, coefficients: Floats) -> Floats:
         """Return ``matrix @ coefficients``."""
-        parts = [block @ coefficients for _, block in self._blocks()]
+        parts = [block @ coefficients for _, block in self._blocks(_BLOCK_ROWS)]
         return np.concatenate(parts) * self.row_weight
 
     @cached_property
     def gram(self) -> Floats:
         """``matrix.T @ matrix``, which is p x p."""
+        p = self.shape[1]
         # BLAS adds to one triangle in place; numpy would build a second matrix for each block.
-        total = np.zeros((self.shape[1],) * 2, order="F")
-        for part, block in self._blocks():
+        total = np.zeros((p, p), order="F")
+        for part, block in self._blocks(min(_BLOCK_ROWS, 2 * _WORK_PER_BLOCK // p**2 + 1)):
             weighted = block * self.row_weight[part, None]
             total = dsyrk(1.0, weighted.T, beta=1.0, c=total, overwrite_c=True)
-        for j in range(len(total)):
+        for j in range(p):
             total[j:, j] = total[j, j:]
         return total.T
 
@@ -109,10 +113,10 @@ class Columns:
         total = self._sum(self.row_weight**2, squared=True)
         return total if self.scale is None else total / self.scale**2
 
-    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
+    def _blocks(self, height: int) -> Iterator[tuple[slice, Floats]]:
         """Runs of rows, standardised but not weighted."""
-        for first in range(0, self.shape[0], _BLOCK_ROWS):
-            part = slice(first, first + _BLOCK_ROWS)
+        for first in range(0, self.shape[0], height):
+            part = slice(first, first + height)
             if self.rows is None or self.centre is None or self.scale is None:
                 yield part, self.source[part]
             else:

@@ -41,8 +41,8 @@ class Substituted(Columns):
         norms[self.positions] = self.vectors**2 @ self.row_weight**2
         return norms
 
-    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
-        for part, block in super()._blocks():
+    def _blocks(self, height: int) -> Iterator[tuple[slice, Floats]]:
+        for part, block in super()._blocks(height):
             changed = block.copy()
             changed[:, self.positions] = self.vectors[:, part].T
             yield part, changed

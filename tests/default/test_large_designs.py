@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from default.cases import assert_same, case_of, simulate
 from numpy.testing import assert_allclose
+from scipy.linalg.blas import dsyrk
 
 from hqte._solvers import Columns, Substituted
 
@@ -37,6 +38,19 @@ def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order,
     assert_allclose(columns.squared_norms(), (matrix**2).sum(axis=0))
     assert_allclose(columns.combine(centre), matrix @ centre)
     assert_allclose(columns.gram, matrix.T @ matrix)
+
+
+def test_a_wide_gram_matrix_comes_in_pieces_that_ctrl_c_can_stop(monkeypatch):
+    matrix, work = np.random.default_rng(0).normal(size=(100, 40)), []
+
+    def counted(alpha, block, **options):
+        work.append(block.size * len(block) / 2)
+        return dsyrk(alpha, block, **options)
+
+    monkeypatch.setattr("hqte._solvers.columns.dsyrk", counted)
+    monkeypatch.setattr("hqte._solvers.columns._WORK_PER_BLOCK", 10_000)
+    assert_allclose(Columns.of(matrix).gram, matrix.T @ matrix)
+    assert max(work) == pytest.approx(10_000, rel=0.1)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
