@@ -34,7 +34,7 @@ def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order,
     assert columns.shape == matrix.shape
     assert_allclose(columns.take(positions), matrix.T[positions])
     for some in (vectors, vectors[:3], vectors[:0], vectors[0]):
-        assert_allclose(columns.cross(some), some @ matrix, atol=1e-10)
+        assert_allclose(columns.cross(some), some @ matrix)
     assert_allclose(columns.squared_norms(), (matrix**2).sum(axis=0))
     assert_allclose(columns.combine(centre), matrix @ centre)
     assert_allclose(columns.gram, matrix.T @ matrix)
