@@ -47,7 +47,7 @@ def cross_validate_gamma(
     load = np.ones(p) if load is None else load
     ridge = np.zeros(p) if ridge is None else ridge
     whole = BalancingProgram(columns, target, load=load, ridge=ridge, maxiter=maxiter)
-    largest = whole.loosest()[0]
+    largest = whole.largest_gamma()
 
     held_out = _split(np.arange(n) if clusters is None else clusters, seed)
     folds = [_Fold(columns, target, load, ridge, rows, maxiter) for rows in held_out]

@@ -92,10 +92,10 @@ class BalancingProgram:
         dual[self._working] = self._set.v
         return Balance(find_weights, dual, gap, status != UNBOUNDED, status != UNFINISHED)
 
-    def loosest(self) -> tuple[float, Balance]:
-        """The solution that heeds only exact balance, and the least gamma that gives it."""
+    def largest_gamma(self) -> float:
+        """The gamma beyond which only exact balance binds, and the solution no longer changes."""
         balance, free = self.solve(_NO_BOUND), self._load > 0
-        return float((np.abs(balance.gap[free]) / self._load[free]).max(initial=0.0)), balance
+        return float((np.abs(balance.gap[free]) / self._load[free]).max(initial=0.0))
 
     def _weights_and_gap(self) -> tuple[Callable[[], Floats], Floats]:
         v = self._set.v.copy()

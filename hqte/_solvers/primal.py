@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from hqte._arrays import sum_of_squares
 from hqte._solvers.balancing import Balance
 from hqte._solvers.columns import Columns
 from hqte._typing import Floats
@@ -41,7 +42,7 @@ class PrimalProgram:
         """Return the weights at ``gamma``."""
         # The solver's tolerances are absolute: give each column length one, and the largest
         # target size one.
-        length = np.sqrt(np.einsum("ji,ji->j", self._block, self._block) + self._ridge)
+        length = np.sqrt(sum_of_squares(self._block) + self._ridge)
         length[length == 0] = length.max() or 1.0
         unit = np.abs(self._target / length).max() or 1.0
         weights, dual, feasible, converged = _solve_with_cvxpy(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hqte._arrays import sum_of_squares
 from hqte._solvers.simplex_kernel import pivot
 from hqte._typing import Floats, Indices
 
@@ -57,7 +58,7 @@ def simplex(
     columns, both empty for a cold start.
     """
     m, n = columns.shape
-    norm = np.sqrt(np.einsum("ji,ji->j", columns, columns))
+    norm = np.sqrt(sum_of_squares(columns))
     norm[norm == 0] = 1.0
     columns = columns / norm[:, None]
     upper = np.concatenate([np.full(n, tau), penalty / norm])

@@ -7,11 +7,7 @@ import numpy as np
 
 from hqte._arrays import sum_of_squares
 from hqte._estimators.rank_score.arm import Arm
-from hqte._estimators.rank_score.selection import (
-    LARGEST_SHARE,
-    Centre,
-    polish_centre,
-)
+from hqte._estimators.rank_score.selection import LARGEST_SHARE, Centre, polish_centre
 from hqte._estimators.rank_score.span import Span
 from hqte._estimators.rank_score.spread import Spread
 from hqte._solvers import Columns, Substituted

@@ -4,11 +4,7 @@ import numpy as np
 
 from hqte._estimators.rank_score.arm import Arm, Rows
 from hqte._estimators.rank_score.model import OutcomeModel
-from hqte._estimators.rank_score.selection import (
-    FALSE_JOINT_ENTRIES,
-    select,
-    select_jointly,
-)
+from hqte._estimators.rank_score.selection import FALSE_JOINT_ENTRIES, select, select_jointly
 from hqte._estimators.rank_score.span import Span
 from hqte._estimators.rank_score.spread import Spread, fit_spreads
 from hqte._estimators.rank_score.units import Units
