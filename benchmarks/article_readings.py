@@ -16,11 +16,13 @@ import pandas as pd
 from benchmarks.article import DOCS, LEVELS, SEED, TABLE_SIZE
 from benchmarks.article_tables import in_article_units, mse_ratio, read_published
 from benchmarks.study import markdown_table, run_draws
+from hqte._data.sample import Sample
 from hqte._estimators.article.density import GAP_FLOOR, quantile_gap
 from hqte._estimators.article.pilot import lasso_pilots, refitted_pilots
 from hqte._estimators.article.records import Arm, Pilot
 from hqte._estimators.cross_validation import FOLDS, GRID
-from hqte._estimators.records import Sample, Settings, Tuning
+from hqte._estimators.records import Settings, Tuning
+from hqte._matrix import Dense
 from hqte._solvers import BalancingProgram, Columns
 from hqte._typing import Floats
 from hqte.simulation import make_data
@@ -106,7 +108,7 @@ class Level:
 
 def draw(design: str, rng: np.random.Generator) -> pd.DataFrame:
     data = make_data(design, *TABLE_SIZE, rng=rng)
-    sample = Sample(data.endog, data.exog, data.treatment == 1, ())
+    sample = Sample(data.endog, Dense(data.exog), data.treatment == 1, ())
     printed = [Arm.of(sample, Settings(LEVELS), d) for d in (0, 1)]
     lam = [lasso_pilots(arm)[0].lam for arm in printed]
 

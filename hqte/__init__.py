@@ -5,7 +5,7 @@ from importlib.metadata import version as _installed_version
 from types import ModuleType as _ModuleType
 
 from hqte import exceptions
-from hqte._design import Profile
+from hqte._data import Profile
 from hqte._model import HQTE
 from hqte._report.uniform_test import UniformTestResults
 from hqte._results import HQTEResults

@@ -12,7 +12,7 @@ from hqte._analysis.options import read_covariance, read_settings
 from hqte._analysis.records import CovType, Description, Specification
 from hqte._analysis.view import View
 from hqte._arguments import SeedLike, suggests_keywords
-from hqte._design import Design, capture_namespace, design_from_arrays, design_from_formula
+from hqte._data import Design, capture_namespace, design_from_arrays, design_from_formula
 from hqte._estimators.records import GammaRule, Method, Solver
 from hqte._progress import Progress
 from hqte._results import HQTEResults

@@ -13,7 +13,7 @@ from hqte._analysis import figures, frames, hypotheses, loading, saving
 from hqte._analysis.summary import summarize
 from hqte._analysis.view import View
 from hqte._arguments import SeedLike, suggests_keywords
-from hqte._design import capture_namespace
+from hqte._data import capture_namespace
 from hqte._inference.integrals import Weight
 from hqte._inference.uniform import DEFAULT_REPS
 from hqte._report.archive import PathLike

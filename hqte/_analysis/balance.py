@@ -3,7 +3,7 @@
 import numpy as np
 
 from hqte._analysis.records import Data, ProfileFit
-from hqte._design.matrices import chunks
+from hqte._data.matrices import chunks
 from hqte._report.diagnostic_plots import Balance
 from hqte._typing import Floats
 

@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hqte._analysis.records import ProfileFit
+from hqte._data.sample import ARM_NAMES, Sample
+from hqte._data.target import Target
 from hqte._estimators import prepare
-from hqte._estimators.records import ARM_NAMES, Concern, Estimator, Sample, Settings
+from hqte._estimators.records import Concern, Estimator, Settings
 from hqte._inference.replicates import bootstrap_error, cluster_bootstrap_error
 from hqte._typing import Floats, Indices
 from hqte.exceptions import EstimationError
@@ -26,7 +28,7 @@ class Plan:
 
     sample: Sample
     settings: Settings
-    z: Floats  # (K, p), the same in every replicate
+    targets: Sequence[Target]  # the same in every replicate
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,8 @@ def run_replicate(plan: Plan, number: int) -> list[Outcome]:
     try:
         estimator = prepare(_resample(plan.sample, counts), plan.settings)
     except EstimationError as refusal:
-        return [_failed(plan, str(refusal))] * len(plan.z)
-    return [_fit(plan, estimator, z) for z in plan.z]
+        return [_failed(plan, str(refusal))] * len(plan.targets)
+    return [_fit(plan, estimator, target) for target in plan.targets]
 
 
 def draw_counts(sample: Sample, rng: np.random.Generator) -> Indices:
@@ -95,24 +97,23 @@ def _resample(sample: Sample, counts: Indices) -> Sample:
     for arm, name in enumerate(ARM_NAMES):
         if not np.any(sample.treated[drawn] == bool(arm)):
             raise EstimationError(f"No cluster with {name} rows was drawn.")
-    weights = counts.astype(float) if sample.weights is None else counts * sample.weights
     clusters = None
     if sample.clusters is not None:
         clusters = np.unique(sample.clusters[drawn], return_inverse=True)[1]
     return replace(
         sample,
         endog=sample.endog[drawn],
-        exog=sample.exog[drawn],
+        exog=sample.exog.rows(drawn),
         treated=sample.treated[drawn],
-        weights=weights[drawn],
+        given_weights=(counts * sample.weights)[drawn],
         clusters=clusters,
         drawn_from=sample.arm_sizes,
     )
 
 
-def _fit(plan: Plan, estimator: Estimator, z: Floats) -> Outcome:
+def _fit(plan: Plan, estimator: Estimator, target: Target) -> Outcome:
     try:
-        arms = estimator.fit(z)
+        arms = estimator.fit(target)
     except EstimationError as refusal:
         return _failed(plan, str(refusal))
     estimates = np.array([arm.estimate for arm in arms])

@@ -3,7 +3,8 @@
 import numpy as np
 
 from hqte._analysis.records import Data
-from hqte._estimators.records import ARM_NAMES, ArmFit, Concern, Sample
+from hqte._data.sample import ARM_NAMES, Sample
+from hqte._estimators.records import ArmFit, Concern
 from hqte._inference.clusters import ClusteredArm, clustered_error
 from hqte._inference.covariance import EFFECT, SamplingError
 from hqte._typing import Floats, Indices
@@ -38,13 +39,12 @@ def sampling_error(sample: Sample, tau: Floats, arms: tuple[ArmFit, ArmFit]) -> 
     def describe(arm: int) -> ClusteredArm:
         fit, rows = arms[arm], sample.treated == bool(arm)
         # A constant is counted even if the pilot has none, since the debiasing step may fit one.
-        selected = sample.exog[np.ix_(rows, fit.pilot.any(axis=0))]
+        selected = sample.exog.rows(rows).take(np.flatnonzero(fit.pilot.any(axis=0))).T
         regressors = np.column_stack([np.ones(len(selected)), selected])
         # A row of low density holds the fit only weakly, however far out its columns lie.
         density = fit.density.mean(axis=0)
         regressors *= (density / density.max())[:, None]
-        if sample.weights is not None:
-            regressors = regressors * (sample.weights[rows, None] / sample.weights.max())
+        regressors *= sample.weights[rows, None]
         return ClusteredArm(codes[rows], fit.loading, fit.influence, regressors)
 
     return clustered_error(tau, (describe(0), describe(1)), int(codes.max()) + 1)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from hqte._analysis import balance
 from hqte._analysis.view import View
 from hqte._arguments import check_alpha, check_choice
-from hqte._estimators.records import ARM_NAMES
+from hqte._data.sample import ARM_NAMES
 from hqte._inference.covariance import EFFECT
 from hqte._inference.pointwise import pointwise_intervals
 from hqte._inference.uniform import DEFAULT_REPS, uniform_band

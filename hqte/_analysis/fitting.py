@@ -8,8 +8,10 @@ import numpy as np
 
 from hqte._analysis import bootstrap, clusters, crossing
 from hqte._analysis.records import Analysis, ArmEstimate, Data, ProfileFit, Specification
+from hqte._data.sample import ARM_NAMES, Sample
+from hqte._data.target import Target
 from hqte._estimators import prepare
-from hqte._estimators.records import ARM_NAMES, ArmFit, Concern, Estimator, Sample
+from hqte._estimators.records import ArmFit, Concern, Estimator
 from hqte._inference.covariance import EFFECT, Curves, independent_error
 from hqte._levels import format_levels
 from hqte._parallel import check_n_jobs, map_tasks
@@ -39,13 +41,15 @@ class Fitter:
     def analyse(self, z: Any) -> Analysis:
         """Fit the profiles that ``z`` stands for."""
         with one_blas_thread():
-            labels, vectors = self.data.design.resolve_profiles(z)
+            targets = self.data.design.resolve_targets(z)
+            labels = tuple(target.label for target in targets)
+            vectors = np.array([target.vector for target in targets])
             self._check_size(len(labels))
-            fits = self._fit_profiles(vectors)
+            fits = self._fit_profiles(targets)
         reps = self.specification.covariance.reps
         tau = np.array(self.specification.settings.tau)
         if reps is not None:
-            plan = bootstrap.Plan(self._sample(), self.specification.settings, vectors)
+            plan = bootstrap.Plan(self._sample(), self.specification.settings, targets)
             replicates = self._map(bootstrap.run_replicate, plan, reps, "Bootstrap")
             fits = [
                 bootstrap.apply(plan, fit, [outcomes[k] for outcomes in replicates], labels[k])
@@ -54,24 +58,20 @@ class Fitter:
         fits = [_flag_missing_errors(fit, tau) for fit in fits]
         return Analysis(self.specification, labels, vectors, tuple(fits))
 
-    def _fit_profiles(self, z: Floats) -> list[ProfileFit]:
+    def _fit_profiles(self, targets: list[Target]) -> list[ProfileFit]:
         clustered = None if self.data.clusters is None else self._sample()
         with showing_stages(self.progress):
-            work = _Profiles(self._estimator, self.specification, z, clustered)
-            if len(z) == 1:
+            work = _Profiles(self._estimator, self.specification, targets, clustered)
+            if len(targets) == 1:
                 return [_fit_profile(work, 0)]
-        return self._map(_fit_profile, work, len(z), "Profiles")
+        return self._map(_fit_profile, work, len(targets), "Profiles")
 
     @cached_property
     def _estimator(self) -> Estimator:
         return prepare(self._sample(), self.specification.settings)
 
     def _sample(self) -> Sample:
-        design = self.data.design
-        names = self.specification.description.exog_names
-        return Sample(
-            design.endog, design.exog, design.treated, names, design.weights, self.data.clusters
-        )
+        return replace(self.data.design.sample, clusters=self.data.clusters)
 
     def _map(self, function: Any, shared: Any, count: int, description: str) -> list[Any]:
         return map_tasks(
@@ -101,13 +101,13 @@ class _Profiles:
 
     estimator: Estimator
     specification: Specification
-    z: Floats  # (K, p)
+    targets: list[Target]
     clustered: Sample | None  # only a clustered covariance needs the rows sent to workers
 
 
 def _fit_profile(work: _Profiles, k: int) -> ProfileFit:
     tau = np.array(work.specification.settings.tau)
-    arms = control, treated = work.estimator.fit(work.z[k])
+    arms = control, treated = work.estimator.fit(work.targets[k])
     concerns = [*control.concerns, *treated.concerns]
     # One memory layout, so that sums round alike whether or not a worker returned the arrays.
     loadings = np.ascontiguousarray(control.loading), np.ascontiguousarray(treated.loading)

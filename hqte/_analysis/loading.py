@@ -23,8 +23,9 @@ from hqte._analysis.records import (
 from hqte._analysis.saving import CURVE_NAMES, DESIGN_PREFIX, TUNING_NAMES
 from hqte._analysis.view import View
 from hqte._arguments import check_choice, check_flag, check_integer
-from hqte._design import Design, Note
-from hqte._estimators.records import ARM_NAMES, Concern, CrossValidation, Settings
+from hqte._data import Design, Note
+from hqte._data.sample import ARM_NAMES
+from hqte._estimators.records import Concern, CrossValidation, Settings
 from hqte._inference.covariance import SamplingError
 from hqte._report import archive
 from hqte._typing import Floats

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hqte._analysis.records import Analysis
-from hqte._design import Note
+from hqte._data import Note
 from hqte.exceptions import BalanceWarning, ConvergenceWarning, DensityWarning, HQTEWarning
 
 CATEGORIES: dict[str, type[HQTEWarning]] = {

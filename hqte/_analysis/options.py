@@ -5,7 +5,7 @@ from typing import Any, TypeVar, get_args
 
 from hqte._analysis.records import CovarianceOptions, CovType, Data
 from hqte._arguments import SeedLike, check_choice, check_integer, check_number, resolve_seed
-from hqte._design import Design
+from hqte._data import Design
 from hqte._estimators.records import GammaRule, Method, Settings, Solver, Tuning
 from hqte._levels import read_levels
 

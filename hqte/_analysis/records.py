@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from hqte._design import Design, Note
+from hqte._data import Design, Note
 from hqte._estimators.records import Concern, CrossValidation, Settings
 from hqte._inference.covariance import SamplingError
 from hqte._typing import Floats, Indices

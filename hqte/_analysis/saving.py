@@ -14,7 +14,8 @@ from hqte._analysis.records import (
 )
 from hqte._analysis.view import View
 from hqte._arguments import check_flag
-from hqte._estimators.records import ARM_NAMES, Settings
+from hqte._data.sample import ARM_NAMES
+from hqte._estimators.records import Settings
 from hqte._inference.covariance import condense
 from hqte._report import archive
 from hqte._typing import Floats

@@ -9,7 +9,7 @@ from hqte._analysis.frames import statistics
 from hqte._analysis.hypotheses import null_in_words
 from hqte._analysis.notices import merge_concerns, name_profiles
 from hqte._analysis.view import View
-from hqte._estimators.records import ARM_NAMES
+from hqte._data.sample import ARM_NAMES
 from hqte._inference.covariance import EFFECT, student_factor
 from hqte._inference.integrals import integrate
 from hqte._inference.uniform import DEFAULT_REPS, uniform_test

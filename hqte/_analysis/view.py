@@ -11,7 +11,8 @@ from hqte._analysis.fitting import Fitter
 from hqte._analysis.notices import warn_of_concerns
 from hqte._analysis.records import Analysis, Data, Description
 from hqte._arguments import SeedLike, list_choices, resolve_seed
-from hqte._estimators.records import ARM_NAMES, Settings
+from hqte._data.sample import ARM_NAMES
+from hqte._estimators.records import Settings
 from hqte._inference.covariance import ARM_SIGNS, EFFECT, Curves
 from hqte._levels import format_level
 

@@ -1,11 +1,12 @@
 """One sample in; each arm's estimates and per-row influence values out."""
 
+from hqte._data.sample import Sample
+from hqte._data.target import Target
 from hqte._estimators import article
 from hqte._estimators.checks import ArmChecks
 from hqte._estimators.rank_score.estimator import RankScore
-from hqte._estimators.records import ArmFit, Estimator, Sample, Settings
+from hqte._estimators.records import ArmFit, Estimator, Settings
 from hqte._estimators.refusals import check_sample
-from hqte._typing import Floats
 
 
 def prepare(sample: Sample, settings: Settings) -> Estimator:
@@ -22,6 +23,6 @@ class _Checked:
     def __init__(self, method: Estimator, checks: tuple[ArmChecks, ArmChecks]) -> None:
         self._method, self._checks = method, checks
 
-    def fit(self, z: Floats) -> tuple[ArmFit, ArmFit]:
-        control, treated = self._method.fit(z)
+    def fit(self, target: Target) -> tuple[ArmFit, ArmFit]:
+        control, treated = self._method.fit(target)
         return self._checks[0](control), self._checks[1](treated)

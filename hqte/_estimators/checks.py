@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from hqte._arrays import effective_size, loading_variance, ratio
+from hqte._data.sample import ARM_NAMES, Sample
 from hqte._estimators.concerns import thin_tail
-from hqte._estimators.records import ARM_NAMES, ArmFit, Concern, Sample, Settings
+from hqte._estimators.records import ArmFit, Concern, Settings
 from hqte._estimators.ties import MassPoint, mass_points, typical_deviation
 from hqte._levels import format_levels
+from hqte._matrix import Dense
 from hqte._typing import Floats
 
 # The usual condition for a binomial count, and so a quantile, to be close to normal.
@@ -31,15 +33,14 @@ class ArmChecks:
     """Adds the concerns that every method shares to one arm's fits."""
 
     def __init__(self, sample: Sample, settings: Settings, d: int) -> None:
-        rows = np.flatnonzero(sample.treated == d)
-        y = sample.endog[rows]
-        weights = None if sample.weights is None else sample.weights[rows] / sample.weights.max()
+        rows = sample.rows_of(d)
+        y, weights = sample.endog[rows], sample.weights_among(rows)
         self._name, self._tau = ARM_NAMES[d], np.array(settings.tau)
-        self._n = len(y) if weights is None else effective_size(weights)
+        self._n = effective_size(weights)
         self._low, self._high, self._spread = y.min(), y.max(), typical_deviation(y)
         self._mass_points = mass_points(y, weights)
         # Only a mass point needs the design, which would double what is sent to workers.
-        self._rows, self._exog = rows, sample.exog if self._mass_points else np.empty((0, 0))
+        self._exog = sample.exog.rows(rows) if self._mass_points else Dense(np.empty((0, 0)))
 
     def __call__(self, fit: ArmFit) -> ArmFit:
         found = [*fit.concerns, *self._stopped_early(fit), *self._thin_tails()]
@@ -90,7 +91,7 @@ class ArmChecks:
     def _share_fitted_within(self, fit: ArmFit, lowest: float, highest: float) -> Floats:
         """The share of the balancing weights on rows whose own fitted quantile is in a range."""
         used = np.flatnonzero(fit.pilot.any(axis=0))
-        fitted = fit.pilot[:, used] @ self._exog[np.ix_(self._rows, used)].T
+        fitted = fit.pilot[:, used] @ self._exog.take(used)
         weight = np.abs(fit.balancing_weights)
         within = (fitted >= lowest) & (fitted <= highest)
         return ratio((weight * within).sum(axis=1), weight.sum(axis=1))

@@ -3,35 +3,15 @@
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from hqte._typing import Floats, Indices, Mask
+from hqte._data.target import Target
+from hqte._typing import Floats
 
 Method = Literal["rank-score", "published", "lasso", "refit", "debiased-lasso", "oracle"]
 GammaRule = Literal["1se", "2se", "min"]
 Solver = Literal["dual", "cvxpy"]
 
-ARM_NAMES = ("control", "treated")
-
 # A person's balancing weights sum to about one, and a contrast's to about zero. This is halfway.
 _CONTRAST_TOTAL = 0.5
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Both arms' rows, already validated. The arrays are read, never written."""
-
-    endog: Floats
-    exog: Floats
-    treated: Mask
-    column_names: tuple[str, ...]
-    weights: Floats | None = None  # sampling weights: positive, of any scale
-    clusters: Indices | None = None  # codes 0, 1, ...; a cluster may span both arms
-    drawn_from: tuple[int, int] | None = None  # in a resample: the arms' sizes in the data
-
-    @property
-    def arm_sizes(self) -> tuple[int, int]:
-        """The sizes that decide which rules apply, so that a resample follows those of its data."""
-        n_treated = int(self.treated.sum())
-        return self.drawn_from or (len(self.treated) - n_treated, n_treated)
 
 
 @dataclass(frozen=True)
@@ -106,5 +86,5 @@ class ArmFit:
 class Estimator(Protocol):
     """A method that has done all its work that does not depend on the profile."""
 
-    def fit(self, z: Floats) -> tuple[ArmFit, ArmFit]:
-        """Estimate both arms' quantiles at the design vector ``z``."""
+    def fit(self, target: Target) -> tuple[ArmFit, ArmFit]:
+        """Estimate both arms' quantiles at one profile."""

@@ -1,6 +1,7 @@
 """Samples that admit no estimate, by any method."""
 
-from hqte._estimators.records import ARM_NAMES, Sample, Settings
+from hqte._data.sample import ARM_NAMES, Sample
+from hqte._estimators.records import Settings
 from hqte.exceptions import EstimationError
 
 # A quantile and its density need a few rows each.

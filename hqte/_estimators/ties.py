@@ -49,10 +49,10 @@ class MassPoint:
     last: float
 
 
-def mass_points(y: Floats, weights: Floats | None) -> list[MassPoint]:
+def mass_points(y: Floats, weights: Floats) -> list[MassPoint]:
     """The tied values that rounding does not explain, or that it makes too coarse."""
     values, place, counts = np.unique(y, return_inverse=True, return_counts=True)
-    share = np.bincount(place, weights) / (len(y) if weights is None else weights.sum())
+    share = np.bincount(place, weights) / weights.sum()
     last = np.cumsum(share)
     points = []
     for k in ((share >= _HEAVY) & (counts >= _FEWEST_TIED)).nonzero()[0]:

@@ -7,7 +7,7 @@ At an optimum, ``gap`` is ``target - gram @ v``.
 
 import numpy as np
 
-from hqte._solvers.jit import kernel, subroutine
+from hqte._jit import kernel, subroutine
 from hqte._solvers.triangular import solve_lower, solve_upper
 from hqte._typing import Floats, Indices
 

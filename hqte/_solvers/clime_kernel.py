@@ -8,7 +8,7 @@ those residuals, and zero elsewhere. The multipliers w of the tight constraints 
 
 import numpy as np
 
-from hqte._solvers.jit import kernel, subroutine
+from hqte._jit import kernel, subroutine
 from hqte._typing import Floats, Indices
 
 # H has a unit diagonal, so these are relative: well above rounding, far below any use.

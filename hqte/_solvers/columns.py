@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
 
-from hqte._solvers.columns_kernel import sum_by_columns, sum_by_rows
+from hqte._matrix import Dense, Matrix
 from hqte._typing import Floats, Indices
 
 # Up to this size a standardised copy is cheap to hold, and faster to read than a view.
@@ -16,37 +16,32 @@ _COPY_LIMIT_BYTES = 64 * 2**20
 _BLOCK_ROWS = 512
 # A block's Gram matrix takes about this many multiplications, so that Ctrl-C is heard in between.
 _WORK_PER_BLOCK = 10**10
-# Beyond this many vectors, multiplying the rows that are left out costs more than copying the rest.
-_MOST_PADDED = 128
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The n x p matrix ``row_weight[:, None] * (source[rows] - centre) / scale``.
+    """The n x p matrix ``row_weight[:, None] * (source - centre) / scale``.
 
     A large matrix is never formed, so a fit needs little memory beyond the design itself.
     """
 
-    source: Floats
+    source: Matrix
     row_weight: Floats
-    rows: Indices | None = None  # None: ``source`` is already cut and standardised
-    centre: Floats | None = None
+    centre: Floats | None = None  # None: ``source`` is already standardised
     scale: Floats | None = None
 
     @classmethod
     def of(cls, matrix: Floats) -> "Columns":
-        """Wrap a matrix as it is."""
-        return cls(matrix, np.ones(len(matrix)))
+        """Wrap an array as it is."""
+        return cls(Dense(matrix), np.ones(len(matrix)))
 
     @classmethod
-    def standardised(
-        cls, source: Floats, rows: Indices, centre: Floats, scale: Floats
-    ) -> "Columns":
-        """Take some rows of ``source``, and shift and divide its columns."""
-        if source.nbytes > _COPY_LIMIT_BYTES:
-            return cls(source, np.ones(len(rows)), rows, centre, scale)
-        matrix = np.ascontiguousarray(source[rows])
-        matrix -= centre
+    def standardised(cls, source: Matrix, centre: Floats, scale: Floats) -> "Columns":
+        """Shift and divide the columns of ``source``."""
+        n, p = source.shape
+        if 8 * n * p > _COPY_LIMIT_BYTES:
+            return cls(source, np.ones(n), centre, scale)
+        matrix = np.subtract(source.to_array(), centre, order="C")
         matrix /= scale
         return cls.of(matrix)
 
@@ -60,16 +55,12 @@ class Columns:
 
     def subset(self, part: slice) -> "Columns":
         """Keep a run of rows."""
-        if self.rows is None:
-            return Columns(self.source[part], self.row_weight[part])
-        return replace(self, rows=self.rows[part], row_weight=self.row_weight[part])
+        return Columns(self.source.rows(part), self.row_weight[part], self.centre, self.scale)
 
     def take(self, positions: Indices) -> Floats:
         """Return the given columns, one per *row* of a C-ordered (m, n) array."""
-        if self.rows is None or self.centre is None or self.scale is None:
-            block = np.ascontiguousarray(self.source.T[positions])
-        else:
-            block = np.ascontiguousarray(self.source[np.ix_(self.rows, positions)].T)
+        block = self.source.take(positions)
+        if self.centre is not None and self.scale is not None:
             block -= self.centre[positions, None]
             block /= self.scale[positions, None]
         block *= self.row_weight
@@ -78,17 +69,12 @@ class Columns:
     def cross(self, vectors: Floats) -> Floats:
         """Return ``vectors @ matrix`` for vectors of shape (n,) or (k, n)."""
         vectors = vectors * self.row_weight
-        if self.rows is None or self.scale is None:
-            return vectors @ self.source
+        if self.centre is None or self.scale is None:
+            return self.source.cross(vectors)
         if vectors.ndim == 1:
-            return self._sum(vectors, squared=False) / self.scale
-        if len(vectors) > _MOST_PADDED:
-            blocks = self._blocks(_BLOCK_ROWS)
-            return reduce(np.add, (vectors[:, part] @ block for part, block in blocks))
-        padded = np.zeros((len(vectors), len(self.source)))
-        padded[:, self.rows] = vectors
+            return self.source.centred_sums(vectors, self.centre, squared=False) / self.scale
         shift = vectors.sum(axis=1, keepdims=True) * self.centre
-        return (padded @ self.source - shift) / self.scale
+        return (self.source.cross(vectors) - shift) / self.scale
 
     def combine(self, coefficients: Floats) -> Floats:
         """Return ``matrix @ coefficients``."""
@@ -110,26 +96,15 @@ class Columns:
 
     def squared_norms(self) -> Floats:
         """Return each column's sum of squares."""
-        total = self._sum(self.row_weight**2, squared=True)
+        centre = np.zeros(self.shape[1]) if self.centre is None else self.centre
+        total = self.source.centred_sums(self.row_weight**2, centre, squared=True)
         return total if self.scale is None else total / self.scale**2
 
     def _blocks(self, height: int) -> Iterator[tuple[slice, Floats]]:
         """Runs of rows, standardised but not weighted."""
         for first in range(0, self.shape[0], height):
             part = slice(first, first + height)
-            if self.rows is None or self.centre is None or self.scale is None:
-                yield part, self.source[part]
-            else:
-                yield part, (self.source[self.rows[part]] - self.centre) / self.scale
-
-    def _sum(self, weight: Floats, *, squared: bool) -> Floats:
-        n, p = self.shape
-        source = self.source.view()
-        source.flags.writeable = False  # one compiled version serves the caller's data and ours
-        rows = np.arange(n) if self.rows is None else self.rows
-        centre, total = np.zeros(p) if self.centre is None else self.centre, np.zeros(p)
-        by_columns = source.strides[0] < source.strides[1]
-        (sum_by_columns if by_columns else sum_by_rows)(
-            source, rows, centre, weight, squared, total
-        )
-        return total
+            block = self.source.rows(part).to_array()
+            if self.centre is not None and self.scale is not None:
+                block = (block - self.centre) / self.scale
+            yield part, block

@@ -9,7 +9,7 @@ coefficients that raises the fit of row ``basis[l]`` by one and leaves the other
 
 import numpy as np
 
-from hqte._solvers.jit import kernel, subroutine
+from hqte._jit import kernel, subroutine
 from hqte._typing import Floats, Indices
 
 # The columns have unit length, so these are relative: well above rounding, far below any use.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hqte._solvers.jit import kernel, subroutine
+from hqte._jit import kernel, subroutine
 from hqte._solvers.triangular import solve_lower, solve_upper
 from hqte._typing import Floats, Indices
 

@@ -1,6 +1,6 @@
 """Compiled solves, in place, with the leading ``size`` rows of a lower Cholesky factor."""
 
-from hqte._solvers.jit import subroutine
+from hqte._jit import subroutine
 from hqte._typing import Floats
 
 

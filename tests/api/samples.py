@@ -49,9 +49,9 @@ class Altered:
     def __init__(self, sample, settings, change):
         self.estimator, self.sample, self.change = prepare(sample, settings), sample, change
 
-    def fit(self, z):
-        fits = enumerate(self.estimator.fit(z))
-        return tuple(self.change(fit, arm, z, self.sample) for arm, fit in fits)
+    def fit(self, target):
+        fits = enumerate(self.estimator.fit(target))
+        return tuple(self.change(fit, arm, target.vector, self.sample) for arm, fit in fits)
 
 
 def alter_fits(monkeypatch, change, where="fitting"):

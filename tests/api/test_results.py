@@ -137,7 +137,7 @@ def test_row_values_carry_the_datas_labels(results):
 def test_diagnostics_and_pilots_sit_in_their_own_cells():
     model = make_model(n=401)
     results = model.fit(QUARTILES, PROFILES)
-    fit = results._view.fitter._estimator.fit(results.z.loc["old"].to_numpy())[1]
+    fit = results._view.fitter._estimator.fit(*model._design.resolve_targets(PROFILES["old"]))[1]
     row = results.diagnostics.loc[("old", 0.75, 1)]
     assert (row["nobs"], results.diagnostics["nobs"].iloc[0]) == (200, 201)
     assert_allclose(row["ess"], fit.diagnostics["ess"][2])

@@ -5,18 +5,21 @@ import pytest
 from golden_data import CASES, EXPECTED, load
 from numpy.testing import assert_allclose
 
+from hqte._data.sample import Sample
+from hqte._data.target import Target
 from hqte._estimators.article.density import hall_sheather
 from hqte._estimators.article.estimator import fit_arm, prepare
 from hqte._estimators.article.methods import RECIPES
 from hqte._estimators.article.records import Arm, Density, Pilot
-from hqte._estimators.records import Sample, Settings, Tuning
+from hqte._estimators.records import Settings, Tuning
+from hqte._matrix import Dense
 
 
 def twice(exog, y, weights=None):
     """A sample whose two arms both hold all of R's rows."""
     treated, names = np.repeat([False, True], len(y)), ("x",) * exog.shape[1]
     weights = None if weights is None else np.tile(weights, 2)
-    return Sample(np.tile(y, 2), np.tile(exog, (2, 1)), treated, names, weights)
+    return Sample(np.tile(y, 2), Dense(np.tile(exog, (2, 1))), treated, names, weights)
 
 
 @pytest.mark.parametrize(("name", "level"), CASES)
@@ -47,7 +50,9 @@ def test_the_oracle_is_rq_with_nid_errors(name, level):
     tau, expected = float(level), EXPECTED[name]["tau"][level]["rq"]
     tuning = Tuning(support=tuple(range(expected["n_columns"])))
     oracle = prepare(twice(exog, frame["y"]), Settings((tau,), "oracle", (tuning, tuning)))
-    fits = [oracle.fit(unit)[1] for unit in np.eye(exog.shape[1])[: expected["n_columns"]]]
+    fits = [
+        oracle.fit(Target("z", unit))[1] for unit in np.eye(exog.shape[1])[: expected["n_columns"]]
+    ]
     assert_allclose([fit.estimate[0] for fit in fits], expected["coef"], atol=1e-8)
     errors = [np.sqrt(tau * (1 - tau) * np.sum(fit.loading**2)) for fit in fits]
     # R takes 1.5e-8 off each gap, whatever the outcome's units.
@@ -60,7 +65,7 @@ def test_the_weighted_oracle_is_weighted_rq(name, level):
     expected = EXPECTED[name]["tau"][level]["rq_weighted"]
     tuning = Tuning(support=tuple(range(expected["n_columns"])))
     settings = Settings((float(level),), "oracle", (tuning, tuning))
-    fit = prepare(twice(exog, frame["y"], frame["wt"]), settings).fit(exog[0])[0]
+    fit = prepare(twice(exog, frame["y"], frame["wt"]), settings).fit(Target("z", exog[0]))[0]
     assert_allclose(fit.pilot[0, : expected["n_columns"]], expected["coef"], atol=1e-8)
 
 

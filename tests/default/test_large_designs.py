@@ -6,6 +6,7 @@ from default.cases import assert_same, case_of, simulate
 from numpy.testing import assert_allclose
 from scipy.linalg.blas import dsyrk
 
+from hqte._matrix import Dense
 from hqte._solvers import Columns, Substituted
 
 COPY_LIMIT = "hqte._solvers.columns._COPY_LIMIT_BYTES"
@@ -22,7 +23,7 @@ def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order,
     source = np.asarray(rng.normal(3, 2, size=(500, 301)), order=order)
     rows, weight = rng.permutation(500), rng.uniform(0.5, 2, 500)
     centre, scale = rng.normal(size=301), rng.uniform(0.5, 2, 301)
-    columns = Columns.standardised(source, rows, centre, scale).weighted(weight)
+    columns = Columns.standardised(Dense(source, rows), centre, scale).weighted(weight)
     matrix = weight[:, None] * (source[rows] - centre) / scale
     if substitute:
         matrix[:, [300, 2]] = rng.normal(size=(500, 2))
@@ -30,7 +31,7 @@ def test_columns_stand_for_the_standardised_matrix(monkeypatch, in_place, order,
     columns, matrix = columns.weighted(weight).subset(part), (weight[:, None] * matrix)[part]
     vectors, positions = rng.normal(size=(200, len(matrix))), np.array([7, 0, 300])
 
-    assert np.shares_memory(columns.source, source) == in_place
+    assert np.shares_memory(columns.source.source, source) == in_place
     assert columns.shape == matrix.shape
     assert_allclose(columns.take(positions), matrix.T[positions])
     for some in (vectors, vectors[:3], vectors[:0], vectors[0]):

@@ -45,7 +45,7 @@ def test_rows_are_drawn_within_arms_and_never_duplicated(replicates):
     bootstrap(HQTE.from_formula(FORMULA, frame, weights="w"))
     for sample, _ in replicates:
         assert len(set(sample.endog)) == len(sample.endog) < 300
-        counts = sample.weights / frame.set_index("y").w[sample.endog].to_numpy()
+        counts = sample.given_weights / frame.set_index("y").w[sample.endog].to_numpy()
         counts /= counts.min()
         assert_allclose(counts, counts.round())
         assert_allclose([counts[sample.treated].sum(), counts[~sample.treated].sum()], 200)
@@ -55,7 +55,7 @@ def test_clusters_are_drawn_whole(replicates):
     frame = make_frame()
     bootstrap(make_model(), groups="school")
     for sample, _ in replicates:
-        drawn = frame.set_index("y").loc[sample.endog].assign(count=sample.weights)
+        drawn = frame.set_index("y").loc[sample.endog].assign(count=sample.given_weights)
         assert len(drawn) == frame.school.isin(drawn.school).sum()
         counts = drawn.groupby("school")["count"]
         assert (counts.nunique() == 1).all()

@@ -102,7 +102,9 @@ def test_a_path_with_many_binding_columns_matches_the_primal(seed, n, p, all_at_
         assert balance.feasible
         assert balance.converged
         assert_allclose(balance.weights, expected.weights, atol=1e-6)
-        assert_allclose(balance.gap, target - balance.weights @ columns.source, atol=1e-11)
+        assert_allclose(
+            balance.gap, target - balance.weights @ columns.source.to_array(), atol=1e-11
+        )
     assert np.count_nonzero(balance.dual) > p / 2
 
 
@@ -129,5 +131,5 @@ def test_earlier_solutions_outlive_later_ones():
     program = BalancingProgram(columns, target, **options, all_at_once=True)
     first = program.solve(0.5)
     program.solve(0.05)
-    assert_allclose(first.weights, columns.source @ first.dual, atol=1e-12)
-    assert_allclose(first.gap, target - first.weights @ columns.source, atol=1e-11)
+    assert_allclose(first.weights, columns.source.to_array() @ first.dual, atol=1e-12)
+    assert_allclose(first.gap, target - first.weights @ columns.source.to_array(), atol=1e-11)

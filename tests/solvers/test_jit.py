@@ -9,7 +9,7 @@ import pytest
 # The kernel's module claims to be ours and has no file, so numba finds nowhere to cache it.
 PROGRAM = """
 import sys
-from hqte._solvers.jit import kernel
+from hqte._jit import kernel
 sys.stderr.isatty = lambda: {terminal}
 module = {{"__name__": "hqte.nowhere"}}
 exec("def double(x): return 2 * x", module)

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from hqte._arrays import effective_size
+from hqte._data.sample import Sample
+from hqte._data.target import Target
 from hqte._estimators.article.methods import Recipe, choose_recipe
 from hqte._estimators.article.records import Arm, Density, Loading, Pilot
 from hqte._estimators.concerns import unsupported_profile
-from hqte._estimators.records import ArmFit, Concern, Estimator, Sample, Settings
+from hqte._estimators.records import ArmFit, Concern, Estimator, Settings
 from hqte._progress import stage
 from hqte._typing import Floats
 from hqte.exceptions import EstimationError
@@ -23,15 +25,15 @@ class _ArticleEstimator:
     def __init__(self, recipe: Recipe, sample: Sample, settings: Settings) -> None:
         self._arms = [_PreparedArm(recipe, Arm.of(sample, settings, d), sample) for d in (0, 1)]
 
-    def fit(self, z: Floats) -> tuple[ArmFit, ArmFit]:
-        return self._arms[0].fit(z), self._arms[1].fit(z)
+    def fit(self, target: Target) -> tuple[ArmFit, ArmFit]:
+        return self._arms[0].fit(target.vector), self._arms[1].fit(target.vector)
 
 
 class _PreparedArm:
     def __init__(self, recipe: Recipe, arm: Arm, sample: Sample) -> None:
         self._recipe, self._arm, self._names = recipe, arm, sample.column_names
         self._empty = ~arm.exog.any(axis=0)
-        self._sizes = np.maximum(sample.exog.max(axis=0), -sample.exog.min(axis=0))
+        self._sizes = np.abs(sample.exog.extremes()).max(axis=0)
         self._pilots = recipe.pilots(arm)
         self._densities = []
         for pilot in self._pilots:

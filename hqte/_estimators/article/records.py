@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hqte._estimators.records import ARM_NAMES, Concern, CrossValidation, Sample, Settings, Tuning
+from hqte._data.sample import ARM_NAMES, Sample
+from hqte._estimators.records import Concern, CrossValidation, Settings, Tuning
 from hqte._typing import Floats, Indices
 
 
@@ -22,13 +23,12 @@ class Arm:
 
     @classmethod
     def of(cls, sample: Sample, settings: Settings, treated: int) -> "Arm":
-        rows = (sample.treated == treated).nonzero()[0]
-        weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
+        rows = sample.rows_of(treated)
         return cls(
             ARM_NAMES[treated],
-            np.asfortranarray(sample.exog[rows]),  # the solvers read whole columns
+            np.asfortranarray(sample.exog.rows(rows).to_array()),  # the solvers read whole columns
             sample.endog[rows],
-            weights / weights.mean(),
+            sample.weights_among(rows),
             None if sample.clusters is None else sample.clusters[rows],
             settings.tuning[treated],
             settings,

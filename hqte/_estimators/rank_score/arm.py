@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from hqte._arrays import sum_of_squares
+from hqte._data.sample import Sample
 from hqte._estimators.rank_score.units import Units, measure_units
-from hqte._estimators.records import Sample, Settings, Tuning
+from hqte._estimators.records import Settings, Tuning
 from hqte._estimators.ties import MassPoint, mass_points, rounding_widths
 from hqte._solvers import Columns
 from hqte._typing import Floats, Indices
@@ -80,10 +81,9 @@ def standardise(sample: Sample, settings: Settings) -> tuple[Units, Rows, tuple[
     order = np.argsort(sample.treated, kind="stable")
     n_control = len(order) - np.count_nonzero(sample.treated)
     parts = slice(0, n_control), slice(n_control, None)
-    root = np.ones(len(order)) if sample.weights is None else np.sqrt(sample.weights[order])
-    for part in parts:
-        root[part] /= np.sqrt(np.mean(root[part] ** 2))
-    columns = Columns.standardised(sample.exog, order, units.centre, units.scale).weighted(root)
+    root = np.sqrt(np.concatenate([sample.weights_among(order[part]) for part in parts]))
+    columns = Columns.standardised(sample.exog.rows(order), units.centre, units.scale)
+    columns = columns.weighted(root)
     clusters = None if sample.clusters is None else sample.clusters[order]
     y = (sample.endog[order] - units.y_centre) / units.y_scale
     control, treated = (

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from hqte._arrays import effective_size, loading_variance
+from hqte._data.sample import ARM_NAMES, Sample
+from hqte._data.target import Target
 from hqte._estimators.rank_score.arm import standardise
 from hqte._estimators.rank_score.balance import Balancer, Weights
 from hqte._estimators.rank_score.confounding import confounding_concerns
@@ -18,7 +20,7 @@ from hqte._estimators.rank_score.selection import entry_threshold
 from hqte._estimators.rank_score.span import Span
 from hqte._estimators.rank_score.support import support_concerns
 from hqte._estimators.rank_score.variance import loadings_and_influence
-from hqte._estimators.records import ARM_NAMES, ArmFit, Sample, Settings
+from hqte._estimators.records import ArmFit, Settings
 from hqte._progress import stage
 from hqte._typing import Floats
 
@@ -48,8 +50,9 @@ class RankScore:
             for model in self._models
         ]
 
-    def fit(self, z: Floats) -> tuple[ArmFit, ArmFit]:
-        """Estimate both arms' quantiles at the design vector ``z``."""
+    def fit(self, profile: Target) -> tuple[ArmFit, ArmFit]:
+        """Estimate both arms' quantiles at one profile."""
+        z = profile.vector
         target, rare = self._units.profile(z), self._units.rare
         stage("finding the columns that the profile needs")
         use_gram = [is_worth_gram(model, target) for model in self._models]

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from hqte._arrays import loading_variance
+from hqte._data.sample import ARM_NAMES
 from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._estimators.rank_score.refit import Refit
 from hqte._estimators.rank_score.selection import typical_size
 from hqte._estimators.rank_score.span import NOTHING_NEW
-from hqte._estimators.records import ARM_NAMES, ArmFit, Concern
+from hqte._estimators.records import ArmFit, Concern
 from hqte._levels import format_levels
 from hqte._typing import Floats
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hqte._estimators.records import Sample
+from hqte._data.sample import Sample
 from hqte._estimators.ties import typical_deviation
 from hqte._typing import Floats, Mask
 
@@ -12,8 +12,6 @@ from hqte._typing import Floats, Mask
 _CONSTANT_TOLERANCE = 1e-13
 # A column is rare if it lives on at most this many rows of both arms, and this share of them.
 _HANDFUL, _RARE_SHARE = 5.0, 0.03
-# Entries in a block that stays in a core's cache while several operations pass over it.
-_BLOCK_ENTRIES = 2**16
 
 
 @dataclass(frozen=True)
@@ -49,16 +47,15 @@ def measure_units(sample: Sample) -> Units:
     """Measure each column, and the outcome, over both arms."""
     exog = sample.exog
     n, p = exog.shape
-    low, high = exog.min(axis=0), exog.max(axis=0)
+    low, high = exog.extremes()
     size = np.maximum(np.abs(low), np.abs(high))
     constant = high - low <= _CONSTANT_TOLERANCE * size
     intercept = next(map(int, (constant & (size > 0)).nonzero()[0]), None)
-    share = np.ones(n) if sample.weights is None else sample.weights
-    share = share / share.sum()
+    share = sample.weights / n
     # Without an intercept, centring would add one.
-    centre = np.zeros(p) if intercept is None else share @ exog
+    centre = np.zeros(p) if intercept is None else exog.cross(share)
     size[size == 0] = 1.0
-    first, second = _deviations(exog, share, centre, size)
+    first, second = exog.moments(share, centre, size)
     scale = np.where(constant, size, size * np.sqrt(second))
     # For a centred dummy of m rows, n first^2 / (4 second) is m.
     rare = n * first**2 <= 4 * min(_HANDFUL, _RARE_SHARE * n) * second
@@ -69,19 +66,3 @@ def measure_units(sample: Sample) -> Units:
         return Units(centre, scale, span, rare, None, 0.0, y_scale)
     centre[intercept], scale[intercept] = 0.0, high[intercept]
     return Units(centre, scale, span, rare, intercept, median, y_scale)
-
-
-def _deviations(exog: Floats, share: Floats, centre: Floats, size: Floats) -> Floats:
-    """Each column's mean absolute and mean squared deviation, in units of ``size``; (2, p)."""
-    n, p = exog.shape
-    moments, everything = np.zeros((2, p)), slice(None)
-    by_columns = exog.strides[0] < exog.strides[1]
-    step = max(1, _BLOCK_ENTRIES // (n if by_columns else p))
-    for first in range(0, p if by_columns else n, step):
-        part = slice(first, first + step)
-        rows, columns = (everything, part) if by_columns else (part, everything)
-        block = exog[rows, columns] - centre[columns]
-        block *= 1 / size[columns]
-        moments[0, columns] += np.dot(share[rows], np.abs(block, out=block))
-        moments[1, columns] += np.dot(share[rows], np.square(block, out=block))
-    return moments

@@ -1,0 +1,151 @@
+"""Bring frames and columns of any flavour to a few plain dtypes."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from hqte._data.messages import count_rows, listing, quote
+from hqte._typing import Floats
+
+_REAL_KINDS = ("floating", "mixed-integer-float", "decimal")
+TEXT_ADVICE = (
+    "Convert it with pandas.to_numeric, or read the file with read_csv's decimal=, thousands= "
+    "or na_values=."
+)
+
+
+def to_pandas(data: Any) -> Any:
+    """polars and Arrow objects as pandas ones; anything else as it is."""
+    return data.to_pandas() if hasattr(data, "to_pandas") else data
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """``data`` as a DataFrame with distinct text names. It may be the caller's own."""
+    frame = to_pandas(data)
+    if isinstance(frame, Mapping):
+        shared_index({quote(name): column for name, column in frame.items()})
+        frame = pd.DataFrame(dict(frame))
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            "data must be a DataFrame (pandas or polars), an Arrow table or a dict of columns, "
+            f"not {type(data).__name__}."
+        )
+    labels = frame.columns.tolist()
+    if (names := distinct_names(labels)) != labels:
+        frame = frame.copy(deep=False)
+        frame.columns = names
+    return frame
+
+
+def distinct_names(labels: Iterable[Any]) -> list[str]:
+    """Column labels as text; none may repeat."""
+    names = [str(each) for each in labels]
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        raise ValueError(f"Duplicate column names: {listing(repeated)}. Rename or drop them.")
+    return names
+
+
+def shared_index(inputs: Mapping[str, Any]) -> pd.Index | None:
+    """The row labels of those inputs that have some; they must agree."""
+    labelled = [(n, v.index) for n, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for name, index in labelled[1:]:
+        if not index.equals(labelled[0][1]):
+            raise misaligned(name, labelled[0][0])
+    return labelled[0][1] if labelled else None
+
+
+def misaligned(name: str, other: str) -> ValueError:
+    """The error for two inputs whose row labels disagree."""
+    return ValueError(
+        f"The index of {name} differs from that of {other}, so their rows may not be aligned. "
+        "Reindex it, or pass .to_numpy() to match rows by position."
+    )
+
+
+def as_series(values: Any, argument: str) -> pd.Series:
+    """One value per row, from a Series, a list, an array or a single column."""
+    values = to_pandas(values)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values)
+    # A list keeps each item's type: NumPy would turn ["a", nan] into ["a", "nan"].
+    array = np.asanyarray(values, dtype=object if isinstance(values, list | tuple) else None)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        seen = f"shape {array.shape}" if array.ndim else quote(values)
+        raise ValueError(f"{argument} must hold one value per row; got {seen}.")
+    return pd.Series(array)
+
+
+def is_missing(column: pd.Series) -> np.ndarray:
+    """Where a column is NA, or NaN: Arrow and nullable floats tell the two apart."""
+    if column.dtype.kind == "f":
+        return np.isnan(column.to_numpy(dtype=np.float64, na_value=np.nan))
+    return column.isna().to_numpy()
+
+
+def normalize(column: pd.Series) -> pd.Series:
+    """A copy of a complete column as int64, float64, bool, dates, a Categorical or objects.
+
+    Narrow numbers are widened, because a formula's arithmetic would overflow in them.
+    """
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().copy()
+    kind = column.dtype.kind
+    if kind in "mM":
+        return pd.Series(column.tolist()) if isinstance(column.dtype, pd.ArrowDtype) else column
+    if kind not in "biuf":
+        column = pd.Series(column.to_numpy(dtype=object), dtype=object, copy=True)
+        inferred = infer_dtype(column)
+        kind = "f" if inferred in _REAL_KINDS else {"boolean": "b", "integer": "i"}.get(inferred)
+    if kind is None:
+        return column
+    if kind in "iu" and len(column) and max(-int(column.min()), int(column.max())) >= 2**63:
+        kind = "f"
+    dtype = {"b": np.bool_, "f": np.float64}.get(kind, np.int64)
+    return pd.Series(column.to_numpy(dtype=dtype), copy=True)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether a normalised column holds numbers; truth values count."""
+    return column.dtype.kind in "bif"
+
+
+def as_floats(column: pd.Series, subject: str, advice: str = TEXT_ADVICE) -> Floats:
+    """A numeric column as new floats, with NaN where it is missing."""
+    present = ~is_missing(column)
+    values = normalize(column[present])
+    if len(values) and not is_numeric(values):
+        raise ValueError(f"{subject} must be numeric, but {describe_values(values)}. {advice}")
+    floats = np.full(len(column), np.nan)
+    floats[present] = values.to_numpy(dtype=np.float64)
+    return floats
+
+
+def describe_values(column: pd.Series) -> str:
+    """What a column holds in place of numbers, with the most telling value."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return f"it is categorical, with values such as {quote(column.iloc[0])}"
+    unreadable = column[pd.to_numeric(column.astype(str), errors="coerce").isna()]
+    sample = (unreadable if len(unreadable) else column).iloc[0]
+    kind = "text" if isinstance(sample, str) else "values"
+    return f"it holds {kind} such as {quote(sample)}"
+
+
+def require_finite(values: np.ndarray, subject: str, error: type[Exception] = ValueError) -> None:
+    """Refuse infinities and NaN in one column, or in a factor's few."""
+    bad = ~np.isfinite(values)
+    if bad.any():
+        rows = count_rows(int(bad.reshape(len(bad), -1).any(axis=1).sum()))
+        raise error(
+            f"{subject} is not finite ({values[bad][0]}) in {rows}. "
+            "Correct or leave out those rows, or use a transformation that is finite there."
+        )

@@ -1,0 +1,113 @@
+"""Build a design from an outcome, a matrix of covariates and a treatment."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hqte._data.assembly import assemble
+from hqte._data.columns import (
+    as_floats,
+    as_series,
+    distinct_names,
+    shared_index,
+    to_pandas,
+)
+from hqte._data.design import Design
+from hqte._data.limits import MAX_COPIED_BYTES
+from hqte._data.matrices import columns_equal_to, nonfinite_columns
+from hqte._data.rows import Rows
+from hqte._data.selection import select_sample
+from hqte._data.treatment import code_treatment
+from hqte._data.variables import Variables
+from hqte._typing import Floats
+
+_FORMULA_ADVICE = "Convert it to numbers, or let HQTE.from_formula code it as categories."
+
+
+def design_from_arrays(
+    endog: Any,
+    exog: Any,
+    treatment: Any,
+    *,
+    treated: Any = None,
+    control: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
+) -> Design:
+    """Validate the arrays. No constant is added, and a large float64 matrix is not copied."""
+    if isinstance(weights, str):
+        raise TypeError(
+            f"weights={weights!r} is a column name, which only HQTE.from_formula can look up; "
+            "pass the values."
+        )
+    index = shared_index({"exog": exog, "endog": endog, "treatment": treatment, "weights": weights})
+    matrix, names = _as_matrix(to_pandas(exog))
+    labelled = index is not None and len(index) == len(matrix)
+    rows = Rows.all_of(index if labelled else pd.RangeIndex(len(matrix)), labelled=labelled)
+    outcome, arm = rows.take(endog, "endog"), rows.take(treatment, "treatment")
+    endog_name, treatment_name = _name_of(outcome, "y"), _name_of(arm, "treatment")
+
+    values = as_floats(outcome, f"The outcome {endog_name!r}")
+    arms = code_treatment(arm, treatment_name, treated, control)
+    gaps = {names[j]: np.isnan(matrix[:, j]) for j in nonfinite_columns(matrix)}
+    for name, gap in ((endog_name, np.isnan(values)), (treatment_name, arms.unknown)):
+        gaps[name] = gap | gaps.get(name, False)
+    selection = select_sample(rows, arms, gaps, weights, missing)
+
+    if not selection.keep.all():
+        matrix = np.ascontiguousarray(matrix[selection.keep])
+    elif matrix.nbytes <= MAX_COPIED_BYTES:
+        matrix = matrix.copy(order="C")
+    return assemble(
+        selection,
+        values[selection.keep],
+        matrix,
+        Variables(names=tuple(names), plain={name: j for j, name in enumerate(names)}),
+        endog_name=endog_name,
+        exog_names=names,
+        treatment_name=treatment_name,
+    )
+
+
+def _as_matrix(exog: Any) -> tuple[Floats, list[str]]:
+    """Floats, which may still be the caller's own, and the column names."""
+    if hasattr(exog, "toarray"):
+        raise TypeError("exog is a sparse matrix; pass exog.toarray().")
+    names = getattr(getattr(exog, "design_info", None), "column_names", None)
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame(_name_of(exog, "x1"))
+    if isinstance(exog, pd.DataFrame):
+        names = exog.columns.tolist()
+        dtypes = set(exog.dtypes)
+    else:
+        try:
+            exog = np.asanyarray(exog)
+        except ValueError:
+            raise ValueError("The rows of exog must all have the same length.") from None
+        exog = exog[:, None] if exog.ndim == 1 else exog
+        dtypes = {exog.dtype}
+    if exog.ndim != 2 or 0 in exog.shape:
+        raise ValueError(f"exog must be a matrix of rows by columns; got shape {exog.shape}.")
+
+    is_ready = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
+    if is_ready and not np.ma.is_masked(exog):
+        matrix = np.asarray(exog.to_numpy(float) if hasattr(exog, "iloc") else exog, dtype=float)
+    else:
+        matrix = np.empty(exog.shape)
+        for j, (name, column) in enumerate(pd.DataFrame(exog).items()):
+            subject = f"Column {name!r} of exog"
+            matrix[:, j] = as_floats(as_series(column, subject), subject, _FORMULA_ADVICE)
+    return matrix, _default_names(matrix) if names is None else distinct_names(names)
+
+
+def _default_names(matrix: Floats) -> list[str]:
+    """x1, x2, ..., and const for a column of ones, as in statsmodels."""
+    names = [f"x{j}" for j in range(1, matrix.shape[1] + 1)]
+    if ones := columns_equal_to(matrix, np.ones(len(matrix))):
+        names.insert(ones[0], "const")
+    return names[: matrix.shape[1]]
+
+
+def _name_of(column: pd.Series, default: str) -> str:
+    return default if column.name in (None, "") else str(column.name)

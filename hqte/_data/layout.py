@@ -1,0 +1,146 @@
+"""Lay terms out as design columns, in patsy's order and with patsy's names and contrasts.
+
+A plain term is a numeric column that the formula uses as it is, and nowhere else. Such terms
+cost one list entry each here, and the builder copies them into the design in bulk.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+from patsy.contrasts import code_contrast_matrix
+from patsy.redundancy import pick_contrasts_for_term
+
+from hqte._data.evaluation import CodedFactor, Columns
+from hqte._data.factors import INTERCEPT_NAME, Factor
+from hqte._data.limits import check_design_size
+from hqte._data.messages import listing
+from hqte._data.namespace import Namespace
+from hqte._data.terms import Term
+from hqte._typing import Floats
+from hqte.exceptions import FormulaError
+
+Coding = dict[Factor, bool]  # whether each factor keeps all its levels, or drops a reference
+
+
+@dataclass(frozen=True)
+class Block:
+    """Adjacent columns: all products of one column from each factor, the first varying fastest."""
+
+    columns: slice
+    contrasts: dict[Factor, Floats | None]  # levels by columns; None for a numeric factor
+
+    def build(self, values: Mapping[Factor, np.ndarray]) -> Floats:
+        """The columns, from the factors' values. A single row of values stands for all rows."""
+        product = np.ones((1, 1))
+        for factor, contrast in self.contrasts.items():
+            columns = values[factor] if contrast is None else contrast[values[factor]]
+            with np.errstate(over="ignore", invalid="ignore"):  # the caller checks for both
+                outer = columns[:, :, None] * product[:, None, :]
+            product = outer.reshape(len(outer), -1)
+        return product
+
+
+class Layout:
+    """The columns of a design, and how to compute those that are not plain."""
+
+    def __init__(
+        self, terms: Sequence[Term], sample: Columns, n_rows: int, borrowed: Namespace
+    ) -> None:
+        """``sample`` holds the variables of all terms but the plain ones."""
+        self.names: list[str] = []
+        self.terms: dict[str, tuple[int, int]] = {}  # start and stop, unless named as its column
+        self.plain: dict[str, int] = {}  # each plain variable's column
+        self.blocks: list[Block] = []
+        self.factors = {
+            factor: CodedFactor(factor, sample, borrowed)
+            for factor in dict.fromkeys(f for term in terms for f in term)
+            if factor.variables[0] in sample
+        }
+        self.values = {factor: coded.values for factor, coded in self.factors.items()}
+        self._numeric = {factor for factor, coded in self.factors.items() if coded.levels is None}
+        self._contrasts: dict[tuple[Factor, bool], patsy.ContrastMatrix] = {}
+
+        computed = [term for term in terms if not self._is_plain(term)]
+        n_plain = len(terms) - len(computed)
+        # First with the fewest columns that each term can need, which is quicker to count.
+        least = sum(self._width(dict.fromkeys(term, False)) for term in computed)
+        check_design_size(n_rows, n_plain + least)
+        families = self._code(computed)
+        codings = (c for family in families.values() for _, each in family for c in each)
+        check_design_size(n_rows, n_plain + sum(map(self._width, codings)))
+
+        # Terms without a numeric factor come first; a family stands where its first term does.
+        for term in ((), *terms):
+            if self._is_plain(term):
+                self.plain[term[0].variables[0]] = len(self.names)
+                self.names.append(term[0].name)
+            else:
+                for member, its_codings in families.pop(self._family(term), ()):
+                    self._append(member, its_codings)
+
+    def _is_plain(self, term: Term) -> bool:
+        return len(term) == 1 and term[0] not in self.factors
+
+    def _family(self, term: Term) -> frozenset[Factor]:
+        """Terms with the same numeric factors can overlap, so they are coded together."""
+        return frozenset(self._numeric.intersection(term))
+
+    def _code(self, terms: list[Term]) -> dict[frozenset[Factor], list[tuple[Term, list[Coding]]]]:
+        """Each family's terms, simplest first, with the codings of what each adds to those."""
+        families = defaultdict(list)
+        spanned: dict[frozenset[Factor], set[Any]] = defaultdict(set)
+        for term in sorted(terms, key=len):
+            family = self._family(term)
+            picks = pick_contrasts_for_term(patsy.Term(term), self._numeric, spanned[family])
+            families[family].append((term, [self._in_order(term, pick) for pick in picks]))
+        return families
+
+    def _in_order(self, term: Term, pick: Coding) -> Coding:
+        return {f: pick.get(f, True) for f in term if f in pick or f in self._numeric}
+
+    def _width(self, coding: Coding) -> int:
+        return math.prod(len(self._suffixes(factor, full)) for factor, full in coding.items())
+
+    def _suffixes(self, factor: Factor, full: bool) -> Sequence[str]:
+        if factor not in self._numeric:
+            return self._contrast(factor, full).column_suffixes
+        width = self.values[factor].shape[1]
+        return [""] if width == 1 else [f"[{column}]" for column in range(width)]
+
+    def _contrast(self, factor: Factor, full: bool) -> patsy.ContrastMatrix:
+        if (factor, full) not in self._contrasts:
+            coded = self.factors[factor]
+            levels = coded.levels or ()
+            try:
+                contrast = code_contrast_matrix(full, levels, coded.contrast, patsy.Treatment)
+                if len(contrast.matrix) != len(levels):
+                    raise ValueError("the contrast needs one row per level")
+            except (patsy.PatsyError, TypeError, ValueError, AttributeError) as error:
+                raise FormulaError(
+                    f"Cannot code {factor.name}: {error}. Its levels are {listing(levels)}."
+                ) from error
+            self._contrasts[factor, full] = contrast
+        return self._contrasts[factor, full]
+
+    def _append(self, term: Term, codings: list[Coding]) -> None:
+        start = len(self.names)
+        for coding in codings:
+            pieces: list[tuple[str, ...]] = [()]
+            contrasts = {}
+            for factor, full in coding.items():
+                suffixes = self._suffixes(factor, full)
+                pieces = [(*old, factor.name + suffix) for suffix in suffixes for old in pieces]
+                is_numeric = factor in self._numeric
+                contrasts[factor] = None if is_numeric else self._contrast(factor, full).matrix
+            if pieces:  # a factor with one level has no columns beside the intercept
+                columns = slice(len(self.names), len(self.names) + len(pieces))
+                self.blocks.append(Block(columns, contrasts))
+                self.names += [":".join(piece) or INTERCEPT_NAME for piece in pieces]
+        name = ":".join(factor.name for factor in term) or INTERCEPT_NAME
+        if self.names[start:] != [name]:
+            self.terms[name] = (start, len(self.names))

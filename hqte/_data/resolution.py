@@ -1,0 +1,228 @@
+"""Turn every form of ``z`` into labelled design vectors."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hqte._data.columns import to_pandas
+from hqte._data.lookup import find_columns, find_grouping
+from hqte._data.matrices import mean_row
+from hqte._data.messages import label, listing, quote, suggestion
+from hqte._data.profile import Difference, GroupMeans, Profile, Settings, UnitVectors, Vectors
+from hqte._data.setting import with_values_set
+from hqte._data.target import Population, Target
+from hqte._typing import Indices
+from hqte.exceptions import ProfileError
+
+if TYPE_CHECKING:
+    from hqte._data.design import Design
+
+# A label that spells out more variables no longer fits a table.
+_MOST_VARIABLES_IN_LABEL = 4
+# More groups mean that by= names a continuous variable or an identifier.
+_MOST_GROUPS = 1_000
+
+
+def resolve_targets(design: "Design", z: Any) -> list[Target]:
+    """Each vector is computed alone, so it does not depend on the others."""
+    targets = _resolve(design, z)
+    for target in targets:
+        name, vector = target.label, target.vector
+        if len(bad := np.flatnonzero(~np.isfinite(vector))):
+            raise ProfileError(
+                f"Profile {name!r} is not finite ({vector[bad[0]]}) in the column "
+                f"{design.exog_names[bad[0]]!r}."
+            )
+        if not vector.any():
+            raise ProfileError(
+                f"Profile {name!r} is the zero vector, so there is no effect to estimate. "
+                "The two sides of a contrast must differ."
+            )
+    labels = _distinct([target.label for target in targets])
+    return [replace(target, label=name) for target, name in zip(targets, labels, strict=True)]
+
+
+def _resolve(design: "Design", z: Any) -> list[Target]:
+    z = to_pandas(z)
+    if isinstance(z, Mapping) and any(map(_is_profile, z.values())):
+        if not all(map(_is_profile, z.values())):
+            raise ProfileError(
+                "z mixes values with lists or profiles. Give one value per variable; for several "
+                "profiles pass a DataFrame, or a dict of labels and profiles."
+            )
+        return [
+            each for key, part in z.items() for each in _renamed(_resolve(design, part), label(key))
+        ]
+    if isinstance(z, list | tuple) and any(_is_profile(part) for part in z):
+        return [each for part in z for each in _resolve(design, part)]
+    return _resolve_profile(design, _as_profile(design, z))
+
+
+def _is_profile(value: Any) -> bool:
+    return isinstance(value, Profile | Mapping | pd.DataFrame)
+
+
+def _as_profile(design: "Design", z: Any) -> Profile:
+    if z is None:
+        return Profile.mean()
+    if isinstance(z, Profile):
+        return z
+    if isinstance(z, pd.Series | pd.DataFrame):
+        names = {str(name) for name in z.keys()}  # noqa: SIM118 (a Series iterates over values)
+        is_design = names == set(design.exog_names) and not names <= set(design.variables.names)
+        return Profile.vector(z) if is_design else Profile.at(z)
+    if isinstance(z, Mapping):
+        return Profile.at(z)
+    if isinstance(z, str | numbers.Number):
+        raise TypeError(
+            "z must be a dict of variables like {'age': 40}, a DataFrame, a design vector or a "
+            f"Profile, or None for the mean; got {quote(z)}."
+        )
+    return Profile.vector(z)
+
+
+def _resolve_profile(design: "Design", profile: Profile) -> list[Target]:
+    match request := profile._request:
+        case Settings():
+            resolved = _settings(design, request, profile._name)
+        case GroupMeans():
+            resolved = _group_means(design, request)
+        case Vectors():
+            resolved = _vectors(design, request)
+        case UnitVectors():
+            resolved = _unit_vectors(design, request)
+        case Difference():
+            resolved = _difference(design, request)
+    return resolved if profile._name is None else _renamed(resolved, profile._name)
+
+
+def _settings(design: "Design", request: Settings, name: str | None) -> list[Target]:
+    variables = design.variables
+    covariates = [*variables.plain, *variables.raw]
+    used = [each for each in request.values[0] if variables.is_covariate(each)]
+    known = set(variables.names)
+    for each in request.values[0]:
+        if each not in known:
+            raise ProfileError(
+                f"The profile sets {each!r}, which is not a variable of the model. "
+                + suggestion(each, covariates)
+            )
+        if not variables.is_covariate(each) and not (request.from_data and used):
+            raise ProfileError(
+                f"The profile sets {each!r}, which is not among the covariates "
+                f"({listing(covariates)}). For the rows that have that value, use Profile.mean."
+            )
+    resolved = []
+    for k, row in enumerate(request.values):
+        values = {each: row[each] for each in used}
+        own = label(request.labels[k]) if request.labels else _describe(values)
+        shown = name if name is not None and len(request.values) == 1 else own
+        try:
+            resolved.append(Target.of(own, with_values_set(design, values)))
+        except ValueError as error:
+            raise ProfileError(f"Profile {shown!r}: {error}") from error
+    return resolved
+
+
+def _describe(values: Mapping[str, Any]) -> str:
+    if len(values) > _MOST_VARIABLES_IN_LABEL:
+        return "profile"
+    return ", ".join(f"{name}={label(value)}" for name, value in values.items())
+
+
+def _group_means(design: "Design", request: GroupMeans) -> list[Target]:
+    if not request.by and request.where is None:
+        return [Target.of("mean", Population(design.sample, design.pooled_mean))]
+    try:
+        rows = np.arange(len(design.exog))
+        if request.where is not None:
+            rows = rows[design.rows.take_mask(request.where, "where")]
+        keys = [find_grouping(design, each, "by").iloc[rows] for each in request.by]
+    except ValueError as error:
+        raise ProfileError(f"Profile.mean: {error}") from error
+    if not len(rows):
+        raise ProfileError("Profile.mean: where selects none of the rows in the sample.")
+    if not keys:
+        return [Target.of("subgroup mean", _subgroup(design, rows))]
+
+    names = [by if isinstance(by, str) else getattr(by, "name", None) for by in request.by]
+    groups = pd.Series(rows, index=rows).groupby(keys, observed=True)
+    if groups.ngroups > _MOST_GROUPS:
+        raise ProfileError(
+            f"Profile.mean: by gives {groups.ngroups:,} groups; the limit is {_MOST_GROUPS:,}. "
+            "Bin a continuous variable first, for example with pandas.qcut."
+        )
+    return [
+        Target.of(
+            ", ".join(f"{n or 'group'}={label(v)}" for n, v in zip(names, key, strict=True)),
+            _subgroup(design, members.to_numpy()),
+        )
+        for key, members in groups
+    ]
+
+
+def _subgroup(design: "Design", rows: Indices) -> Population:
+    return Population(design.sample, mean_row(design.exog, design.weights, rows), rows)
+
+
+def _vectors(design: "Design", request: Vectors) -> list[Target]:
+    matrix, names = request.matrix, design.exog_names
+    if matrix.shape[1] != len(names):
+        raise ProfileError(
+            f"z has {matrix.shape[1]:,} entries, but the design has {len(names):,} columns: "
+            f"{listing(names)}. Give one entry for each, or raw variables as a dict."
+        )
+    if request.columns is not None:
+        position = {name: j for j, name in enumerate(request.columns)}
+        if absent := [name for name in names if name not in position]:
+            raise ProfileError(
+                f"z lacks the design columns {listing(absent)}. "
+                "Pass .to_numpy() to match its entries by position."
+            )
+        matrix = matrix[:, [position[name] for name in names]]
+    return list(map(Target, map(label, request.labels), matrix))
+
+
+def _unit_vectors(design: "Design", request: UnitVectors) -> list[Target]:
+    try:
+        columns = find_columns(design, request.names, "Profile.coef")
+    except ValueError as error:
+        raise ProfileError(str(error)) from None
+    if not columns:
+        raise ProfileError(f"{listing(request.names)} has one level, and so no design column.")
+    return [Target(design.exog_names[j], np.eye(1, len(design.exog_names), j)[0]) for j in columns]
+
+
+def _difference(design: "Design", request: Difference) -> list[Target]:
+    left, right = (_resolve_profile(design, side) for side in (request.left, request.right))
+    count = max(len(left), len(right))
+    left, right = (side * count if len(side) == 1 else side for side in (left, right))
+    if len(left) != len(right):
+        raise ProfileError(
+            f"Cannot subtract {len(right)} profiles from {len(left)}: "
+            "one side must be a single profile, or both must have equally many."
+        )
+    form = "{} - ({})" if isinstance(request.right._request, Difference) else "{} - {}"
+    return [a.minus(b, form.format(a.label, b.label)) for a, b in zip(left, right, strict=True)]
+
+
+def _renamed(profiles: list[Target], name: str) -> list[Target]:
+    if len(profiles) == 1:
+        return [replace(profiles[0], label=name)]
+    return [replace(each, label=f"{name}: {each.label}") for each in profiles]
+
+
+def _distinct(labels: list[str]) -> tuple[str, ...]:
+    """Number the repeats: a, a (2), a (3)."""
+    taken: dict[str, None] = {}
+    for name in labels:
+        candidate, count = name, 1
+        while candidate in taken:
+            count += 1
+            candidate = f"{name} ({count})"
+        taken[candidate] = None
+    return tuple(taken)

@@ -1,0 +1,90 @@
+"""Drop rows jointly over all inputs: third arms, missing values and weights of zero."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hqte._data.columns import as_floats, require_finite
+from hqte._data.messages import Note, count_rows, enumeration, quote
+from hqte._data.rows import Rows
+from hqte._data.treatment import Arms
+from hqte._typing import Floats, Mask
+from hqte.exceptions import MissingValueWarning
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The sample: its rows, with their arms and weights."""
+
+    keep: Mask  # among the rows that were offered
+    rows: Rows
+    treated: Mask
+    arm_labels: tuple[str, str]
+    weights: Floats | None
+    notes: list[Note]
+
+
+def select_sample(
+    rows: Rows, arms: Arms, gaps: Mapping[str, Mask], weights: Any, missing: str
+) -> Selection:
+    """``gaps`` tells, for each variable, in which of ``rows`` it is missing."""
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise ValueError(f"missing must be 'drop' or 'raise', not {quote(missing)}.")
+    if weights is not None:
+        weights = as_floats(rows.take(weights, "weights"), "weights")
+        gaps = {"weights": np.isnan(weights), **gaps}
+
+    eligible = arms.control | arms.treated | arms.unknown
+    incomplete = arms.unknown.copy()
+    counts = {}
+    for name, gap in gaps.items():
+        if count := int((gap & eligible).sum()):
+            incomplete |= gap & eligible
+            counts[name] = count
+    worst_first = sorted(counts, key=counts.__getitem__, reverse=True)
+    culprits = enumeration(f"{name!r} ({counts[name]:,})" for name in worst_first)
+    dropped = []
+    if incomplete.any():
+        if missing == "raise":
+            raise ValueError(
+                f"Values are missing in {count_rows(int(incomplete.sum()))}: {culprits}. "
+                "Fill them in, or pass missing='drop' to leave those rows out."
+            )
+        dropped.append(f"Dropped {_by_arm(incomplete, arms)} with missing values in {culprits}.")
+
+    keep = eligible & ~incomplete
+    if weights is not None:
+        _check_weights(weights[keep])
+        if (weightless := keep & (weights == 0)).any():
+            dropped.append(f"Dropped {_by_arm(weightless, arms)} with a weight of zero.")
+            keep &= ~weightless
+    for arm, members in (("control", arms.control), ("treated", arms.treated)):
+        if not (members & keep).any():
+            raise ValueError(" ".join([f"No {arm} rows are left.", *dropped]))
+    is_weighted = weights is not None and np.ptp(weights[keep]) > 0
+    return Selection(
+        keep=keep,
+        rows=rows.where(keep),
+        treated=arms.treated[keep],
+        arm_labels=arms.labels,
+        weights=weights[keep] if is_weighted else None,
+        notes=[Note(MissingValueWarning, text) for text in dropped] + arms.notes,
+    )
+
+
+def _check_weights(weights: Floats) -> None:
+    require_finite(weights, "weights")
+    if negative := int((weights < 0).sum()):
+        raise ValueError(
+            f"weights is negative in {count_rows(negative)} (down to {weights.min():g}). "
+            "Sampling weights must be positive, or zero to leave a row out."
+        )
+
+
+def _by_arm(rows: Mask, arms: Arms) -> str:
+    counts = f"{(rows & arms.treated).sum():,} treated, {(rows & arms.control).sum():,} control"
+    if unknown := (rows & arms.unknown).sum():
+        counts += f", {unknown:,} of unknown arm"
+    return f"{count_rows(int(rows.sum()))} ({counts})"

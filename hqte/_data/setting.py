@@ -1,0 +1,181 @@
+"""Set raw variables in every row, and average the design rows that result."""
+
+import decimal
+import math
+import numbers
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hqte._data.evaluation import CodedFactor, Columns
+from hqte._data.factors import Factor
+from hqte._data.formula import read_formula
+from hqte._data.layout import Layout
+from hqte._data.matrices import mean_row
+from hqte._data.messages import label, listing, plain, quote
+from hqte._data.target import Population
+from hqte._data.variables import Recipe
+from hqte._typing import Floats
+from hqte.exceptions import FormulaError
+
+if TYPE_CHECKING:
+    from hqte._data.design import Design
+
+# Another machine or version may round the same column differently, but not by this share.
+_ROUNDING = 1e-9
+# Rows tried alone, besides those at the extremes of a factor.
+_PROBED_ROWS = 5
+
+
+def with_values_set(design: "Design", values: Mapping[str, Any]) -> Population:
+    """Only the columns that depend on ``values`` are computed anew."""
+    variables = design.variables
+    vector = design.pooled_mean.copy()
+    changed, fixed = {}, []
+    for name, value in values.items():
+        if not pd.api.types.is_scalar(value):
+            raise ValueError(
+                f"{name!r} needs one value, not {quote(value)}. "
+                "For several profiles pass a DataFrame with one in each row."
+            )
+        if pd.isna(value):
+            raise ValueError(f"{name!r} is missing. Give a value, or leave the variable out.")
+        if name in variables.plain:
+            vector[variables.plain[name]] = _number(name, value)
+            fixed.append(variables.plain[name])
+        else:
+            changed[name] = _like(variables.raw[name], name, plain(value))
+    if not changed or variables.recipe is None:
+        return Population(design.sample, vector, fixed=np.array(fixed, np.intp))
+
+    layout = _layout(design, variables.recipe)
+    updated = {}
+    varying: dict[int, Floats] = {}
+    for factor, coded in layout.factors.items():
+        if not changed.keys().isdisjoint(factor.variables):
+            if factor not in variables.recipe.rowwise:
+                _require_rowwise(factor, coded, variables.raw)
+                variables.recipe.rowwise.add(factor)
+            updated[factor] = _evaluate(factor, coded, changed, variables.raw)
+    factor_values = layout.values | updated
+    for block in layout.blocks:
+        if not updated.keys().isdisjoint(block.contrasts):
+            rows = block.build(factor_values)
+            vector[block.columns] = rows[0] if len(rows) == 1 else mean_row(rows, design.weights)
+            positions = range(block.columns.start, block.columns.stop)
+            if len(rows) == 1:
+                fixed.extend(positions)
+            else:
+                varying.update(zip(positions, rows.T, strict=True))
+    return Population(design.sample, vector, fixed=np.array(fixed, np.intp), varying=varying)
+
+
+def _number(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real | np.bool_ | decimal.Decimal):
+        raise ValueError(f"{name!r} is numeric, so it needs a number, not {quote(value)}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name!r} must be finite, not {value}.")
+    return float(value)
+
+
+def _like(column: pd.Series, name: str, value: Any) -> pd.Series:
+    """``value`` as one row of the sample's column, in that column's type."""
+    kind = column.dtype.kind
+    if kind in "if":
+        number = _number(name, value)
+        stays_whole = kind == "i" and number.is_integer() and abs(number) < 2**63
+        return pd.Series([int(value) if stays_whole else number])
+    if kind in "mM":
+        try:
+            if isinstance(value, numbers.Number):
+                raise TypeError
+            return pd.Series([value], dtype=column.dtype)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name!r} needs a value like {column.iloc[0]}, not {quote(value)}."
+            ) from None
+    levels = pd.Series([False, True]) if kind == "b" else column.drop_duplicates()
+    if value not in (known := levels.tolist()):
+        raise ValueError(
+            f"{name!r} has no level {quote(value)}; its levels are "
+            f"{listing(sorted(known, key=str))}."
+        )
+    return levels.iloc[[known.index(value)]].reset_index(drop=True)
+
+
+def _evaluate(factor: Factor, coded: CodedFactor, changed: Columns, sample: Columns) -> np.ndarray:
+    """One row if all the factor's variables are set, else one for each row of the sample."""
+    columns = {name: changed.get(name, sample[name]) for name in factor.variables}
+    n_rows = max(map(len, columns.values()))
+    for name in changed.keys() & columns.keys():
+        columns[name] = columns[name].repeat(n_rows).reset_index(drop=True)
+    try:
+        return coded.evaluate(columns)
+    except FormulaError as error:
+        for name in factor.variables:
+            if name in changed and coded.levels is None and sample[name].dtype.kind in "if":
+                value, low, high = changed[name].iloc[0], sample[name].min(), sample[name].max()
+                if not low <= value <= high:
+                    raise ValueError(
+                        f"{factor.name} is not defined at {name}={label(value)}, outside the "
+                        f"range of {name!r} in the data, [{label(low)}, {label(high)}]. Choose a "
+                        "value inside it, or give a spline a wider lower_bound and upper_bound."
+                    ) from error
+        raise
+
+
+def _require_rowwise(factor: Factor, coded: CodedFactor, sample: Columns) -> None:
+    """Refuse a factor such as ``I(x - x.mean())``, whose value depends on the other rows."""
+    if factor.code is None:
+        return
+    values = coded.values.reshape(len(coded.values), -1)
+    spread = np.linspace(0, len(values) - 1, _PROBED_ROWS).astype(int)
+    for row in {*spread, values[:, 0].argmin(), values[:, 0].argmax()}:
+        alone = {name: sample[name].iloc[[row]].reset_index(drop=True) for name in factor.variables}
+        try:
+            rebuilt = coded.evaluate(alone).ravel()
+        except ValueError:
+            rebuilt = np.empty(0)
+        if rebuilt.shape != values[row].shape or not _agree(rebuilt, values[row], values):
+            raise ValueError(
+                f"the term {factor.name} depends on the other rows, so it has no value at a "
+                "profile. Use center(x) or standardize(x), write the mean or the cut points as "
+                "numbers, or compute the term as a column of the data."
+            )
+
+
+def _layout(design: "Design", recipe: Recipe) -> Layout:
+    """The formula's layout; after loading, it is rebuilt and must give the stored design."""
+    if recipe.layout is None:
+        variables, outside = design.variables, recipe.borrowed.namespace()
+        try:
+            parsed = read_formula(recipe.formula, variables.names, recipe.weights_column, outside)
+            layout = Layout(parsed.terms, variables.raw, len(design.exog), outside)
+        except (FormulaError, KeyError) as error:
+            raise _not_rebuilt(recipe, str(error)) from error
+        if tuple(layout.names) != design.exog_names or layout.plain != variables.plain:
+            raise _not_rebuilt(recipe, "It now gives other columns.")
+        for block in layout.blocks:
+            stored = design.exog[:, block.columns]
+            if not _agree(block.build(layout.values), stored, stored):
+                name = design.exog_names[block.columns.start]
+                raise _not_rebuilt(recipe, f"It now gives other values for {name!r}.")
+        recipe.layout = layout
+    return recipe.layout
+
+
+def _agree(new: np.ndarray, old: np.ndarray, sample: np.ndarray) -> bool:
+    return bool((np.abs(new - old) <= _ROUNDING * np.abs(sample).max(axis=0)).all())
+
+
+def _not_rebuilt(recipe: Recipe, reason: str) -> ValueError:
+    own = [name for name in recipe.borrowed.objects if name not in ("np", "pd")]
+    advice = (
+        f"It uses your {listing(own)}: define them as they were, in an importable module for a "
+        "pickle, or before HQTEResults.load or in its eval_env for a saved file."
+        if own
+        else "Fit the model again, or give z as a design vector."
+    )
+    return ValueError(f"the stored formula does not rebuild the design. {reason} {advice}")

@@ -1,0 +1,106 @@
+"""Signs that a column is not what its user takes it for."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hqte._data.columns import TEXT_ADVICE, describe_values
+from hqte._data.messages import Note, listing, quote
+from hqte.exceptions import FormulaError, HQTEWarning
+
+UNNAMED = "Unnamed: "  # how pandas begins the name of a column that has no header
+
+# Digits with any marks of grouping, sign, currency or percentage.
+_NUMBER = re.compile(
+    r"['(]?[-+\u2212]?[$€£¥]?\s*-?[.,]?\d[\d.,'\u2019_\s]*(e[-+]?\d+)?[-%$€£¥)]?", re.I
+)
+_QUANTITY = re.compile(rf"[<>~]?\s*{_NUMBER.pattern}\s*[a-z°/]*", re.I)  # as in 72 kg
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[- ]{_MONTH}[- ]\d+|{_MONTH} \d\d?,? \d+)([ t].*)?",
+    re.I,
+)
+_MISSING_MARKS = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null"}
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+# Fewer levels may well be true categories, even if they are doses or have a row each.
+_MANY_LEVELS = 20
+
+
+def refuse_false_categories(name: str, levels: Sequence[Any], n_rows: int) -> None:
+    """Refuse to make a dummy of every value of numbers, dates or identifiers."""
+    texts = [str(level).strip() for level in levels]
+    sample = quote(levels[0])
+    are_many = len(levels) >= _MANY_LEVELS
+    number = _QUANTITY if are_many else _NUMBER
+    if isinstance(levels[0], _TIMES) or _most(_DATE.fullmatch(text) for text in texts):
+        fault = f"holds dates or times, such as {sample}"
+        remedy = "Turn them into numbers, say years or days since a start."
+    elif _most(number.fullmatch(t) for t in texts if t.casefold() not in _MISSING_MARKS):
+        fault = f"looks like numbers, but {describe_values(pd.Series(levels, dtype=object))}"
+        remedy = TEXT_ADVICE
+    elif are_many and 2 * len(levels) > n_rows:
+        fault = f"looks like an identifier: {len(levels):,} values, such as {sample}"
+        remedy = f"Leave it out (after a '.', write - {name})."
+    else:
+        return
+    raise FormulaError(f"{name} {fault}. {remedy} Or write C({name}) to get one dummy per value.")
+
+
+def lookalike_labels(name: str, levels: Iterable[Any]) -> list[Note]:
+    """Notes on labels that look like spellings of one, and so may split a group."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            spellings.setdefault(_bare_spelling(level), []).append(level)
+    alike = [level for group in spellings.values() if len(group) > 1 for level in group]
+    text = (
+        f"{name} has labels that differ only by case, spaces, punctuation or encoding: "
+        f"{listing(alike)}. They count as different; if they are the same, clean them, as with "
+        ".str.normalize('NFKC').str.strip().str.lower()."
+    )
+    return [Note(HQTEWarning, text)] if alike else []
+
+
+def missing_marks(name: str, levels: Iterable[Any]) -> list[Note]:
+    """Notes on labels that usually stand for a missing value."""
+    marks = [x for x in levels if isinstance(x, str) and x.strip().casefold() in _MISSING_MARKS]
+    text = (
+        f"{name} has the label {listing(marks)}, which counts as a category. If it means missing, "
+        f"replace it with NaN; if not, write C({name})."
+    )
+    return [Note(HQTEWarning, text)] if marks else []
+
+
+def constant_condition(name: str, truths: np.ndarray) -> list[Note]:
+    """A note on a condition that never varies, as when it misspells a label."""
+    text = f"{name} is {bool(truths[0])} in every row; check its spelling and the column's type."
+    return [Note(HQTEWarning, text)] if truths.min() == truths.max() else []
+
+
+def unnamed_columns(names: Iterable[str]) -> list[Note]:
+    """Notes on covariates named as pandas names a column that has no header."""
+    return [
+        Note(
+            HQTEWarning,
+            f"The covariate {name!r} had no header in its file, so it may be the row numbers. "
+            "Read the file with index_col=0, or rename the column.",
+        )
+        for name in names
+        if name.startswith(UNNAMED)
+    ]
+
+
+def _bare_spelling(text: str) -> str:
+    """Signs such as + and < stay, because A+ and A- are different labels."""
+    visible = filter(str.isprintable, "".join(unicodedata.normalize("NFKC", text).split()))
+    return "".join(visible).casefold().strip("*'\"").rstrip(".,;")
+
+
+def _most(matches: Iterable[object]) -> bool:
+    found = [bool(match) for match in matches]
+    return 2 * sum(found) > len(found)

@@ -1,0 +1,75 @@
+"""A profile as the estimators see it: a design vector, and the rows that it averages."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hqte._arrays import NO_INDICES
+from hqte._data.sample import Sample
+from hqte._typing import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Some rows of a sample, in which some columns may be set to other values."""
+
+    sample: Sample  # that of the data, also while a resample is fitted
+    mean: Floats  # (p,)
+    rows: Indices | None = None  # None: all
+    fixed: Indices = field(default_factory=lambda: NO_INDICES)  # set to their entry of ``mean``
+    varying: Mapping[int, Floats] = field(default_factory=dict)  # set to a value for each row
+    sign: float = 1.0
+
+    @property
+    def index(self) -> Indices | slice:
+        """Where the rows are in the sample."""
+        return slice(None) if self.rows is None else self.rows
+
+    @property
+    def shares(self) -> Floats:
+        """Each row's signed share in the average."""
+        weights = self.sample.weights_among(self.index)
+        return weights * (self.sign / len(weights))
+
+    @property
+    def changed(self) -> Indices:
+        """The columns that are set."""
+        return np.concatenate([self.fixed, np.fromiter(self.varying, np.intp)])
+
+    def take(self, columns: Indices) -> Floats:
+        """Some columns of the rows, as they are set; (k, m)."""
+        block = self.sample.exog.rows(self.index).take(columns)
+        is_fixed = np.isin(columns, self.fixed)
+        block[is_fixed] = self.mean[columns[is_fixed], None]
+        for k, j in enumerate(columns.tolist()):
+            if j in self.varying:
+                block[k] = self.varying[j]
+        return block
+
+    def cross(self, vector: Floats) -> Floats:
+        """``vector @ rows``, as they are set; (p,)."""
+        product = self.sample.exog.rows(self.index).cross(vector)
+        product[self.fixed] = vector.sum() * self.mean[self.fixed]
+        for j, values in self.varying.items():
+            product[j] = vector @ values
+        return product
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What to estimate. Without populations, ``vector`` has only its linear meaning."""
+
+    label: str
+    vector: Floats  # (p,): the signed sum of the populations' means
+    populations: tuple[Population, ...] = ()
+
+    @classmethod
+    def of(cls, label: str, population: Population) -> "Target":
+        return cls(label, population.mean, (population,))
+
+    def minus(self, other: "Target", label: str) -> "Target":
+        """The difference, which has rows only if both sides have."""
+        negated = tuple(replace(each, sign=-each.sign) for each in other.populations)
+        both = self.populations + negated if self.populations and negated else ()
+        return Target(label, self.vector - other.vector, both)

@@ -1,0 +1,96 @@
+"""Covariates held in an array, or some rows of one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from hqte._matrix.dense_kernel import sum_by_columns, sum_by_rows
+from hqte._typing import Floats, Indices, Mask
+
+# Rows enough for a product of matrices to run at full speed.
+_BLOCK_ROWS = 512
+# Entries in a block that stays in a core's cache while several operations pass over it.
+_BLOCK_ENTRIES = 2**16
+# Beyond this many vectors, multiplying the rows that are left out costs more than copying the rest.
+_MOST_PADDED = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """The `Matrix` ``source[index]``. No row is in ``index`` twice."""
+
+    source: Floats
+    index: Indices | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.source if self.index is None else self.index), self.source.shape[1]
+
+    def rows(self, index: Indices | Mask | slice) -> "Dense":
+        if self.index is not None:
+            return Dense(self.source, self.index[index])
+        if isinstance(index, slice):
+            return Dense(self.source[index])
+        return Dense(self.source, np.arange(len(self.source))[index])
+
+    def take(self, columns: Indices) -> Floats:
+        if self.index is None:
+            return np.ascontiguousarray(self.source.T[columns])
+        return np.ascontiguousarray(self.source[np.ix_(self.index, columns)].T)
+
+    def to_array(self) -> Floats:
+        return self.source if self.index is None else self.source[self.index]
+
+    def cross(self, vectors: Floats) -> Floats:
+        if self.index is None:
+            return vectors @ self.source
+        if vectors.ndim == 2 and len(vectors) > _MOST_PADDED:
+            blocks = self._blocks(_BLOCK_ROWS)
+            return reduce(np.add, (vectors[:, part] @ block for part, block in blocks))
+        padded = np.zeros((*vectors.shape[:-1], len(self.source)))
+        padded[..., self.index] = vectors
+        return padded @ self.source
+
+    def dot(self, coef: Floats) -> Floats:
+        product = self.source @ coef
+        return product if self.index is None else product[self.index]
+
+    def centred_sums(self, weights: Floats, centre: Floats, *, squared: bool) -> Floats:
+        source = self.source.view()
+        source.flags.writeable = False  # one compiled version serves the caller's data and ours
+        rows = np.arange(len(source)) if self.index is None else self.index
+        total = np.zeros(len(centre))
+        add = sum_by_columns if self._by_columns else sum_by_rows
+        add(source, rows, centre, weights, squared, total)
+        return total
+
+    def extremes(self) -> tuple[Floats, Floats]:
+        if self.index is None:
+            return self.source.min(axis=0), self.source.max(axis=0)
+        ends = np.array([(b.min(axis=0), b.max(axis=0)) for _, b in self._blocks(_BLOCK_ROWS)])
+        return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+
+    def moments(self, weights: Floats, centre: Floats, unit: Floats) -> Floats:
+        n, p = self.shape
+        moments, everything = np.zeros((2, p)), slice(None)
+        step = max(1, _BLOCK_ENTRIES // (n if self._by_columns else p))
+        for first in range(0, p if self._by_columns else n, step):
+            part = slice(first, first + step)
+            rows, columns = (everything, part) if self._by_columns else (part, everything)
+            own = rows if self.index is None else self.index[rows]
+            block = self.source[own, columns] - centre[columns]
+            block *= 1 / unit[columns]
+            moments[0, columns] += np.dot(weights[rows], np.abs(block, out=block))
+            moments[1, columns] += np.dot(weights[rows], np.square(block, out=block))
+        return moments
+
+    @property
+    def _by_columns(self) -> bool:
+        return self.source.strides[0] < self.source.strides[1]
+
+    def _blocks(self, height: int) -> Iterator[tuple[slice, Floats]]:
+        for first in range(0, self.shape[0], height):
+            part = slice(first, first + height)
+            yield part, self.rows(part).to_array()

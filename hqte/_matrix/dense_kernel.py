@@ -1,0 +1,30 @@
+"""Compiled sums over some rows of a matrix, one kernel for each order of its memory.
+
+Both add ``weight @ (source[rows] - centre)``, or with ``squared`` its squares, to ``total``.
+"""
+
+from hqte._jit import kernel
+from hqte._typing import Floats, Indices
+
+
+@kernel
+def sum_by_rows(
+    source: Floats, rows: Indices, centre: Floats, weight: Floats, squared: bool, total: Floats
+) -> None:
+    for k in range(len(rows)):
+        row, factor = source[rows[k]], weight[k]
+        for j in range(len(total)):
+            deviation = row[j] - centre[j]
+            total[j] += factor * deviation * (deviation if squared else 1.0)
+
+
+@kernel
+def sum_by_columns(
+    source: Floats, rows: Indices, centre: Floats, weight: Floats, squared: bool, total: Floats
+) -> None:
+    for j in range(len(total)):
+        column, subtotal = source[:, j], 0.0
+        for k in range(len(rows)):
+            deviation = column[rows[k]] - centre[j]
+            subtotal += weight[k] * deviation * (deviation if squared else 1.0)
+        total[j] += subtotal

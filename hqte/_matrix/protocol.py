@@ -1,0 +1,36 @@
+"""What estimators may ask of the covariates."""
+
+from typing import Protocol
+
+from hqte._typing import Floats, Indices, Mask
+
+
+class Matrix(Protocol):
+    """An n x p matrix that is read, never written. All results are float64."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def rows(self, index: Indices | Mask | slice) -> "Matrix":
+        """Some rows, as a view."""
+
+    def take(self, columns: Indices) -> Floats:
+        """A copy of some columns, one per *row* of a C-ordered (m, n) array."""
+
+    def to_array(self) -> Floats:
+        """All entries, perhaps as a view. For a large matrix, ask only for a block of rows."""
+
+    def cross(self, vectors: Floats) -> Floats:
+        """``vectors @ matrix``, for vectors of shape (n,) or (k, n)."""
+
+    def dot(self, coef: Floats) -> Floats:
+        """``matrix @ coef``, for coefficients of shape (p,) or (p, k)."""
+
+    def centred_sums(self, weights: Floats, centre: Floats, *, squared: bool) -> Floats:
+        """``weights @ (matrix - centre)``, or the same sum of its squares."""
+
+    def extremes(self) -> tuple[Floats, Floats]:
+        """Each column's least and greatest value."""
+
+    def moments(self, weights: Floats, centre: Floats, unit: Floats) -> Floats:
+        """Weighted sums of ``|matrix - centre| / unit`` and of its squares; (2, p)."""
