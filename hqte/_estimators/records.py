@@ -35,6 +35,7 @@ class Settings:
     solver: Solver = "dual"
     maxiter: int | None = None
     seed: int = 0
+    learner: str = "linear"
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,10 @@ class ArmFit:
     concerns: tuple[Concern, ...] = ()
     cross_validation: tuple[CrossValidation, ...] = ()  # one per level, if gamma was chosen so
     score_cov: Floats | None = None  # (T, T) for smoothed scores, with diagonal tau (1 - tau)
+    added_terms: tuple[str, ...] = ()  # the names of terms that the learner added to the design
+    # (T,): a signed allowance for bias. It is one source of error, shared by both arms and by all
+    # levels and profiles, which neither clusters nor the bootstrap change.
+    bias: Floats | None = None
 
     @property
     def people(self) -> float:
