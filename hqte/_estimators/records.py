@@ -7,6 +7,7 @@ from hqte._data.target import Target
 from hqte._typing import Floats
 
 Method = Literal["rank-score", "published", "lasso", "refit", "debiased-lasso", "oracle"]
+PenaltyRule = Literal["half"]
 GammaRule = Literal["1se", "2se", "min"]
 Solver = Literal["dual", "cvxpy"]
 
@@ -18,7 +19,7 @@ _CONTRAST_TOTAL = 0.5
 class Tuning:
     """One arm's tuning values. ``None`` leaves a value to the method's own rule."""
 
-    lam: float | None = None
+    lam: float | PenaltyRule | None = None
     gamma: float | GammaRule | None = None
     bandwidth: float | None = None
     support: tuple[int, ...] | None = None

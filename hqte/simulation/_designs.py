@@ -3,7 +3,7 @@
 import functools
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from scipy.special import expit, ndtri
 
 from hqte._arguments import SeedLike, check_choice, check_integer, resolve_seed
 from hqte._typing import Floats, Indices
+
+Reading = Literal["printed", "tables"]
 
 _PARTS = (
     ("homoscedastic", "heteroscedastic"),
@@ -24,6 +26,9 @@ _DESIGNS = {"-".join(parts): parts for parts in itertools.product(*_PARTS)}
 # The rest is fixed by the article, whose X_k is column k - 1 here.
 _NEIGHBOUR_CORRELATION = 0.5
 _CONTROL_COEF = (0.5, 0.0, 1.0, -1.0)
+# With the printed coefficients, the lasso's bias has the other sign than in the homoscedastic
+# table. These fit that table; the heteroscedastic one fits the printed ones better.
+_CONTROL_COEF_OF_HOMOSCEDASTIC_TABLE = (0.5, 1.0, -1.0)
 _SPARSE_SIZE = 6
 _CONFOUNDERS = (6, 7)
 _FEWEST_COLUMNS = max(_CONFOUNDERS) + 1
@@ -91,7 +96,9 @@ class SimulatedData:
         return f"<SimulatedData: {len(self.endog)} rows, {len(self.z)} columns>"
 
 
-def make_data(design: str, nobs: int, nvars: int, *, rng: SeedLike = None) -> SimulatedData:
+def make_data(
+    design: str, nobs: int, nvars: int, *, reading: Reading = "printed", rng: SeedLike = None
+) -> SimulatedData:
     """Draw one sample from a design of Giessing and Wang (2023).
 
     Parameters
@@ -108,6 +115,10 @@ def make_data(design: str, nobs: int, nvars: int, *, rng: SeedLike = None) -> Si
         Rows of both arms together. About 70% are treated.
     nvars : int
         Columns of the design, the constant included; at least 8.
+    reading : {"printed", "tables"}, default "printed"
+        The design as the article's text prints it, or as we infer it from its tables. With
+        homoscedastic noise, ``"tables"`` gives the control arm the coefficients
+        (0.5, 1, -1, 0, ...) in place of (0.5, 0, 1, -1, 0, ...). Nothing else differs.
     rng : int, numpy.random.Generator or None
         The source of randomness.
 
@@ -123,9 +134,12 @@ def make_data(design: str, nobs: int, nvars: int, *, rng: SeedLike = None) -> Si
     ((600, 400), (600, 401))
     >>> round(float(sample.effect(0.5)), 3)
     -0.13
+    >>> make_data("homoscedastic-sparse-1-sparse", 600, 400, reading="tables").support[0]
+    [0, 1, 2]
     """
     noise, theta, norm, profile = _DESIGNS[check_choice("design", design, _DESIGNS)]
     nobs, nvars = check_integer("nobs", nobs, 1), check_integer("nvars", nvars, _FEWEST_COLUMNS)
+    reading = check_choice("reading", reading, get_args(Reading))
     generator = np.random.default_rng(resolve_seed(rng))
 
     exog = _correlated_normals(generator, nobs, nvars)
@@ -138,7 +152,9 @@ def make_data(design: str, nobs: int, nvars: int, *, rng: SeedLike = None) -> Si
         exog[:, 2] = exog[:, 2] ** 2 + 0.5
         scale[0, 1] = scale[1, 2] = 1.0
     location = np.zeros((2, nvars))
-    location[0, : len(_CONTROL_COEF)] = _CONTROL_COEF
+    inferred = reading == "tables" and noise == "homoscedastic"
+    control = _CONTROL_COEF_OF_HOMOSCEDASTIC_TABLE if inferred else _CONTROL_COEF
+    location[0, : len(control)] = control
     location[1] = float(norm) * _unit_coef(theta, nvars)
 
     deterrent, incentive = exog[:, _CONFOUNDERS].T

@@ -16,7 +16,7 @@ from hqte._levels import read_levels
 from hqte._parallel import map_tasks
 from hqte._progress import Progress
 from hqte.exceptions import HQTEWarning
-from hqte.simulation._designs import SimulatedData, make_data
+from hqte.simulation._designs import Reading, SimulatedData, make_data
 
 Options = Mapping[str, Any]
 
@@ -28,6 +28,7 @@ class _Study:
     design: str
     nobs: int
     nvars: int
+    reading: Reading
     levels: tuple[float, ...]
     methods: dict[str, Options]
     seed: int
@@ -38,6 +39,7 @@ def monte_carlo(
     nobs: int,
     nvars: int,
     *,
+    reading: Reading = "printed",
     tau: ArrayLike = 0.5,
     methods: Iterable[str] | Mapping[str, Options] = ("rank-score",),
     reps: int = 500,
@@ -49,7 +51,7 @@ def monte_carlo(
 
     Parameters
     ----------
-    design, nobs, nvars
+    design, nobs, nvars, reading
         The arguments of `make_data`.
     tau : float or sequence of float, default 0.5
         The quantile levels.
@@ -83,7 +85,8 @@ def monte_carlo(
     2     1  oracle  0.5   False
     3     1     2SE  0.5    True
     """
-    study = _Study(design, nobs, nvars, read_levels(tau), _read_methods(methods), resolve_seed(rng))
+    levels, options = read_levels(tau), _read_methods(methods)
+    study = _Study(design, nobs, nvars, reading, levels, options, resolve_seed(rng))
     numbers = range(check_integer("reps", reps, 1))
     rows = map_tasks(_draw, study, numbers, n_jobs=n_jobs, progress=progress, description="Draws")
     draws = pd.DataFrame(list(itertools.chain(*rows)), columns=_COLUMNS)
@@ -106,7 +109,7 @@ def _read_methods(methods: Any) -> dict[str, Options]:
 
 def _draw(study: _Study, number: int) -> list[tuple[Any, ...]]:
     rng = np.random.default_rng([study.seed, number])
-    sample = make_data(study.design, study.nobs, study.nvars, rng=rng)
+    sample = make_data(study.design, study.nobs, study.nvars, reading=study.reading, rng=rng)
     model = HQTE(sample.endog, sample.exog, sample.treatment)
     rows = []
     for label, given in study.methods.items():

@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose
 from hqte._data.sample import Sample
 from hqte._data.target import Target
 from hqte._estimators.article.density import hall_sheather
-from hqte._estimators.article.estimator import fit_arm, prepare
-from hqte._estimators.article.methods import RECIPES
-from hqte._estimators.article.records import Arm, Density, Pilot
+from hqte._estimators.article.estimator import STEPS, fit_arm, prepare
+from hqte._estimators.article.records import ArticleArm, Density, Pilot
 from hqte._estimators.records import Settings, Tuning
 from hqte._matrix import Dense
 
@@ -33,8 +32,8 @@ def test_weights_estimates_and_variances(name, level, solver, tolerance):
     for case in expected["balance"]:
         tuning = Tuning(gamma=case["gamma"])
         settings = Settings((tau,), "published", (tuning, tuning), solver=solver)
-        arm = Arm.of(twice(exog, y), settings, 1)
-        fit = fit_arm(RECIPES["published"], arm, [pilot], [Density(f, 0.1, 0, True)], z)
+        arm = ArticleArm.of(twice(exog, y), settings, 1)
+        fit = fit_arm(STEPS["published"], arm, [pilot], [Density(f, 0.1, 0, True)], z)
         w = fit.balancing_weights[0] * np.sqrt(n)
         assert_allclose(w, case["w"], atol=1e-4)
         assert_allclose(w, -(f**2) * (exog @ case["v"]) / (2 * np.sqrt(n)), atol=tolerance)

@@ -45,6 +45,18 @@ def test_coefficients(theta, shape, norm):
     assert_allclose(treated, norm * np.array(shape) / np.linalg.norm(shape))
 
 
+def test_the_tables_differ_only_in_the_homoscedastic_control_arm():
+    printed, tables = (make_data(SPARSE, 50, 8, reading=r, rng=0) for r in ("printed", "tables"))
+    assert_array_equal(printed.endog, make_data(SPARSE, 50, 8, rng=0).endog)
+    assert_array_equal(tables.location, [[0.5, 1, -1, 0, 0, 0, 0, 0], printed.location[1]])
+    shift = (printed.treatment == 0) * (printed.exog @ [0, 1, -2, 1, 0, 0, 0, 0])
+    assert_allclose(tables.endog, printed.endog + shift)
+    other = "heteroscedastic-sparse-1-sparse"
+    assert_array_equal(
+        make_data(other, 50, 8, reading="tables", rng=0).endog, make_data(other, 50, 8, rng=0).endog
+    )
+
+
 def test_profiles_and_effects():
     sample = make_data("heteroscedastic-sparse-1-dense", 5, 8, rng=0)
     assert_allclose(sample.z**-2, np.arange(1, 9))
@@ -70,6 +82,8 @@ def test_a_seed_fixes_the_sample():
 def test_refusals():
     with pytest.raises(ValueError, match=f"Did you mean '{SPARSE}'"):
         make_data("homoskedastic-sparse-1-sparse", 20, 8)
+    with pytest.raises(ValueError, match="Did you mean 'tables'"):
+        make_data(SPARSE, 20, 8, reading="table")
     with pytest.raises(ValueError, match="nvars must be at least 8"):
         make_data(SPARSE, 20, 7)
     with pytest.raises(ValueError, match="between 0 and 1"):

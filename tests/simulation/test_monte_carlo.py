@@ -84,3 +84,11 @@ def test_a_summary_refuses():
         summarize(draws)
     with pytest.raises(ValueError, match="lacks the columns"):
         summarize(draws.drop(columns="truth"))
+
+
+def test_the_reading_reaches_the_samples_and_their_truth():
+    design = "homoscedastic-sparse-1-sparse"
+    draws = monte_carlo(design, 2000, 8, reading="tables", methods=["oracle"], reps=2)
+    # At z = (0, 1, 1, 0, ...) / sqrt(2), the control arm's slopes of 1 and -1 cancel.
+    assert draws["truth"].tolist() == pytest.approx([3**-0.5] * 2)
+    assert draws["estimate"].tolist() == pytest.approx([3**-0.5] * 2, abs=0.2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hqte._estimators.article.records import Arm, Density, Loading, Pilot
+from hqte._estimators.article.records import ArticleArm, Density, Loading, Pilot
 from hqte._estimators.cross_validation import cross_validate_gamma
 from hqte._solvers import Balance, BalancingProgram, Columns, PrimalProgram
 from hqte._typing import Floats
@@ -16,7 +16,7 @@ _BISECTIONS = 20
 _BALANCE_TOLERANCE = 1e-6
 
 
-def balancing_loading(arm: Arm, pilot: Pilot, density: Density, z: Floats) -> Loading:
+def balancing_loading(arm: ArticleArm, pilot: Pilot, density: Density, z: Floats) -> Loading:
     """Minimise ``sum a_i^2`` subject to ``|z - sum a_i f_i x_i| <= gamma`` in every column.
 
     The article's w_i is ``sqrt(n) a_i f_i``, and its gamma is n times this one.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from hqte._estimators.article.records import Arm, Density, Pilot
+from hqte._estimators.article.records import ArticleArm, Density, Pilot
 from hqte._estimators.records import Concern
 from hqte._solvers import fit_quantile
 from hqte._typing import Floats
@@ -17,7 +17,7 @@ _TOUCHING = 1e-8
 _CRITICAL_VALUE = ndtri(0.975)
 
 
-def floored_density(arm: Arm, pilot: Pilot) -> Density:
+def floored_density(arm: ArticleArm, pilot: Pilot) -> Density:
     """The article's estimate, with its bandwidth."""
     h = arm.tuning.bandwidth or min(len(arm.y) ** (-1 / 6), pilot.tau * (1 - pilot.tau) / 2)
     gap, converged, concerns = quantile_gap(arm, pilot, h)
@@ -25,7 +25,7 @@ def floored_density(arm: Arm, pilot: Pilot) -> Density:
     return Density(2 * h / np.maximum(gap, floor), h, int((gap < floor).sum()), converged, concerns)
 
 
-def textbook_density(arm: Arm, pilot: Pilot) -> Density:
+def textbook_density(arm: ArticleArm, pilot: Pilot) -> Density:
     """Hendricks and Koenker's estimate, R's ``se="nid"``: rows where the fits cross get zero."""
     h = arm.tuning.bandwidth or hall_sheather(len(arm.y), pilot.tau)
     gap, converged, concerns = quantile_gap(arm, pilot, h)
@@ -43,7 +43,9 @@ def hall_sheather(n: int, tau: float) -> float:
     return float(h)
 
 
-def quantile_gap(arm: Arm, pilot: Pilot, h: float) -> tuple[Floats, bool, tuple[Concern, ...]]:
+def quantile_gap(
+    arm: ArticleArm, pilot: Pilot, h: float
+) -> tuple[Floats, bool, tuple[Concern, ...]]:
     """How far each row's fitted quantile rises from tau - h to tau + h; zero if it does not."""
     # The constant lets the fits part even when nothing was selected.
     exog = np.column_stack([np.ones(len(arm.y)), arm.exog[:, pilot.support]])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hqte._estimators.article.records import Arm, Pilot
+from hqte._estimators.article.records import ArticleArm, Pilot
 from hqte._progress import stage
 from hqte._solvers import Columns, fit_l1_quantile, fit_quantile
 from hqte._typing import Floats, Indices
@@ -14,16 +14,15 @@ _PENALTY_QUANTILE = 0.9
 _BATCHES, _BATCH_SIZE = 3, 100
 
 
-def lasso_pilots(arm: Arm) -> list[Pilot]:
+def lasso_pilots(arm: ArticleArm) -> list[Pilot]:
     """Fit each level with column k paying ``lam * sqrt(tau (1 - tau))`` times its size."""
     settings = arm.settings
     columns = Columns.of(arm.exog).weighted(arm.weights)
     size = np.sqrt(columns.squared_norms() / len(arm.y))
-    lam = (
-        pivotal_penalty(columns, size, settings.tau, settings.seed)
-        if arm.tuning.lam is None
-        else arm.tuning.lam
-    )
+    lam = arm.tuning.lam
+    if lam is None or lam == "half":
+        printed = pivotal_penalty(columns, size, settings.tau, settings.seed)
+        lam = printed if lam is None else printed / 2
     price = lam * size
     price[list(settings.keep)] = 0.0
     price[size == 0] = np.inf
@@ -40,7 +39,7 @@ def lasso_pilots(arm: Arm) -> list[Pilot]:
     return pilots
 
 
-def refitted_pilots(arm: Arm) -> list[Pilot]:
+def refitted_pilots(arm: ArticleArm) -> list[Pilot]:
     """Fit each level without a penalty, on the columns that the lasso selects there."""
     return [
         _refit(arm, lasso.tau, lasso.support, lasso.lam, lasso.converged)
@@ -48,7 +47,7 @@ def refitted_pilots(arm: Arm) -> list[Pilot]:
     ]
 
 
-def oracle_pilots(arm: Arm) -> list[Pilot]:
+def oracle_pilots(arm: ArticleArm) -> list[Pilot]:
     """Fit each level without a penalty, on the columns that are given as the true ones."""
     support = np.unique(np.array(arm.tuning.support, np.intp))
     return [_refit(arm, tau, support, np.nan, True) for tau in arm.settings.tau]
@@ -72,7 +71,7 @@ def pivotal_penalty(columns: Columns, size: Floats, levels: tuple[float, ...], s
     return _PENALTY_FACTOR * float(np.quantile(largest, _PENALTY_QUANTILE))
 
 
-def _refit(arm: Arm, tau: float, support: Indices, lam: float, converged: bool) -> Pilot:
+def _refit(arm: ArticleArm, tau: float, support: Indices, lam: float, converged: bool) -> Pilot:
     stage(f"refit of the {arm.name} arm at tau = {tau:g}")
     fit = fit_quantile(
         arm.exog[:, support], arm.y, tau, weights=arm.weights, maxiter=arm.settings.maxiter

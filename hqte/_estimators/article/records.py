@@ -10,7 +10,7 @@ from hqte._typing import Floats, Indices
 
 
 @dataclass(frozen=True)
-class Arm:
+class ArticleArm:
     """One arm's rows, in the units of the data as the article has them, and its options."""
 
     name: str
@@ -22,7 +22,7 @@ class Arm:
     settings: Settings
 
     @classmethod
-    def of(cls, sample: Sample, settings: Settings, treated: int) -> "Arm":
+    def of(cls, sample: Sample, settings: Settings, treated: int) -> "ArticleArm":
         rows = sample.rows_of(treated)
         return cls(
             ARM_NAMES[treated],

@@ -44,7 +44,7 @@ class Centre:
 def entry_threshold(arm: Arm) -> float:
     """The |t| at which a column enters."""
     if arm.tuning.lam is not None:
-        return arm.tuning.lam
+        return float(arm.tuning.lam)
     return threshold(_FALSE_ENTRIES, arm.columns.shape[1])
 
 
