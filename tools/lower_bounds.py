@@ -11,5 +11,5 @@ if __name__ == "__main__":
     for requirement in pyproject["project"]["dependencies"]:
         if ">=" not in requirement:
             raise SystemExit(f"The dependency {requirement!r} has no lower bound.")
-        print(requirement.replace(">=", "=="))
+        print(requirement.partition(",")[0].replace(">=", "=="))
     print(*COMPANIONS, sep="\n")

@@ -7,8 +7,7 @@ from statsmodels.stats.contrast import ContrastResults
 from hqte._analysis.notices import warn
 from hqte._analysis.view import View
 from hqte._arguments import SeedLike
-from hqte._data import Note
-from hqte._data.restrictions import read_restrictions
+from hqte._data import Note, read_restrictions
 from hqte._inference import integrals, linear, uniform
 from hqte._inference.pointwise import standardize
 from hqte._levels import format_level

@@ -1,11 +1,12 @@
 """From what the user brings (a formula and a frame, or arrays) to one validated design."""
 
 from hqte._data.design import Design
+from hqte._data.formula.namespace import capture_namespace
+from hqte._data.formula.restrictions import read_restrictions
 from hqte._data.from_arrays import design_from_arrays
 from hqte._data.from_formula import design_from_formula
 from hqte._data.messages import Note
-from hqte._data.namespace import capture_namespace
-from hqte._data.profile import Profile
+from hqte._data.profiles.profile import Profile
 
 __all__ = [
     "Design",
@@ -14,4 +15,5 @@ __all__ = [
     "capture_namespace",
     "design_from_arrays",
     "design_from_formula",
+    "read_restrictions",
 ]

@@ -1,20 +1,21 @@
-"""The validated sample that the estimators work on."""
+"""The validated data of a model: its sample, and all that names the rows and columns."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hqte._data import lookup, resolution, state
-from hqte._data.matrices import mean_row, read_only
+from hqte._data.covariates import Covariates, Variables
+from hqte._data.formula.namespace import Namespace
+from hqte._data.matrices import read_only
 from hqte._data.messages import Note
-from hqte._data.namespace import Namespace
-from hqte._data.rows import Rows
-from hqte._data.sample import Sample
+from hqte._data.profiles.resolution import resolve_targets
+from hqte._data.rows import KeptRows
+from hqte._data.sample import Names, Sample
+from hqte._data.state import read_state, write_state
 from hqte._data.target import Target
-from hqte._data.variables import Variables
 from hqte._matrix import Dense
 from hqte._typing import Floats, Indices, Mask
 
@@ -23,22 +24,59 @@ from hqte._typing import Floats, Indices, Mask
 class Design:
     """Complete, finite and read-only arrays for both arms, with their names."""
 
-    endog: Floats  # (n,)
-    exog: Floats  # (n, p)
-    treated: Mask  # (n,)
-    weights: Floats | None  # (n,), positive and not all equal
-    endog_name: str
-    exog_names: tuple[str, ...]
-    treatment_name: str
-    arm_labels: tuple[str, str]  # control, treated
-    notes: tuple[Note, ...]
-    rows: Rows
+    sample: Sample  # without clusters, which belong to a fit
+    rows: KeptRows
     variables: Variables
+    names: Names
+    notes: tuple[Note, ...]
 
     def __post_init__(self) -> None:
-        for name, value in list(vars(self).items()):
-            if isinstance(value, np.ndarray):
-                object.__setattr__(self, name, read_only(value))
+        held = {field.name: getattr(self.sample, field.name) for field in fields(Sample)}
+        locked: dict[str, Any] = {
+            name: read_only(value) for name, value in held.items() if isinstance(value, np.ndarray)
+        }
+        if isinstance(exog := self.sample.exog, Dense):
+            locked["exog"] = replace(exog, source=read_only(exog.source))
+        object.__setattr__(self, "sample", replace(self.sample, **locked))
+
+    @property
+    def endog(self) -> Floats:
+        return self.sample.endog
+
+    @property
+    def exog(self) -> Floats:
+        """The covariates as an array, to hand to users. Computations take ``sample.exog``."""
+        return self.sample.exog.to_array()
+
+    @property
+    def treated(self) -> Mask:
+        return self.sample.treated
+
+    @property
+    def weights(self) -> Floats | None:
+        """The sampling weights as they were given, unless they are all equal."""
+        return self.sample.given_weights
+
+    @property
+    def endog_name(self) -> str:
+        return self.names.endog
+
+    @property
+    def exog_names(self) -> tuple[str, ...]:
+        return self.sample.column_names
+
+    @property
+    def treatment_name(self) -> str:
+        return self.names.treatment
+
+    @property
+    def arm_labels(self) -> tuple[str, str]:
+        return self.names.arms
+
+    @property
+    def role_names(self) -> dict[str, str]:
+        """For each of the sample's `ROLES` in use: its column, its number, or else the role."""
+        return dict(self.names.roles)
 
     @property
     def row_labels(self) -> pd.Index:
@@ -46,16 +84,15 @@ class Design:
 
     @property
     def formula(self) -> str | None:
-        return self.variables.recipe.formula if self.variables.recipe else None
+        return self.variables.source.formula if self.variables.source else None
 
     @cached_property
-    def sample(self) -> Sample:
-        """The rows as the estimators see them, without clusters."""
-        return Sample(self.endog, Dense(self.exog), self.treated, self.exog_names, self.weights)
+    def covariates(self) -> Covariates:
+        return Covariates(self.sample, self.rows, self.variables)
 
-    @cached_property
+    @property
     def pooled_mean(self) -> Floats:
-        return read_only(mean_row(self.exog, self.weights))
+        return self.covariates.mean
 
     def resolve_profiles(self, z: Any) -> tuple[tuple[str, ...], Floats]:
         """Distinct labels and a (K, p) matrix of design vectors, for any form of ``z``."""
@@ -64,27 +101,27 @@ class Design:
 
     def resolve_targets(self, z: Any) -> list[Target]:
         """The profiles that any form of ``z`` stands for, with distinct labels."""
-        return resolution.resolve_targets(self, z)
+        return resolve_targets(self.covariates, z)
 
     def resolve_columns(self, names_or_positions: Any, *, argument: str) -> tuple[int, ...]:
         """The positions of some terms or columns, each once, in the order given."""
-        return lookup.find_columns(self, names_or_positions, argument)
+        return self.covariates.find_columns(names_or_positions, argument)
 
     def resolve_groups(self, name_or_array: Any) -> Indices:
         """Cluster codes 0, 1, ... for the rows kept, in order of first appearance."""
-        groups = lookup.find_grouping(self, name_or_array, "groups")
+        groups = self.covariates.find_grouping(name_or_array, "groups")
         return pd.factorize(groups)[0].astype(np.intp)
 
     def to_state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The design as JSON and as arrays that hold no Python objects."""
-        return state.to_state(self)
+        return write_state(self.sample, self.rows, self.variables, self.names, self.notes)
 
     @classmethod
     def from_state(
         cls, meta: dict[str, Any], arrays: dict[str, np.ndarray], namespace: Namespace
     ) -> "Design":
         """Undo ``to_state``, without evaluating the formula. ``namespace`` lends functions."""
-        return cls(**state.fields_from_state(meta, arrays, namespace))
+        return cls(*read_state(meta, arrays, namespace))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, because unpickled arrays are writeable again.

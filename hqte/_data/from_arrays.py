@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 
 from hqte._data.assembly import assemble
-from hqte._data.columns import (
+from hqte._data.covariates import Variables
+from hqte._data.design import Design
+from hqte._data.frames import (
     as_floats,
     as_series,
     distinct_names,
     shared_index,
     to_pandas,
 )
-from hqte._data.design import Design
-from hqte._data.limits import MAX_COPIED_BYTES
-from hqte._data.matrices import columns_equal_to, nonfinite_columns
-from hqte._data.rows import Rows
+from hqte._data.matrices import MAX_COPIED_BYTES, columns_equal_to, nonfinite_columns
+from hqte._data.roles import read_roles
+from hqte._data.rows import KeptRows
 from hqte._data.selection import select_sample
 from hqte._data.treatment import code_treatment
-from hqte._data.variables import Variables
 from hqte._typing import Floats
 
 _FORMULA_ADVICE = "Convert it to numbers, or let HQTE.from_formula code it as categories."
@@ -33,18 +33,24 @@ def design_from_arrays(
     treated: Any = None,
     control: Any = None,
     weights: Any = None,
+    event: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    instrument: Any = None,
     missing: str = "raise",
 ) -> Design:
     """Validate the arrays. No constant is added, and a large float64 matrix is not copied."""
-    if isinstance(weights, str):
-        raise TypeError(
-            f"weights={weights!r} is a column name, which only HQTE.from_formula can look up; "
-            "pass the values."
-        )
-    index = shared_index({"exog": exog, "endog": endog, "treatment": treatment, "weights": weights})
+    given = {
+        "weights": weights,
+        "event": event,
+        "lower": lower,
+        "upper": upper,
+        "instrument": instrument,
+    }
+    index = shared_index({"exog": exog, "endog": endog, "treatment": treatment, **given})
     matrix, names = _as_matrix(to_pandas(exog))
     labelled = index is not None and len(index) == len(matrix)
-    rows = Rows.all_of(index if labelled else pd.RangeIndex(len(matrix)), labelled=labelled)
+    rows = KeptRows.all_of(index if labelled else pd.RangeIndex(len(matrix)), labelled=labelled)
     outcome, arm = rows.take(endog, "endog"), rows.take(treatment, "treatment")
     endog_name, treatment_name = _name_of(outcome, "y"), _name_of(arm, "treatment")
 
@@ -53,7 +59,7 @@ def design_from_arrays(
     gaps = {names[j]: np.isnan(matrix[:, j]) for j in nonfinite_columns(matrix)}
     for name, gap in ((endog_name, np.isnan(values)), (treatment_name, arms.unknown)):
         gaps[name] = gap | gaps.get(name, False)
-    selection = select_sample(rows, arms, gaps, weights, missing)
+    selection = select_sample(rows, arms, gaps, read_roles(given, rows), missing)
 
     if not selection.keep.all():
         matrix = np.ascontiguousarray(matrix[selection.keep])

@@ -1,14 +1,20 @@
 """Build one design for both arms from a formula and a frame."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hqte._data.assembly import assemble
-from hqte._data.bulk import NumericColumns
-from hqte._data.columns import (
+from hqte._data.covariates import FormulaSource, OtherColumns, Variables
+from hqte._data.design import Design
+from hqte._data.formula.evaluation import Expression, RawColumns
+from hqte._data.formula.factors import Factor
+from hqte._data.formula.layout import Layout
+from hqte._data.formula.namespace import Borrowed, Namespace
+from hqte._data.formula.reading import Formula, read_formula
+from hqte._data.frames import (
     as_floats,
     as_frame,
     distinct_names,
@@ -16,20 +22,17 @@ from hqte._data.columns import (
     normalize,
     require_finite,
 )
-from hqte._data.design import Design
-from hqte._data.evaluation import Columns, Expression
-from hqte._data.factors import Factor
-from hqte._data.formula import Formula, read_formula
-from hqte._data.layout import Layout
-from hqte._data.messages import suggestion
-from hqte._data.namespace import Borrowed, Namespace
-from hqte._data.rows import Rows, subset_rows
-from hqte._data.selection import select_sample
-from hqte._data.suspicions import unnamed_columns
+from hqte._data.labels import unnamed_columns
+from hqte._data.matrices import chunks, nonfinite_columns
+from hqte._data.roles import LIMITS, read_roles
+from hqte._data.rows import KeptRows, subset_rows
+from hqte._data.selection import Selection, select_sample
 from hqte._data.treatment import code_treatment
-from hqte._data.variables import OtherColumns, Recipe, Variables
-from hqte._typing import Mask
+from hqte._typing import Floats, Mask
 from hqte.exceptions import FormulaError
+
+# Writing fewer columns at a time would waste most of each cache line of a tall design.
+_NARROWEST_TILE = 32
 
 
 def design_from_formula(
@@ -40,24 +43,34 @@ def design_from_formula(
     treated: Any = None,
     control: Any = None,
     weights: Any = None,
+    event: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    instrument: Any = None,
     missing: str = "drop",
     namespace: Namespace,
 ) -> Design:
     """Choose the rows first, and only then evaluate the formula, once for both arms."""
     frame = as_frame(data)
     names = frame.columns.tolist()
-    weights_column = weights if isinstance(weights, str) else None
-    if weights_column is not None:
-        if weights not in names:
-            raise ValueError(f"weights={weights!r} is not a column. {suggestion(weights, names)}")
-        weights = frame[weights]
-    parsed = read_formula(formula, names, weights_column, namespace)
+    given = {
+        "weights": weights,
+        "event": event,
+        "lower": lower,
+        "upper": upper,
+        "instrument": instrument,
+    }
+    rows = subset_rows(frame.index, subset)
+    roles = read_roles(given, rows, frame)
+    named = {role: value for role, value in given.items() if isinstance(value, str)}
+    reserved = tuple(named.values())
+    parsed = read_formula(formula, names, reserved, namespace)
+    _refuse_roles_as_covariates(named, parsed)
     _refuse_borrowed_columns(parsed.borrowed, len(frame))
     borrowed = Borrowed.of(parsed.borrowed)
     outside = borrowed.namespace()
     plain, raw = _sort_variables(parsed, frame)
 
-    rows = subset_rows(frame.index, subset)
     gaps = {
         name: is_missing(frame[name])[rows.kept]
         for name in (*parsed.outcome.variables, *parsed.treatment.variables, *raw)
@@ -66,11 +79,12 @@ def design_from_formula(
     arm = _treatment_values(parsed.treatment, frame, rows, gaps, outside)
     arms = code_treatment(arm, parsed.treatment.name, treated, control)
     gaps[parsed.treatment.name] = arms.unknown
-    selection = select_sample(rows, arms, gaps, weights, missing)
+    selection = select_sample(rows, arms, gaps, roles, missing)
 
     rows = selection.rows
     outcome = _evaluate(parsed.outcome, "outcome", frame, rows, outside)
     endog = as_floats(outcome, f"The outcome {parsed.outcome.name!r}")
+    _refuse_untransformed_limits(selection, parsed.outcome, endog, frame)
     sample = _read_columns(frame, raw, rows)
     layout = Layout(parsed.terms, sample, len(endog), outside)
     exog = np.empty((len(endog), len(layout.names)))
@@ -84,7 +98,7 @@ def design_from_formula(
         plain=layout.plain,
         raw=sample,
         terms=layout.terms,
-        recipe=Recipe(formula, weights_column, borrowed, layout),
+        source=FormulaSource(formula, reserved, borrowed, layout),
         others=OtherColumns.of(frame, used=covariates),
     )
     factor_notes = [note for coded in layout.factors.values() for note in coded.notes]
@@ -113,6 +127,80 @@ def _refuse_borrowed_columns(borrowed: Namespace, n_rows: int) -> None:
             )
 
 
+def _refuse_roles_as_covariates(named: Mapping[str, str], parsed: Formula) -> None:
+    reasons = {
+        "event": "whether a row is censored follows from its outcome",
+        "instrument": "it must vary among rows with the same covariates",
+    }
+    for role, reason in reasons.items():
+        if role in named and any(named[role] in factor.variables for factor in parsed.factors):
+            raise FormulaError(
+                f"The {role} {named[role]!r} is also among the covariates. Remove it: {reason}."
+            )
+
+
+def _refuse_untransformed_limits(
+    selection: Selection, outcome: Factor, endog: Floats, frame: pd.DataFrame
+) -> None:
+    """A ceiling on pay would cut off no row of ``np.log(pay)``, and so go unnoticed."""
+    if outcome.code is None:
+        return
+    for role in LIMITS.keys() & selection.roles.keys():
+        column = selection.roles[role]
+        limit = as_floats(column.values, column.subject)
+        for name in outcome.variables:
+            is_heaped = (frame[name].iloc[selection.rows.kept].to_numpy() == limit).sum() > 1
+            if is_heaped and not np.isclose(endog, limit).any():
+                raise ValueError(
+                    f"{column.subject} is a limit of {name!r}, but the outcome is "
+                    f"{outcome.name}. Transform the limit in the same way."
+                )
+
+
+class NumericColumns:
+    """Those ``wanted`` columns that hold integers or floats, read without a Series for each."""
+
+    def __init__(self, frame: pd.DataFrame, wanted: Collection[str]) -> None:
+        self._n_given = len(frame)
+        self._arrays = {
+            name: array
+            for name, array in zip(frame.columns.tolist(), _column_arrays(frame), strict=True)
+            if name in wanted and array.dtype.kind in "iuf"
+        }
+        self.names = list(self._arrays)
+
+    def gaps(self, rows: KeptRows) -> dict[str, Mask]:
+        """Where each column is missing, for those that may be."""
+        return {
+            names[j]: np.isnan(tile[:, j])
+            for names, tile in self._tiles(rows)
+            for j in nonfinite_columns(tile)
+        }
+
+    def copy_into(self, exog: Floats, rows: KeptRows, position: Mapping[str, int]) -> None:
+        for names, tile in self._tiles(rows):
+            targets = [position[name] for name in names]
+            run = range(targets[0], targets[0] + len(targets))
+            exog[:, slice(run.start, run.stop) if targets == list(run) else targets] = tile
+
+    def _tiles(self, rows: KeptRows) -> Iterator[tuple[list[str], Floats]]:
+        for chunk in chunks(len(self.names), self._n_given, at_least=_NARROWEST_TILE):
+            names = self.names[chunk]
+            tile = np.array([_with_nan(self._arrays[name]) for name in names], dtype=np.float64)
+            yield names, (tile if len(rows.kept) == self._n_given else tile[:, rows.kept]).T
+
+
+def _column_arrays(frame: pd.DataFrame) -> Iterator[Any]:
+    """pandas' own iterator is private, but ten times as fast as the public way."""
+    if hasattr(frame, "_iter_column_arrays"):
+        return frame._iter_column_arrays()
+    return (column.array for _, column in frame.items())
+
+
+def _with_nan(array: Any) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else array.to_numpy(np.float64, na_value=np.nan)
+
+
 def _sort_variables(parsed: Formula, frame: pd.DataFrame) -> tuple[NumericColumns, list[str]]:
     """The covariates that are plain terms, and all the others."""
     alone: dict[str, None] = {}
@@ -127,7 +215,7 @@ def _sort_variables(parsed: Formula, frame: pd.DataFrame) -> tuple[NumericColumn
     return plain, [name for name in alone | involved if name not in is_plain]
 
 
-def _read_columns(frame: pd.DataFrame, names: Sequence[str], rows: Rows) -> Columns:
+def _read_columns(frame: pd.DataFrame, names: Sequence[str], rows: KeptRows) -> RawColumns:
     columns = {name: normalize(frame[name].iloc[rows.kept]) for name in names}
     for name, column in columns.items():
         if column.dtype.kind == "f":
@@ -136,7 +224,7 @@ def _read_columns(frame: pd.DataFrame, names: Sequence[str], rows: Rows) -> Colu
 
 
 def _evaluate(
-    factor: Factor, role: str, frame: pd.DataFrame, rows: Rows, outside: Namespace
+    factor: Factor, role: str, frame: pd.DataFrame, rows: KeptRows, outside: Namespace
 ) -> pd.Series:
     columns = _read_columns(frame, factor.variables, rows)
     values, declared = Expression(factor, columns, outside)(columns)
@@ -146,7 +234,7 @@ def _evaluate(
 
 
 def _treatment_values(
-    factor: Factor, frame: pd.DataFrame, rows: Rows, gaps: dict[str, Mask], outside: Namespace
+    factor: Factor, frame: pd.DataFrame, rows: KeptRows, gaps: dict[str, Mask], outside: Namespace
 ) -> pd.Series:
     """Missing wherever a variable is, although ``I(dose > 0)`` would call that False."""
     known = ~np.any([gaps[name] for name in factor.variables], axis=0)

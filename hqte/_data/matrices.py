@@ -5,8 +5,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from hqte._matrix import Matrix
 from hqte._typing import Floats, Indices
 
+FLOAT_BYTES = 8
+# Below this a private copy of the input costs nothing that a user would notice.
+MAX_COPIED_BYTES = 100 * 2**20
 # Half a megabyte of floats stays in the processor's cache.
 _CHUNK_CELLS = 2**16
 # So many rows rule out nearly every column that differs from a given one.
@@ -44,19 +48,17 @@ def columns_equal_to(matrix: Floats, vector: Floats) -> list[int]:
     return [int(j) for j in candidates if np.array_equal(matrix[:, j], vector)]
 
 
-def mean_row(matrix: Floats, weights: Floats | None, rows: Indices | None = None) -> Floats:
-    """The weighted mean of some rows.
+def mean_row(matrix: Matrix, weights: Floats | None) -> Floats:
+    """The weighted mean of the rows.
 
     It sums differences from the first row, so a constant column keeps its exact value, and
     it avoids BLAS, so the result does not depend on threads or on the layout in memory.
     """
-    rows = np.arange(len(matrix)) if rows is None else rows
-    shares = np.ones(len(rows)) if weights is None else weights[rows] / weights[rows].max()
-    origin = matrix[rows[0]]
+    shares = np.ones(matrix.shape[0]) if weights is None else weights / weights.max()
+    origin = matrix.rows(slice(1)).to_array()[0]
     total = np.zeros(matrix.shape[1])
-    for chunk in chunks(len(rows), matrix.shape[1]):
-        differences = np.ascontiguousarray(matrix[rows[chunk]])
-        differences -= origin
+    for chunk in chunks(*matrix.shape):
+        differences = np.subtract(matrix.rows(chunk).to_array(), origin, order="C")
         differences *= shares[chunk, None]
         total += differences.sum(axis=0)
     return origin + total / shares.sum()

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hqte._data.columns import as_series, is_missing, is_numeric, misaligned, normalize, to_pandas
+from hqte._data.frames import as_series, is_missing, is_numeric, misaligned, normalize, to_pandas
 from hqte._data.messages import count_rows, listing
 from hqte._typing import Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class KeptRows:
     """The rows that were given, and the positions of those that were kept."""
 
     given: pd.Index
@@ -21,16 +21,16 @@ class Rows:
     labelled: bool = True  # False for plain arrays, whose rows only have positions
 
     @classmethod
-    def all_of(cls, index: pd.Index, *, labelled: bool = True) -> "Rows":
+    def all_of(cls, index: pd.Index, *, labelled: bool = True) -> "KeptRows":
         return cls(index.copy(deep=True), np.arange(len(index)), labelled)
 
     @cached_property
     def labels(self) -> pd.Index:
         return self.given if len(self.kept) == len(self.given) else self.given[self.kept]
 
-    def where(self, keep: Mask) -> "Rows":
+    def where(self, keep: Mask) -> "KeptRows":
         """Those of the kept rows for which ``keep`` holds."""
-        return Rows(self.given, self.kept[keep], self.labelled)
+        return KeptRows(self.given, self.kept[keep], self.labelled)
 
     def take(self, values: Any, argument: str) -> pd.Series:
         """The kept rows of ``values``, which has one for each given or each kept row."""
@@ -65,9 +65,9 @@ def require_complete(column: pd.Series, argument: str) -> pd.Series:
     return normalize(column)
 
 
-def subset_rows(index: pd.Index, subset: Any) -> Rows:
+def subset_rows(index: pd.Index, subset: Any) -> KeptRows:
     """The rows that ``subset``, a mask or some index labels, selects; in the data's order."""
-    rows = Rows.all_of(index)
+    rows = KeptRows.all_of(index)
     if subset is None:
         return rows
     subset = to_pandas(subset)

@@ -1,6 +1,7 @@
 """The rows as every estimator sees them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,18 @@ from hqte._matrix import Matrix
 from hqte._typing import Floats, Indices, Mask
 
 ARM_NAMES = ("control", "treated")
+# The optional fields of a sample that the user fills, each with a value per row.
+ROLES = ("event", "lower", "upper", "instrument")
+
+
+@dataclass(frozen=True)
+class Names:
+    """What the user calls the parts of a sample other than its columns."""
+
+    endog: str
+    treatment: str
+    arms: tuple[str, str]  # control, treated
+    roles: Mapping[str, str]  # of those `ROLES` that are in use
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +35,10 @@ class Sample:
     given_weights: Floats | None = None  # sampling weights: positive, of any scale
     clusters: Indices | None = None  # codes 0, 1, ...; a cluster may span both arms
     drawn_from: tuple[int, int] | None = None  # in a resample: the arms' sizes in the data
+    event: Mask | None = None  # False where the outcome is right-censored
+    lower: Floats | None = None  # each row's floor, or -inf; ``endog == lower`` where it binds
+    upper: Floats | None = None  # each row's ceiling, or inf; ``endog == upper`` where it binds
+    instrument: Mask | None = None
 
     @cached_property
     def weights(self) -> Floats:
@@ -38,6 +55,32 @@ class Sample:
     def rows_of(self, arm: int) -> Indices:
         """The positions of one arm's rows."""
         return np.flatnonzero(self.treated == bool(arm))
+
+    def subset(self, rows: Indices | Mask, weights: Floats | None = None) -> "Sample":
+        """Some distinct rows, as a fold or a resample. The covariates are not copied.
+
+        ``weights``, one for each of those rows, multiply their sampling weights: a resample
+        passes how often each was drawn. Clusters are numbered anew, in their old order.
+        """
+        rows = np.arange(len(self.endog))[rows]
+        if np.bincount(rows).max(initial=0) > 1:
+            raise ValueError("A subset takes each row once; give repeats as weights.")
+        if self.given_weights is not None:
+            own = self.given_weights[rows]
+            weights = own if weights is None else own * weights
+        clusters = self.clusters
+        roles = {role: getattr(self, role) for role in ROLES}
+        return replace(
+            self,
+            endog=self.endog[rows],
+            exog=self.exog.rows(rows),
+            treated=self.treated[rows],
+            given_weights=None if weights is None else np.asarray(weights, dtype=np.float64),
+            clusters=None
+            if clusters is None
+            else np.unique(clusters[rows], return_inverse=True)[1],
+            **{role: values[rows] for role, values in roles.items() if values is not None},
+        )
 
     @property
     def arm_sizes(self) -> tuple[int, int]:

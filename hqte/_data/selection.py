@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from hqte._data.columns import as_floats, require_finite
+from hqte._data.frames import as_floats, is_missing, require_finite
 from hqte._data.messages import Note, count_rows, enumeration, quote
-from hqte._data.rows import Rows
+from hqte._data.roles import RoleColumn
+from hqte._data.rows import KeptRows
 from hqte._data.treatment import Arms
 from hqte._typing import Floats, Mask
 from hqte.exceptions import MissingValueWarning
@@ -16,25 +16,32 @@ from hqte.exceptions import MissingValueWarning
 
 @dataclass(frozen=True)
 class Selection:
-    """The sample: its rows, with their arms and weights."""
+    """The sample: its rows, with their arms, weights and other roles."""
 
     keep: Mask  # among the rows that were offered
-    rows: Rows
+    rows: KeptRows
     treated: Mask
     arm_labels: tuple[str, str]
     weights: Floats | None
+    roles: dict[str, RoleColumn]  # all but the weights
     notes: list[Note]
 
 
 def select_sample(
-    rows: Rows, arms: Arms, gaps: Mapping[str, Mask], weights: Any, missing: str
+    rows: KeptRows,
+    arms: Arms,
+    gaps: Mapping[str, Mask],
+    roles: Mapping[str, RoleColumn],
+    missing: str,
 ) -> Selection:
     """``gaps`` tells, for each variable, in which of ``rows`` it is missing."""
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise ValueError(f"missing must be 'drop' or 'raise', not {quote(missing)}.")
-    if weights is not None:
-        weights = as_floats(rows.take(weights, "weights"), "weights")
-        gaps = {"weights": np.isnan(weights), **gaps}
+    gaps = dict(gaps)
+    for role, column in roles.items():
+        name = role if role == "weights" else column.name
+        gaps[name] = is_missing(column.values) | gaps.get(name, False)
+    weights = as_floats(roles["weights"].values, "weights") if "weights" in roles else None
 
     eligible = arms.control | arms.treated | arms.unknown
     incomplete = arms.unknown.copy()
@@ -63,13 +70,13 @@ def select_sample(
     for arm, members in (("control", arms.control), ("treated", arms.treated)):
         if not (members & keep).any():
             raise ValueError(" ".join([f"No {arm} rows are left.", *dropped]))
-    is_weighted = weights is not None and np.ptp(weights[keep]) > 0
     return Selection(
         keep=keep,
         rows=rows.where(keep),
         treated=arms.treated[keep],
         arm_labels=arms.labels,
-        weights=weights[keep] if is_weighted else None,
+        weights=weights[keep] if weights is not None and np.ptp(weights[keep]) > 0 else None,
+        roles={role: each.where(keep) for role, each in roles.items() if role != "weights"},
         notes=[Note(MissingValueWarning, text) for text in dropped] + arms.notes,
     )
 

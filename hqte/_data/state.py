@@ -1,12 +1,12 @@
 """A design as JSON and plain arrays. Files in this format must open in every later release."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hqte._data.columns import normalize
+from hqte._data.covariates import FormulaSource, Variables
 from hqte._data.encoding import (
     Json,
     decode_sequence,
@@ -15,42 +15,47 @@ from hqte._data.encoding import (
     encode_value,
     is_plain_data,
 )
+from hqte._data.formula.namespace import Borrowed, Namespace
+from hqte._data.frames import normalize
 from hqte._data.matrices import nonfinite_columns
 from hqte._data.messages import Note
-from hqte._data.namespace import Borrowed, Namespace
-from hqte._data.rows import Rows
-from hqte._data.variables import Recipe, Variables
-from hqte.exceptions import HQTEWarning, MissingValueWarning
+from hqte._data.roles import LIMITS
+from hqte._data.rows import KeptRows
+from hqte._data.sample import ROLES, Names, Sample
+from hqte._matrix import Dense
+from hqte.exceptions import BalanceWarning, HQTEWarning, MissingValueWarning
 
-if TYPE_CHECKING:
-    from hqte._data.design import Design
+StoredArrays = Mapping[str, np.ndarray]
+Parts = tuple[Sample, KeptRows, Variables, Names, tuple[Note, ...]]  # of a design
 
-Arrays = Mapping[str, np.ndarray]
-
-_VERSION = 1
-_CATEGORIES = {each.__name__: each for each in (HQTEWarning, MissingValueWarning)}
+# Version 2 adds the roles. A design without them is written as 1, which older releases can read.
+_VERSIONS = (1, 2)
+_CATEGORIES = {each.__name__: each for each in (BalanceWarning, HQTEWarning, MissingValueWarning)}
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
 
-def to_state(design: "Design") -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def write_state(
+    sample: Sample, rows: KeptRows, variables: Variables, names: Names, notes: tuple[Note, ...]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Columns of the data that are not covariates are left out; only their names are kept."""
-    rows, variables, recipe = design.rows, design.variables, design.variables.recipe
+    source = variables.source
     arrays: dict[str, np.ndarray] = {
-        "endog": design.endog,
-        "exog": design.exog,
-        "treated": design.treated,
+        "endog": sample.endog,
+        "exog": sample.exog.to_array(),
+        "treated": sample.treated,
         "kept_rows": rows.kept.astype(np.int64),
     }
-    if design.weights is not None:
-        arrays["weights"] = design.weights
+    if sample.given_weights is not None:
+        arrays["weights"] = sample.given_weights
+    arrays |= {role: getattr(sample, role) for role in names.roles}
     meta = {
-        "version": _VERSION,
-        "endog_name": design.endog_name,
-        "exog_names": list(design.exog_names),
-        "treatment_name": design.treatment_name,
-        "arm_labels": list(design.arm_labels),
-        "weighted": design.weights is not None,
-        "notes": [[note.category.__name__, note.text] for note in design.notes],
+        "version": 2 if names.roles else 1,
+        "endog_name": names.endog,
+        "exog_names": list(sample.column_names),
+        "treatment_name": names.treatment,
+        "arm_labels": list(names.arms),
+        "weighted": sample.given_weights is not None,
+        "notes": [[note.category.__name__, note.text] for note in notes],
         "index": encode_sequence(rows.given, "index", arrays),
         "index_names": [encode_value(n if is_plain_data(n) else str(n)) for n in rows.given.names],
         "labelled": rows.labelled,
@@ -61,28 +66,30 @@ def to_state(design: "Design") -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             for k, (name, column) in enumerate(variables.raw.items())
         ],
         "terms": [[name, *span] for name, span in variables.terms.items()],
-        "formula": recipe
+        "formula": source
         and {
-            "text": recipe.formula,
-            "weights_column": recipe.weights_column,
-            "constants": {n: encode_value(v) for n, v in recipe.borrowed.constants.items()},
-            "functions": list(recipe.borrowed.objects),
+            "text": source.formula,
+            # The columns that '.' leaves out; version 1 has room for only one.
+            "weights_column": source.reserved[0] if source.reserved else None,
+            "role_columns": list(source.reserved[1:]),
+            "constants": {n: encode_value(v) for n, v in source.borrowed.constants.items()},
+            "functions": list(source.borrowed.objects),
         },
     }
-    return meta, arrays
+    return meta | ({"roles": dict(names.roles)} if names.roles else {}), arrays
 
 
-def fields_from_state(meta: Json, arrays: Arrays, namespace: Namespace) -> dict[str, Any]:
-    """The fields of a ``Design``; ValueError if the state is not one that ``to_state`` gives."""
+def read_state(meta: Json, arrays: StoredArrays, namespace: Namespace) -> Parts:
+    """Undo ``write_state``; ValueError if the state is not one that it gives."""
     try:
-        return _read_fields(meta, arrays, namespace)
+        return _read_parts(meta, arrays, namespace)
     except _DAMAGE as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(f"The saved design cannot be read: {reason}.") from error
 
 
-def _read_fields(meta: Json, arrays: Arrays, namespace: Namespace) -> dict[str, Any]:
-    _require(meta["version"] == _VERSION, f"its version, {meta['version']!r}, is not {_VERSION}")
+def _read_parts(meta: Json, arrays: StoredArrays, namespace: Namespace) -> Parts:
+    _require(meta["version"] in _VERSIONS, f"its version, {meta['version']!r}, is not 1 or 2")
     names = _texts(meta["exog_names"])
     n_rows = len(arrays["endog"])
     endog = _array(arrays, "endog", np.float64, (n_rows,))
@@ -95,31 +102,37 @@ def _read_fields(meta: Json, arrays: Arrays, namespace: Namespace) -> dict[str, 
     _require(weights is None or (np.isfinite(weights) & (weights > 0)).all(), "a weight is invalid")
     endog_name, treatment_name = _texts([meta["endog_name"], meta["treatment_name"]])
     control_label, treated_label = _texts(meta["arm_labels"])
-    return {
-        "endog": endog,
-        "exog": exog,
-        "treated": treated,
-        "weights": weights,
-        "endog_name": endog_name,
-        "exog_names": names,
-        "treatment_name": treatment_name,
-        "arm_labels": (control_label, treated_label),
-        "notes": tuple(Note(_CATEGORIES[kind], text) for kind, text in map(_texts, meta["notes"])),
-        "rows": _read_rows(meta, arrays, n_rows),
-        "variables": _read_variables(meta, arrays, exog.shape, namespace),
-    }
+    role_names = dict(meta["roles"]) if meta["version"] > 1 else {}
+    _texts(list(role_names.values()))
+    roles: dict[str, Any] = {role: _read_role(role, arrays, endog) for role in role_names}
+    return (
+        Sample(endog, Dense(exog), treated, names, weights, **roles),
+        _read_rows(meta, arrays, n_rows),
+        _read_variables(meta, arrays, exog.shape, namespace),
+        Names(endog_name, treatment_name, (control_label, treated_label), role_names),
+        tuple(Note(_CATEGORIES[kind], text) for kind, text in map(_texts, meta["notes"])),
+    )
 
 
-def _read_rows(meta: Json, arrays: Arrays, n_rows: int) -> Rows:
+def _read_role(role: str, arrays: StoredArrays, endog: np.ndarray) -> np.ndarray:
+    _require(role in ROLES, f"{role!r} is not a role")
+    if role not in LIMITS:
+        return _array(arrays, role, np.bool_, endog.shape)
+    limit = _array(arrays, role, np.float64, endog.shape)
+    _require((LIMITS[role] * (endog - limit) <= 0).all(), f"the outcome lies beyond {role}")
+    return limit
+
+
+def _read_rows(meta: Json, arrays: StoredArrays, n_rows: int) -> KeptRows:
     index = decode_sequence(meta["index"], "index", arrays)
     index.names = [decode_value(name) for name in meta["index_names"]]
     kept = _array(arrays, "kept_rows", np.int64, (n_rows,))
     _require((np.diff([-1, *kept, len(index)]) > 0).all(), "its rows do not match their labels")
-    return Rows(index, kept.astype(np.intp), bool(meta["labelled"]))
+    return KeptRows(index, kept.astype(np.intp), bool(meta["labelled"]))
 
 
 def _read_variables(
-    meta: Json, arrays: Arrays, shape: tuple[int, ...], namespace: Namespace
+    meta: Json, arrays: StoredArrays, shape: tuple[int, ...], namespace: Namespace
 ) -> Variables:
     n_rows, width = shape
     names = _texts(meta["data_columns"])
@@ -136,18 +149,19 @@ def _read_variables(
         raw[name] = normalize(pd.Series(values))
     _require({*plain, *raw} <= set(names), "a covariate is not a column of the data")
     _require(not raw or meta["formula"] is not None, "it has raw variables but no formula")
-    recipe = None if meta["formula"] is None else _read_recipe(meta["formula"], namespace)
-    return Variables(names, plain, raw, terms, recipe)
+    source = None if meta["formula"] is None else _read_source(meta["formula"], namespace)
+    return Variables(names, plain, raw, terms, source)
 
 
-def _read_recipe(meta: Json, namespace: Namespace) -> Recipe:
-    text, _ = _texts([meta["text"], meta["weights_column"] or ""])
+def _read_source(meta: Json, namespace: Namespace) -> FormulaSource:
+    first = [] if meta["weights_column"] is None else [meta["weights_column"]]
+    text, *reserved = _texts([meta["text"], *first, *meta.get("role_columns", [])])
     constants = {name: decode_value(value) for name, value in meta["constants"].items()}
     functions = {name: namespace.get(name) for name in _texts(meta["functions"])}
-    return Recipe(text, meta["weights_column"], Borrowed(constants, functions))
+    return FormulaSource(text, tuple(reserved), Borrowed(constants, functions))
 
 
-def _array(arrays: Arrays, name: str, dtype: type, shape: tuple[int, ...]) -> np.ndarray:
+def _array(arrays: StoredArrays, name: str, dtype: type, shape: tuple[int, ...]) -> np.ndarray:
     array = arrays[name]
     # "equiv" admits the other byte order.
     fits = array.shape == shape and np.can_cast(array.dtype, dtype, "equiv")

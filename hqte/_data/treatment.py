@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy.util import SortAnythingKey
 
-from hqte._data.columns import is_missing, normalize
+from hqte._data.frames import is_missing, normalize, sort_labels
+from hqte._data.labels import lookalike_labels
 from hqte._data.messages import Note, count_rows, enumeration, label, listing, quote
-from hqte._data.suspicions import lookalike_labels
 from hqte._typing import Mask
 
 
@@ -44,7 +43,7 @@ def code_treatment(column: pd.Series, name: str, treated: Any, control: Any) -> 
 
 def _choose(sizes: dict[Any, int], name: str, treated: Any, control: Any) -> tuple[Any, Any]:
     """The control value and the treated one, given the number of rows with each value."""
-    values = sorted(sizes, key=SortAnythingKey)
+    values = sort_labels(sizes)
     subject = f"The treatment {name!r}"
     if len(values) < 2:
         seen = f"only the value {listing(values)}" if values else "no values"

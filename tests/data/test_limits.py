@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from hqte._data import limits
+from hqte._data.formula import limits
 from hqte.exceptions import FormulaError
 
 

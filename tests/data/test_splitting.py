@@ -3,7 +3,7 @@ import contextlib
 import numpy as np
 import pytest
 
-from hqte._data.splitting import split_formula
+from hqte._data.formula.reading import split_formula
 from hqte.exceptions import FormulaError
 
 

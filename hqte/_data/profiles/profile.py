@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hqte._data.columns import distinct_names, to_pandas
+from hqte._data.frames import distinct_names, to_pandas
 from hqte._data.matrices import read_only
 from hqte._data.messages import listing, quote
 from hqte._typing import Floats
@@ -16,7 +16,7 @@ from hqte.exceptions import ProfileError
 
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class SetValues:
     """Values of raw variables, one mapping per profile."""
 
     values: tuple[dict[str, Any], ...]
@@ -48,7 +48,7 @@ class Difference:
     right: "Profile"
 
 
-Request = Settings | GroupMeans | Vectors | UnitVectors | Difference
+Request = SetValues | GroupMeans | Vectors | UnitVectors | Difference
 
 
 class Profile:
@@ -112,7 +112,7 @@ class Profile:
             raise ProfileError("The profile is empty; leave z out to get the mean profile.")
         settings = tuple(dict(zip(names, row, strict=True)) for row in copy.deepcopy(rows))
         source = quote(settings[0]) if len(settings) == 1 else f"<{len(settings)} rows>"
-        request = Settings(settings, labels, from_data=not isinstance(values, Mapping))
+        request = SetValues(settings, labels, from_data=not isinstance(values, Mapping))
         return _make(request, name, "at", source)
 
     @classmethod

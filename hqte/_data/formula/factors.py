@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from hqte._data.limits import MAX_LEVELS
+from hqte._data.formula.limits import MAX_LEVELS
+from hqte._data.formula.namespace import Namespace
+from hqte._data.labels import UNNAMED
 from hqte._data.messages import quote, suggestion
-from hqte._data.namespace import Namespace
-from hqte._data.suspicions import UNNAMED
 from hqte.exceptions import FormulaError
 
 INTERCEPT_NAME = "Intercept"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hqte._data.columns import TEXT_ADVICE, describe_values
+from hqte._data.frames import TEXT_ADVICE, describe_values
 from hqte._data.messages import Note, listing, quote
 from hqte.exceptions import FormulaError, HQTEWarning
 

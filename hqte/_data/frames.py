@@ -1,5 +1,6 @@
 """Bring frames and columns of any flavour to a few plain dtypes."""
 
+import functools
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -112,6 +113,18 @@ def normalize(column: pd.Series) -> pd.Series:
         kind = "f"
     dtype = {"b": np.bool_, "f": np.float64}.get(kind, np.int64)
     return pd.Series(column.to_numpy(dtype=dtype), copy=True)
+
+
+def sort_labels(labels: Iterable[Any]) -> list[Any]:
+    """In their own order; labels that cannot be compared, by the names of their types."""
+
+    def compare(a: Any, b: Any) -> int:
+        try:
+            return int(a > b) - int(a < b)
+        except TypeError:
+            return compare(type(a).__name__, type(b).__name__)
+
+    return sorted(labels, key=functools.cmp_to_key(compare))
 
 
 def is_numeric(column: pd.Series) -> bool:

@@ -12,15 +12,14 @@ from typing import Any
 
 import numpy as np
 import patsy
-from patsy.contrasts import code_contrast_matrix
-from patsy.redundancy import pick_contrasts_for_term
 
-from hqte._data.evaluation import CodedFactor, Columns
-from hqte._data.factors import INTERCEPT_NAME, Factor
-from hqte._data.limits import check_design_size
+from hqte._data.formula.evaluation import CodedFactor, RawColumns
+from hqte._data.formula.factors import INTERCEPT_NAME, Factor
+from hqte._data.formula.internals import contrast_matrix, new_codings
+from hqte._data.formula.limits import check_design_size
+from hqte._data.formula.namespace import Namespace
+from hqte._data.formula.terms import Term
 from hqte._data.messages import listing
-from hqte._data.namespace import Namespace
-from hqte._data.terms import Term
 from hqte._typing import Floats
 from hqte.exceptions import FormulaError
 
@@ -49,7 +48,7 @@ class Layout:
     """The columns of a design, and how to compute those that are not plain."""
 
     def __init__(
-        self, terms: Sequence[Term], sample: Columns, n_rows: int, borrowed: Namespace
+        self, terms: Sequence[Term], sample: RawColumns, n_rows: int, borrowed: Namespace
     ) -> None:
         """``sample`` holds the variables of all terms but the plain ones."""
         self.names: list[str] = []
@@ -96,7 +95,7 @@ class Layout:
         spanned: dict[frozenset[Factor], set[Any]] = defaultdict(set)
         for term in sorted(terms, key=len):
             family = self._family(term)
-            picks = pick_contrasts_for_term(patsy.Term(term), self._numeric, spanned[family])
+            picks = new_codings(term, self._numeric, spanned[family])
             families[family].append((term, [self._in_order(term, pick) for pick in picks]))
         return families
 
@@ -117,7 +116,7 @@ class Layout:
             coded = self.factors[factor]
             levels = coded.levels or ()
             try:
-                contrast = code_contrast_matrix(full, levels, coded.contrast, patsy.Treatment)
+                contrast = contrast_matrix(full, levels, coded.contrast)
                 if len(contrast.matrix) != len(levels):
                     raise ValueError("the contrast needs one row per level")
             except (patsy.PatsyError, TypeError, ValueError, AttributeError) as error:

@@ -4,24 +4,22 @@ import decimal
 import math
 import numbers
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hqte._data.evaluation import CodedFactor, Columns
-from hqte._data.factors import Factor
-from hqte._data.formula import read_formula
-from hqte._data.layout import Layout
+from hqte._data.covariates import Covariates, FormulaSource
+from hqte._data.formula.evaluation import CodedFactor, RawColumns
+from hqte._data.formula.factors import Factor
+from hqte._data.formula.layout import Layout
+from hqte._data.formula.reading import read_formula
 from hqte._data.matrices import mean_row
 from hqte._data.messages import label, listing, plain, quote
 from hqte._data.target import Population
-from hqte._data.variables import Recipe
+from hqte._matrix import Dense
 from hqte._typing import Floats
 from hqte.exceptions import FormulaError
-
-if TYPE_CHECKING:
-    from hqte._data.design import Design
 
 # Another machine or version may round the same column differently, but not by this share.
 _ROUNDING = 1e-9
@@ -29,10 +27,10 @@ _ROUNDING = 1e-9
 _PROBED_ROWS = 5
 
 
-def with_values_set(design: "Design", values: Mapping[str, Any]) -> Population:
+def with_values_set(covariates: Covariates, values: Mapping[str, Any]) -> Population:
     """Only the columns that depend on ``values`` are computed anew."""
-    variables = design.variables
-    vector = design.pooled_mean.copy()
+    variables, weights = covariates.variables, covariates.sample.given_weights
+    vector = covariates.mean.copy()
     changed, fixed = {}, []
     for name, value in values.items():
         if not pd.api.types.is_scalar(value):
@@ -47,29 +45,29 @@ def with_values_set(design: "Design", values: Mapping[str, Any]) -> Population:
             fixed.append(variables.plain[name])
         else:
             changed[name] = _like(variables.raw[name], name, plain(value))
-    if not changed or variables.recipe is None:
-        return Population(design.sample, vector, fixed=np.array(fixed, np.intp))
+    if not changed or variables.source is None:
+        return Population(covariates.sample, vector, fixed=np.array(fixed, np.intp))
 
-    layout = _layout(design, variables.recipe)
+    layout = _layout(covariates, variables.source)
     updated = {}
     varying: dict[int, Floats] = {}
     for factor, coded in layout.factors.items():
         if not changed.keys().isdisjoint(factor.variables):
-            if factor not in variables.recipe.rowwise:
+            if factor not in variables.source.rowwise:
                 _require_rowwise(factor, coded, variables.raw)
-                variables.recipe.rowwise.add(factor)
+                variables.source.rowwise.add(factor)
             updated[factor] = _evaluate(factor, coded, changed, variables.raw)
     factor_values = layout.values | updated
     for block in layout.blocks:
         if not updated.keys().isdisjoint(block.contrasts):
             rows = block.build(factor_values)
-            vector[block.columns] = rows[0] if len(rows) == 1 else mean_row(rows, design.weights)
+            vector[block.columns] = rows[0] if len(rows) == 1 else mean_row(Dense(rows), weights)
             positions = range(block.columns.start, block.columns.stop)
             if len(rows) == 1:
                 fixed.extend(positions)
             else:
                 varying.update(zip(positions, rows.T, strict=True))
-    return Population(design.sample, vector, fixed=np.array(fixed, np.intp), varying=varying)
+    return Population(covariates.sample, vector, fixed=np.array(fixed, np.intp), varying=varying)
 
 
 def _number(name: str, value: Any) -> float:
@@ -105,7 +103,9 @@ def _like(column: pd.Series, name: str, value: Any) -> pd.Series:
     return levels.iloc[[known.index(value)]].reset_index(drop=True)
 
 
-def _evaluate(factor: Factor, coded: CodedFactor, changed: Columns, sample: Columns) -> np.ndarray:
+def _evaluate(
+    factor: Factor, coded: CodedFactor, changed: RawColumns, sample: RawColumns
+) -> np.ndarray:
     """One row if all the factor's variables are set, else one for each row of the sample."""
     columns = {name: changed.get(name, sample[name]) for name in factor.variables}
     n_rows = max(map(len, columns.values()))
@@ -126,7 +126,7 @@ def _evaluate(factor: Factor, coded: CodedFactor, changed: Columns, sample: Colu
         raise
 
 
-def _require_rowwise(factor: Factor, coded: CodedFactor, sample: Columns) -> None:
+def _require_rowwise(factor: Factor, coded: CodedFactor, sample: RawColumns) -> None:
     """Refuse a factor such as ``I(x - x.mean())``, whose value depends on the other rows."""
     if factor.code is None:
         return
@@ -146,32 +146,32 @@ def _require_rowwise(factor: Factor, coded: CodedFactor, sample: Columns) -> Non
             )
 
 
-def _layout(design: "Design", recipe: Recipe) -> Layout:
+def _layout(covariates: Covariates, source: FormulaSource) -> Layout:
     """The formula's layout; after loading, it is rebuilt and must give the stored design."""
-    if recipe.layout is None:
-        variables, outside = design.variables, recipe.borrowed.namespace()
+    if source.layout is None:
+        variables, outside = covariates.variables, source.borrowed.namespace()
         try:
-            parsed = read_formula(recipe.formula, variables.names, recipe.weights_column, outside)
-            layout = Layout(parsed.terms, variables.raw, len(design.exog), outside)
+            parsed = read_formula(source.formula, variables.names, source.reserved, outside)
+            layout = Layout(parsed.terms, variables.raw, len(covariates.sample.endog), outside)
         except (FormulaError, KeyError) as error:
-            raise _not_rebuilt(recipe, str(error)) from error
-        if tuple(layout.names) != design.exog_names or layout.plain != variables.plain:
-            raise _not_rebuilt(recipe, "It now gives other columns.")
+            raise _not_rebuilt(source, str(error)) from error
+        if tuple(layout.names) != covariates.sample.column_names or layout.plain != variables.plain:
+            raise _not_rebuilt(source, "It now gives other columns.")
         for block in layout.blocks:
-            stored = design.exog[:, block.columns]
+            stored = covariates.sample.exog.take(np.r_[block.columns]).T
             if not _agree(block.build(layout.values), stored, stored):
-                name = design.exog_names[block.columns.start]
-                raise _not_rebuilt(recipe, f"It now gives other values for {name!r}.")
-        recipe.layout = layout
-    return recipe.layout
+                name = covariates.sample.column_names[block.columns.start]
+                raise _not_rebuilt(source, f"It now gives other values for {name!r}.")
+        source.layout = layout
+    return source.layout
 
 
 def _agree(new: np.ndarray, old: np.ndarray, sample: np.ndarray) -> bool:
     return bool((np.abs(new - old) <= _ROUNDING * np.abs(sample).max(axis=0)).all())
 
 
-def _not_rebuilt(recipe: Recipe, reason: str) -> ValueError:
-    own = [name for name in recipe.borrowed.objects if name not in ("np", "pd")]
+def _not_rebuilt(source: FormulaSource, reason: str) -> ValueError:
+    own = [name for name in source.borrowed.objects if name not in ("np", "pd")]
     advice = (
         f"It uses your {listing(own)}: define them as they were, in an importable module for a "
         "pickle, or before HQTEResults.load or in its eval_env for a saved file."

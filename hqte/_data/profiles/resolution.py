@@ -3,23 +3,27 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hqte._data.columns import to_pandas
-from hqte._data.lookup import find_columns, find_grouping
+from hqte._data.covariates import Covariates
+from hqte._data.frames import to_pandas
 from hqte._data.matrices import mean_row
 from hqte._data.messages import label, listing, quote, suggestion
-from hqte._data.profile import Difference, GroupMeans, Profile, Settings, UnitVectors, Vectors
-from hqte._data.setting import with_values_set
+from hqte._data.profiles.profile import (
+    Difference,
+    GroupMeans,
+    Profile,
+    SetValues,
+    UnitVectors,
+    Vectors,
+)
+from hqte._data.profiles.setting import with_values_set
 from hqte._data.target import Population, Target
 from hqte._typing import Indices
 from hqte.exceptions import ProfileError
-
-if TYPE_CHECKING:
-    from hqte._data.design import Design
 
 # A label that spells out more variables no longer fits a table.
 _MOST_VARIABLES_IN_LABEL = 4
@@ -27,15 +31,15 @@ _MOST_VARIABLES_IN_LABEL = 4
 _MOST_GROUPS = 1_000
 
 
-def resolve_targets(design: "Design", z: Any) -> list[Target]:
+def resolve_targets(covariates: Covariates, z: Any) -> list[Target]:
     """Each vector is computed alone, so it does not depend on the others."""
-    targets = _resolve(design, z)
+    targets = _resolve(covariates, z)
     for target in targets:
         name, vector = target.label, target.vector
         if len(bad := np.flatnonzero(~np.isfinite(vector))):
             raise ProfileError(
                 f"Profile {name!r} is not finite ({vector[bad[0]]}) in the column "
-                f"{design.exog_names[bad[0]]!r}."
+                f"{covariates.sample.column_names[bad[0]]!r}."
             )
         if not vector.any():
             raise ProfileError(
@@ -46,7 +50,7 @@ def resolve_targets(design: "Design", z: Any) -> list[Target]:
     return [replace(target, label=name) for target, name in zip(targets, labels, strict=True)]
 
 
-def _resolve(design: "Design", z: Any) -> list[Target]:
+def _resolve(covariates: Covariates, z: Any) -> list[Target]:
     z = to_pandas(z)
     if isinstance(z, Mapping) and any(map(_is_profile, z.values())):
         if not all(map(_is_profile, z.values())):
@@ -55,25 +59,29 @@ def _resolve(design: "Design", z: Any) -> list[Target]:
                 "profiles pass a DataFrame, or a dict of labels and profiles."
             )
         return [
-            each for key, part in z.items() for each in _renamed(_resolve(design, part), label(key))
+            each
+            for key, part in z.items()
+            for each in _renamed(_resolve(covariates, part), label(key))
         ]
     if isinstance(z, list | tuple) and any(_is_profile(part) for part in z):
-        return [each for part in z for each in _resolve(design, part)]
-    return _resolve_profile(design, _as_profile(design, z))
+        return [each for part in z for each in _resolve(covariates, part)]
+    return _resolve_profile(covariates, _as_profile(covariates, z))
 
 
 def _is_profile(value: Any) -> bool:
     return isinstance(value, Profile | Mapping | pd.DataFrame)
 
 
-def _as_profile(design: "Design", z: Any) -> Profile:
+def _as_profile(covariates: Covariates, z: Any) -> Profile:
     if z is None:
         return Profile.mean()
     if isinstance(z, Profile):
         return z
     if isinstance(z, pd.Series | pd.DataFrame):
         names = {str(name) for name in z.keys()}  # noqa: SIM118 (a Series iterates over values)
-        is_design = names == set(design.exog_names) and not names <= set(design.variables.names)
+        is_design = names == set(covariates.sample.column_names) and not names <= set(
+            covariates.variables.names
+        )
         return Profile.vector(z) if is_design else Profile.at(z)
     if isinstance(z, Mapping):
         return Profile.at(z)
@@ -85,36 +93,36 @@ def _as_profile(design: "Design", z: Any) -> Profile:
     return Profile.vector(z)
 
 
-def _resolve_profile(design: "Design", profile: Profile) -> list[Target]:
+def _resolve_profile(covariates: Covariates, profile: Profile) -> list[Target]:
     match request := profile._request:
-        case Settings():
-            resolved = _settings(design, request, profile._name)
+        case SetValues():
+            resolved = _set_values(covariates, request, profile._name)
         case GroupMeans():
-            resolved = _group_means(design, request)
+            resolved = _group_means(covariates, request)
         case Vectors():
-            resolved = _vectors(design, request)
+            resolved = _vectors(covariates, request)
         case UnitVectors():
-            resolved = _unit_vectors(design, request)
+            resolved = _unit_vectors(covariates, request)
         case Difference():
-            resolved = _difference(design, request)
+            resolved = _difference(covariates, request)
     return resolved if profile._name is None else _renamed(resolved, profile._name)
 
 
-def _settings(design: "Design", request: Settings, name: str | None) -> list[Target]:
-    variables = design.variables
-    covariates = [*variables.plain, *variables.raw]
+def _set_values(covariates: Covariates, request: SetValues, name: str | None) -> list[Target]:
+    variables = covariates.variables
+    names = [*variables.plain, *variables.raw]
     used = [each for each in request.values[0] if variables.is_covariate(each)]
     known = set(variables.names)
     for each in request.values[0]:
         if each not in known:
             raise ProfileError(
                 f"The profile sets {each!r}, which is not a variable of the model. "
-                + suggestion(each, covariates)
+                + suggestion(each, names)
             )
         if not variables.is_covariate(each) and not (request.from_data and used):
             raise ProfileError(
                 f"The profile sets {each!r}, which is not among the covariates "
-                f"({listing(covariates)}). For the rows that have that value, use Profile.mean."
+                f"({listing(names)}). For the rows that have that value, use Profile.mean."
             )
     resolved = []
     for k, row in enumerate(request.values):
@@ -122,7 +130,7 @@ def _settings(design: "Design", request: Settings, name: str | None) -> list[Tar
         own = label(request.labels[k]) if request.labels else _describe(values)
         shown = name if name is not None and len(request.values) == 1 else own
         try:
-            resolved.append(Target.of(own, with_values_set(design, values)))
+            resolved.append(Target.of(own, with_values_set(covariates, values)))
         except ValueError as error:
             raise ProfileError(f"Profile {shown!r}: {error}") from error
     return resolved
@@ -134,20 +142,20 @@ def _describe(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={label(value)}" for name, value in values.items())
 
 
-def _group_means(design: "Design", request: GroupMeans) -> list[Target]:
+def _group_means(covariates: Covariates, request: GroupMeans) -> list[Target]:
     if not request.by and request.where is None:
-        return [Target.of("mean", Population(design.sample, design.pooled_mean))]
+        return [Target.of("mean", Population(covariates.sample, covariates.mean))]
     try:
-        rows = np.arange(len(design.exog))
+        rows = np.arange(len(covariates.sample.endog))
         if request.where is not None:
-            rows = rows[design.rows.take_mask(request.where, "where")]
-        keys = [find_grouping(design, each, "by").iloc[rows] for each in request.by]
+            rows = rows[covariates.rows.take_mask(request.where, "where")]
+        keys = [covariates.find_grouping(each, "by").iloc[rows] for each in request.by]
     except ValueError as error:
         raise ProfileError(f"Profile.mean: {error}") from error
     if not len(rows):
         raise ProfileError("Profile.mean: where selects none of the rows in the sample.")
     if not keys:
-        return [Target.of("subgroup mean", _subgroup(design, rows))]
+        return [Target.of("subgroup mean", _subgroup(covariates, rows))]
 
     names = [by if isinstance(by, str) else getattr(by, "name", None) for by in request.by]
     groups = pd.Series(rows, index=rows).groupby(keys, observed=True)
@@ -159,18 +167,20 @@ def _group_means(design: "Design", request: GroupMeans) -> list[Target]:
     return [
         Target.of(
             ", ".join(f"{n or 'group'}={label(v)}" for n, v in zip(names, key, strict=True)),
-            _subgroup(design, members.to_numpy()),
+            _subgroup(covariates, members.to_numpy()),
         )
         for key, members in groups
     ]
 
 
-def _subgroup(design: "Design", rows: Indices) -> Population:
-    return Population(design.sample, mean_row(design.exog, design.weights, rows), rows)
+def _subgroup(covariates: Covariates, rows: Indices) -> Population:
+    sample = covariates.sample
+    weights = None if sample.given_weights is None else sample.given_weights[rows]
+    return Population(sample, mean_row(sample.exog.rows(rows), weights), rows)
 
 
-def _vectors(design: "Design", request: Vectors) -> list[Target]:
-    matrix, names = request.matrix, design.exog_names
+def _vectors(covariates: Covariates, request: Vectors) -> list[Target]:
+    matrix, names = request.matrix, covariates.sample.column_names
     if matrix.shape[1] != len(names):
         raise ProfileError(
             f"z has {matrix.shape[1]:,} entries, but the design has {len(names):,} columns: "
@@ -187,18 +197,19 @@ def _vectors(design: "Design", request: Vectors) -> list[Target]:
     return list(map(Target, map(label, request.labels), matrix))
 
 
-def _unit_vectors(design: "Design", request: UnitVectors) -> list[Target]:
+def _unit_vectors(covariates: Covariates, request: UnitVectors) -> list[Target]:
     try:
-        columns = find_columns(design, request.names, "Profile.coef")
+        columns = covariates.find_columns(request.names, "Profile.coef")
     except ValueError as error:
         raise ProfileError(str(error)) from None
     if not columns:
         raise ProfileError(f"{listing(request.names)} has one level, and so no design column.")
-    return [Target(design.exog_names[j], np.eye(1, len(design.exog_names), j)[0]) for j in columns]
+    names = covariates.sample.column_names
+    return [Target(names[j], np.eye(1, len(names), j)[0]) for j in columns]
 
 
-def _difference(design: "Design", request: Difference) -> list[Target]:
-    left, right = (_resolve_profile(design, side) for side in (request.left, request.right))
+def _difference(covariates: Covariates, request: Difference) -> list[Target]:
+    left, right = (_resolve_profile(covariates, side) for side in (request.left, request.right))
     count = max(len(left), len(right))
     left, right = (side * count if len(side) == 1 else side for side in (left, right))
     if len(left) != len(right):

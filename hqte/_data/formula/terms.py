@@ -9,11 +9,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from patsy import PatsyError
-from patsy.infix_parser import ParseNode
-from patsy.parse_formula import parse_formula
 
-from hqte._data.factors import CARET_ADVICE, Factor, FactorReader
-from hqte._data.limits import MAX_EXPANSION_STEPS, MAX_INTERACTION_ORDER
+from hqte._data.formula.factors import CARET_ADVICE, Factor, FactorReader
+from hqte._data.formula.internals import ParseNode, parse
+from hqte._data.formula.limits import MAX_EXPANSION_STEPS, MAX_INTERACTION_ORDER
 from hqte._data.messages import quote
 from hqte.exceptions import FormulaError
 
@@ -162,7 +161,7 @@ class TermExpander:
 def _parse(text: str) -> ParseNode:
     try:
         # patsy reads one line, and turns only line feeds into spaces.
-        return parse_formula(text.replace("\r", " ").replace("\f", " ")).args[0]
+        return parse(text.replace("\r", " ").replace("\f", " "))
     except (PatsyError, SyntaxError, tokenize.TokenError, AssertionError, ValueError) as error:
         reason = error.message if isinstance(error, PatsyError) else "it is not valid Python"
         origin = getattr(error, "origin", None)

@@ -7,39 +7,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment, EvalFactor, PatsyError
-from patsy.util import SortAnythingKey
 
-from hqte._data import suspicions
-from hqte._data.columns import (
+from hqte._data import labels
+from hqte._data.formula.factors import (
+    CARET_ADVICE,
+    STANDARD_NAMES,
+    Factor,
+    placeholder,
+)
+from hqte._data.formula.internals import is_declared
+from hqte._data.formula.limits import MAX_LEVELS
+from hqte._data.formula.namespace import Namespace
+from hqte._data.frames import (
     as_series,
     describe_values,
     is_missing,
     is_numeric,
     normalize,
     require_finite,
+    sort_labels,
 )
-from hqte._data.factors import (
-    CARET_ADVICE,
-    FORMULA_FUNCTIONS,
-    STANDARD_NAMES,
-    Factor,
-    placeholder,
-)
-from hqte._data.limits import MAX_LEVELS
 from hqte._data.messages import Note, count_rows, listing, quote
-from hqte._data.namespace import Namespace
 from hqte.exceptions import FormulaError
 
-Columns = Mapping[str, pd.Series]
-
-# What C(...) returns: the data, with the contrast and the levels that were asked for.
-_Declared = type(FORMULA_FUNCTIONS["C"]([]))
+RawColumns = Mapping[str, pd.Series]
 
 
 class Expression:
     """A factor whose transforms have learned their knots, means and scales from the sample."""
 
-    def __init__(self, factor: Factor, sample: Columns, borrowed: Namespace) -> None:
+    def __init__(self, factor: Factor, sample: RawColumns, borrowed: Namespace) -> None:
         self.factor = factor
         self._borrowed = borrowed
         if factor.code is None:
@@ -52,14 +49,14 @@ class Expression:
                 self._patsy.memorize_chunk(self._state, step, self._arguments(sample))
                 self._patsy.memorize_finish(self._state, step)
 
-    def __call__(self, columns: Columns) -> tuple[pd.Series | np.ndarray, Any]:
+    def __call__(self, columns: RawColumns) -> tuple[pd.Series | np.ndarray, Any]:
         """A column or a matrix with a row per row; and the ``C(...)`` around it, if any."""
         first = columns[self.factor.variables[0]]
         if self.factor.code is None:
             return first, None
         with self._explained(columns):
             result = self._patsy.eval(self._state, self._arguments(columns))
-            declared = result if isinstance(result, _Declared) else None
+            declared = result if is_declared(result) else None
             values = result.data if declared else result
             if np.ndim(values) not in (1, 2) or len(values) != len(first):
                 raise ValueError("it does not give one value per row")
@@ -69,7 +66,7 @@ class Expression:
                 return np.asarray(values, dtype=np.float64), None
             return as_series(values, "it"), declared
 
-    def _arguments(self, columns: Columns) -> dict[str, pd.Series]:
+    def _arguments(self, columns: RawColumns) -> dict[str, pd.Series]:
         """Copies, because the caller's functions may write to them."""
         arguments = {}
         for position, name in enumerate(self.factor.variables):
@@ -79,7 +76,7 @@ class Expression:
         return arguments
 
     @contextmanager
-    def _explained(self, columns: Columns) -> Iterator[None]:
+    def _explained(self, columns: RawColumns) -> Iterator[None]:
         try:
             with np.errstate(all="ignore"):  # values that are not finite get their own error
                 yield
@@ -89,7 +86,7 @@ class Expression:
             message = f"Cannot evaluate {quote(self.factor.name)}: {reason}."
             raise FormulaError(" ".join([message, *self._hints(columns)])) from cause
 
-    def _hints(self, columns: Columns) -> Iterator[str]:
+    def _hints(self, columns: RawColumns) -> Iterator[str]:
         if self.factor.has_caret:
             yield CARET_ADVICE
         for name in self.factor.variables:
@@ -103,7 +100,7 @@ class Expression:
 class CodedFactor:
     """A covariate factor as numbers: a matrix, or the codes of its levels if it has some."""
 
-    def __init__(self, factor: Factor, sample: Columns, borrowed: Namespace) -> None:
+    def __init__(self, factor: Factor, sample: RawColumns, borrowed: Namespace) -> None:
         self.name = factor.name
         self.notes: list[Note] = []
         self.levels: tuple[Any, ...] | None = None
@@ -115,11 +112,11 @@ class CodedFactor:
             self.notes = self._examine(values, self.levels, declared, factor, sample)
         self.values = self._encode(values)
 
-    def evaluate(self, columns: Columns) -> np.ndarray:
+    def evaluate(self, columns: RawColumns) -> np.ndarray:
         """The counterpart of ``values`` for other rows."""
         return self._encode(self._complete_values(columns)[0])
 
-    def _complete_values(self, columns: Columns) -> tuple[pd.Series | np.ndarray, Any]:
+    def _complete_values(self, columns: RawColumns) -> tuple[pd.Series | np.ndarray, Any]:
         values, declared = self._expression(columns)
         if not isinstance(values, pd.Series) or self._expression.factor.code is None:
             return values, declared
@@ -141,14 +138,14 @@ class CodedFactor:
             levels = [False, True]
         else:
             try:
-                levels = sorted(values.drop_duplicates().tolist(), key=SortAnythingKey)
+                levels = sort_labels(values.drop_duplicates().tolist())
                 hash(tuple(levels))
             except TypeError:
                 raise FormulaError(
                     f"{self.name} must hold numbers or labels, but {describe_values(values)}."
                 ) from None
             if not declared:
-                suspicions.refuse_false_categories(self.name, levels, len(values))
+                labels.refuse_false_categories(self.name, levels, len(values))
         if len(levels) > MAX_LEVELS:
             raise FormulaError(
                 f"{self.name} has {len(levels):,} levels; the limit is {MAX_LEVELS:,}. "
@@ -164,16 +161,16 @@ class CodedFactor:
         levels: tuple[Any, ...],
         declared: Any,
         factor: Factor,
-        sample: Columns,
+        sample: RawColumns,
     ) -> list[Note]:
-        notes = suspicions.lookalike_labels(self.name, levels)
+        notes = labels.lookalike_labels(self.name, levels)
         if values.dtype == object and not declared:
-            notes += suspicions.missing_marks(self.name, levels)
+            notes += labels.missing_marks(self.name, levels)
         if values.dtype.kind == "b" and factor.code is not None and not declared:
-            notes += suspicions.constant_condition(self.name, values.to_numpy())
+            notes += labels.constant_condition(self.name, values.to_numpy())
             for name in factor.variables:
                 if not is_numeric(sample[name]) and ".str." not in factor.code:
-                    notes += suspicions.lookalike_labels(name, sample[name].drop_duplicates())
+                    notes += labels.lookalike_labels(name, sample[name].drop_duplicates())
         return notes
 
     def _encode(self, values: pd.Series | np.ndarray) -> np.ndarray:

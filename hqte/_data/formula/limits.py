@@ -2,6 +2,7 @@
 
 import os
 
+from hqte._data.matrices import FLOAT_BYTES
 from hqte.exceptions import FormulaError
 
 # Room for 50,000 named terms of 40 characters each.
@@ -18,10 +19,6 @@ MAX_COLUMNS = 1_000_000
 MAX_LEVELS = 10_000
 # Half a million rows by 17,000 columns.
 MAX_DESIGN_BYTES = 64 * 2**30
-# Below this a private copy of the input costs nothing that a user would notice.
-MAX_COPIED_BYTES = 100 * 2**20
-
-FLOAT_BYTES = 8
 
 
 def check_design_size(n_rows: int, n_columns: int) -> None:

@@ -1,0 +1,148 @@
+"""The covariates by the names that users give them, for profiles, options and clusters."""
+
+import numbers
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hqte._data.formula.factors import Factor
+from hqte._data.formula.layout import Layout
+from hqte._data.formula.namespace import Borrowed
+from hqte._data.matrices import FLOAT_BYTES, MAX_COPIED_BYTES, mean_row, read_only
+from hqte._data.messages import quote, suggestion
+from hqte._data.rows import KeptRows, require_complete
+from hqte._data.sample import Sample
+from hqte._typing import Floats
+
+
+@dataclass(eq=False)
+class FormulaSource:
+    """How to compute design columns anew. patsy's objects cannot be stored, so are rebuilt."""
+
+    formula: str
+    reserved: tuple[str, ...]  # columns in other roles, which '.' leaves out
+    borrowed: Borrowed
+    layout: Layout | None = None
+    rowwise: set[Factor] = field(default_factory=set)  # factors shown to work on single rows
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FormulaSource, (self.formula, self.reserved, self.borrowed)
+
+
+@dataclass(frozen=True, eq=False)
+class OtherColumns:
+    """Columns that are not covariates, any of which may later be named as a grouping."""
+
+    frame: pd.DataFrame | None = None
+    is_copy: bool = True
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, used: Collection[str]) -> "OtherColumns":
+        """A copy if it is small. Else a view, which only pandas 3 shields from later edits."""
+        unused = sorted(set(frame.columns.tolist()).difference(used))
+        if len(frame) * len(unused) * FLOAT_BYTES > MAX_COPIED_BYTES:
+            return cls(frame.copy(deep=False), is_copy=False)
+        return cls(frame[unused].copy())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OtherColumns, (self.frame if self.is_copy else None,)
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """The raw variables of the rows kept. Each covariate is either plain or raw."""
+
+    names: tuple[str, ...]  # of every column of the data
+    plain: Mapping[str, int]  # the design column that is this variable, and its only use
+    raw: Mapping[str, pd.Series] = field(default_factory=dict)
+    terms: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # start and stop
+    source: FormulaSource | None = None
+    others: OtherColumns = OtherColumns()
+
+    def is_covariate(self, name: str) -> bool:
+        return name in self.plain or name in self.raw
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """A sample's design columns, with the data's rows and variables behind them."""
+
+    sample: Sample
+    rows: KeptRows
+    variables: Variables
+
+    @cached_property
+    def mean(self) -> Floats:
+        """The weighted mean of the design's rows, over both arms."""
+        return read_only(mean_row(self.sample.exog, self.sample.given_weights))
+
+    def find_columns(self, wanted: Any, argument: str) -> tuple[int, ...]:
+        """The positions of terms, design columns or positions."""
+        if wanted is None:
+            return ()
+        items = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+        width = len(self.sample.column_names)
+        positions: list[int] = []
+        for item in items:
+            if isinstance(item, str):
+                positions += self._columns_called(item, argument)
+            elif isinstance(item, bool | np.bool_) or not isinstance(item, numbers.Integral):
+                raise TypeError(
+                    f"{argument} takes names of terms or columns, or positions; got {quote(item)}. "
+                    "Turn a mask into positions with numpy.flatnonzero."
+                )
+            elif 0 <= int(item) < width:
+                positions.append(int(item))
+            else:
+                raise ValueError(
+                    f"{argument} has the position {item}, but the columns run from 0 to "
+                    f"{width - 1}."
+                )
+        return tuple(dict.fromkeys(positions))
+
+    def find_grouping(self, grouping: Any, argument: str) -> pd.Series:
+        """A value for each row kept, from the name of a column of the data or from values."""
+        if not isinstance(grouping, str):
+            return require_complete(self.rows.take(grouping, argument), argument)
+        variables, subject = self.variables, f"{argument}={grouping!r}"
+        if grouping in variables.plain:
+            return pd.Series(self.sample.exog.take(np.array([variables.plain[grouping]]))[0])
+        if grouping in variables.raw:
+            return variables.raw[grouping]
+        if grouping not in variables.names:
+            raise ValueError(
+                f"{subject} is not a column of the data. {suggestion(grouping, variables.names)}"
+            )
+        if variables.others.frame is None:
+            raise ValueError(
+                f"{subject} is not a covariate, so it was not saved with the model. "
+                "Pass its values in place of its name."
+            )
+        return require_complete(variables.others.frame[grouping].iloc[self.rows.kept], subject)
+
+    @cached_property
+    def _named_columns(self) -> dict[str, range]:
+        columns = {**self.variables.plain, **{n: j for j, n in enumerate(self.sample.column_names)}}
+        named = {name: range(j, j + 1) for name, j in columns.items()}
+        return named | {name: range(*span) for name, span in self.variables.terms.items()}
+
+    def _columns_called(self, name: str, argument: str) -> range:
+        named = self._named_columns
+        if name in named:
+            return named[name]
+        matches = [known for known in named if _essence(known) == _essence(name)]
+        if len(matches) == 1:
+            return named[matches[0]]
+        raise ValueError(
+            f"{argument} has {name!r}, which is no term or column of the design. "
+            + suggestion(name, named)
+        )
+
+
+def _essence(name: str) -> list[str]:
+    """A name less its spacing, its style of quotes and the order of its factors."""
+    return sorted("".join(name.split()).replace("'", '"').split(":"))

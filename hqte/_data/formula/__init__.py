@@ -1,0 +1,1 @@
+"""The formula language. No other part of the package knows patsy."""

@@ -1,0 +1,1 @@
+"""From what the user asks for, a `Profile`, to what is estimated, a `Target`."""
