@@ -7,8 +7,8 @@ from types import ModuleType as _ModuleType
 from hqte import exceptions
 from hqte._data import Profile
 from hqte._model import HQTE
-from hqte._report.uniform_test import UniformTestResults
-from hqte._results import HQTEResults
+from hqte._results.conditional import HQTEResults
+from hqte._results.uniform import UniformTestResults
 
 __version__ = _installed_version("hqte")
 

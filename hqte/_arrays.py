@@ -1,15 +1,27 @@
 """Small array tools that several layers need."""
 
 import numpy as np
+from scipy import linalg
 
 from hqte._typing import Floats, Indices
 
 NO_INDICES: Indices = np.empty(0, np.intp)
 
+# Between these, a norm's square neither overflows nor loses digits.
+_SAFE_NORMS = (1e-140, 1e140)
+
 
 def sum_of_squares(rows: Floats) -> Floats:
     """Each row's squared norm, without a temporary of the rows' size."""
     return np.einsum("ij,ij->i", rows, rows)
+
+
+def norms(rows: Floats) -> Floats:
+    """The Euclidean norms along the last axis, in any units."""
+    found = np.sqrt(np.einsum("...j,...j->...", rows, rows))
+    for index in map(tuple, np.argwhere((found < _SAFE_NORMS[0]) | (found > _SAFE_NORMS[1]))):
+        found[index] = linalg.norm(rows[index], check_finite=False)  # slower, as it rescales
+    return found
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:

@@ -6,19 +6,19 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from hqte._analysis.fitting import Fitter
-from hqte._analysis.notices import warn
-from hqte._analysis.options import read_covariance, read_settings
-from hqte._analysis.records import CovType, Description, Specification
-from hqte._analysis.view import View
 from hqte._arguments import SeedLike, suggests_keywords
 from hqte._data import Design, capture_namespace, design_from_arrays, design_from_formula
 from hqte._estimators.records import GammaRule, Method, Solver
+from hqte._fit import Fitter
+from hqte._options import read_settings, read_setup
 from hqte._progress import Progress
-from hqte._results import HQTEResults
+from hqte._report.warnings import warn
+from hqte._results.base import Results
+from hqte._results.conditional import HQTEResults
+from hqte._setup import CovType, Description, Setup
 from hqte._typing import Floats, Mask
 
-Columns = str | int | Sequence[str | int]
+ColumnChoice = str | int | Sequence[str | int]
 
 
 class HQTE:
@@ -154,11 +154,12 @@ class HQTE:
         z: Any = None,
         *,
         method: Method = "rank-score",
+        learner: str = "auto",
         lam: float | Mapping[int, float] | None = None,
         gamma: float | GammaRule | Mapping[int, float | GammaRule] | None = None,
         bandwidth: float | Mapping[int, float] | None = None,
-        keep: Columns | None = None,
-        support: Columns | Mapping[int, Columns] | None = None,
+        keep: ColumnChoice | None = None,
+        support: ColumnChoice | Mapping[int, ColumnChoice] | None = None,
         cov_type: CovType = "analytic",
         cov_kwds: Mapping[str, Any] | None = None,
         solver: Solver = "dual",
@@ -182,6 +183,10 @@ class HQTE:
             The default selects columns by rank-score tests, and debiases a refit on them with
             smoothed scores. ``"published"`` is the recipe of Giessing and Wang (2023). Their
             comparators are ``"lasso"``, ``"refit"``, ``"debiased-lasso"`` and ``"oracle"``.
+        learner : {"auto", "linear"}, default "auto"
+            How the outcome and the treatment are modelled. ``"auto"`` is the built-in adaptive
+            model, and `HQTEResults.added_terms` lists what it added; ``"linear"`` trusts the
+            formula. For the article's methods, ``"auto"`` means ``"linear"``.
         lam : float or mapping, optional
             How hard it is for a column to be selected. In the default method it is the ``|t|`` of
             a rank-score test at which a column enters; the arm then borrows none from the other,
@@ -266,10 +271,18 @@ class HQTE:
             solver=solver,
             maxiter=maxiter,
             rng=rng,
+            learner=learner,
         )
-        covariance, data = read_covariance(self._design, cov_type, cov_kwds)
-        specification = Specification(self._description, settings, covariance)
-        return HQTEResults(View.fit(Fitter(specification, data, n_jobs, progress), z))
+        setup = read_setup(
+            self._design,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            seed=settings.seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        fitter = Fitter(setup, settings)
+        return HQTEResults(fitter, *fitter.fit(z))._warned()
 
     @property
     def endog(self) -> Floats | None:
@@ -309,10 +322,12 @@ class HQTE:
         warn(design.notes)
 
     @classmethod
-    def _behind(cls, view: View) -> Self:
+    def _behind(cls, setup: Setup, param_names: list[str]) -> Self:
         """The model of some results: it shares their data, and names their estimates."""
         model = cls.__new__(cls)
-        model._design = None if view.fitter is None else view.fitter.data.design
-        model._description = view.description
-        model.data = SimpleNamespace(param_names=view.param_names)
+        model._design, model._description = setup.design, setup.description
+        model.data = SimpleNamespace(param_names=param_names)
         return model
+
+
+Results._make_model = HQTE._behind

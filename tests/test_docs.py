@@ -25,7 +25,7 @@ MEMBERS = {
     f"{owner.__name__}.{name}": getattr(owner, name)
     for owner in PUBLIC.values()
     if inspect.isclass(owner) and owner.__name__ in hqte.__all__
-    for name in vars(owner)
+    for name in dir(owner)
     if not name.startswith("_")
 }
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
+from hqte._concerns import Concern
 from hqte._data.target import Target
 from hqte._typing import Floats
 
@@ -37,15 +38,6 @@ class Settings:
     maxiter: int | None = None
     seed: int = 0
     learner: str = "linear"
-
-
-@dataclass(frozen=True)
-class Concern:
-    """A reason to distrust a number; it becomes a warning of its kind."""
-
-    kind: Literal["density", "balance", "convergence", "method"]
-    finding: str  # names the arm, the level or columns, and the measured value
-    remedy: str
 
 
 @dataclass(frozen=True)

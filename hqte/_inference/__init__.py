@@ -1,1 +1,1 @@
-"""Covariances, bands, integrals and tests, from estimates and influence values."""
+"""From influence values or replicates to `Estimates`, and from those to bands and tests."""

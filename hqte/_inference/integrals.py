@@ -7,7 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hqte._arguments import check_flag, check_number
-from hqte._inference.covariance import Curves
+from hqte._arrays import norms, ratio
+from hqte._inference.estimates import Estimates
 from hqte._levels import LEVEL_DECIMALS
 from hqte._typing import Floats
 
@@ -17,20 +18,30 @@ Weight = Callable[[float], float] | ArrayLike | None
 NEGLIGIBLE_TOTAL = 1e-10
 
 
-def integrate(
-    curves: Curves, lower: float | None, upper: float | None, weight: Weight, average: bool
-) -> tuple[Floats, Floats]:
-    """Each curve's integral and its standard error, (K,) each."""
-    rule = _trapezoid_rule(curves.tau, *_check_limits(curves.tau, lower, upper))
-    rule *= _weight_at(curves.tau, weight)
+def integration_rule(
+    tau: Floats, lower: float | None, upper: float | None, weight: Weight, average: bool
+) -> Floats:
+    """The coefficient of each level in an integral, (T,)."""
+    rule = _trapezoid_rule(tau, *_check_limits(tau, lower, upper))
+    rule *= _weight_at(tau, weight)
     if not rule.any():
         raise ValueError("weight is zero at every level between the limits.")
     if check_flag("average", average):
         if abs(rule.sum()) <= NEGLIGIBLE_TOTAL * np.abs(rule).sum():
             raise ValueError("weight integrates to zero, so it has no average. Pass average=False.")
         rule /= rule.sum()
-    variance = [rule @ curves.covariance([k]) @ rule for k in curves.profiles]
-    return (curves.estimate * rule).sum(axis=1), np.sqrt(np.maximum(variance, 0))
+    return rule
+
+
+def integrate(estimates: Estimates, rule: Floats) -> tuple[Floats, Floats]:
+    """Each curve's integral and its standard error, (K,) each; NaN if they need a NaN."""
+    value, terms = (
+        np.where(rule != 0, each * rule, 0) for each in (estimates.value, estimates.std_error)
+    )
+    unit = norms(terms)
+    shares = zip(ratio(terms, unit[:, None]), estimates, strict=True)
+    variance = [share @ cell.correlation() @ share for share, cell in shares]
+    return value.sum(axis=1), unit * np.sqrt(np.maximum(variance, 0))
 
 
 def _trapezoid_rule(tau: Floats, lower: float, upper: float) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from hqte._arguments import check_alpha
-from hqte._inference.covariance import Curves
+from hqte._inference.estimates import Estimates
 from hqte._typing import Floats
 
 
@@ -28,6 +28,13 @@ def limits(estimate: Floats, std_error: Floats, critical: Floats | float) -> Flo
     return np.stack([estimate - critical * std_error, estimate + critical * std_error], axis=-1)
 
 
-def pointwise_intervals(curves: Curves, alpha: float) -> Floats:
+def pointwise_intervals(estimates: Estimates, alpha: float) -> Floats:
     """Limits (K, T, 2) that hold for one estimate at a time."""
-    return limits(curves.estimate, curves.std_error, normal_critical_value(alpha))
+    return limits(estimates.value, estimates.std_error, normal_critical_value(alpha))
+
+
+def statistics(estimate: Floats, std_error: Floats, intervals: Floats) -> Floats:
+    """The six columns of a coefficient table, along a new last axis."""
+    z = standardize(estimate, std_error)
+    columns = np.stack([estimate, std_error, z, two_sided_pvalue(z)], axis=-1)
+    return np.concatenate([columns, intervals], axis=-1)

@@ -1,1 +1,1 @@
-"""Summaries, plots and the saved format, from finished numbers and labels."""
+"""Summaries, tables, plots and warnings, from finished estimates and their labels."""

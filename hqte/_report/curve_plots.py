@@ -34,7 +34,7 @@ def plot_curves(
     *,
     titles: Sequence[str],
     ylabel: str,
-    confidence: str,
+    alpha: float,
     zero_line: bool,
     ax: Any,
 ) -> "Figure":
@@ -46,7 +46,7 @@ def plot_curves(
         line, bands = _draw(panel, tau, curves, k, BLUE, "-", "o")
     canvas.label(titles, LEVEL_LABEL, ylabel)
     kinds = list(reversed(bands))
-    labels = ["Estimate", *(f"{confidence} {kind}" for kind in kinds)]
+    labels = ["Estimate", *(f"{_percent(alpha)} {kind}" for kind in kinds)]
     canvas.legend([line, *(bands[kind] for kind in kinds)], labels, columns=len(labels))
     return canvas.figure
 
@@ -58,7 +58,7 @@ def plot_arm_curves(
     titles: Sequence[str],
     arm_names: Sequence[str],
     ylabel: str,
-    confidence: str,
+    alpha: float,
     ax: Any,
 ) -> "Figure":
     """Both arms' curves and uniform bands, together in a panel for each profile."""
@@ -70,7 +70,7 @@ def plot_arm_curves(
         ]
     canvas.label(titles, LEVEL_LABEL, ylabel)
     handles = [(bands["uniform"], line) for line, bands in drawn]
-    labels = [f"{name}, {confidence} uniform band" for name in arm_names]
+    labels = [f"{name}, {_percent(alpha)} uniform band" for name in arm_names]
     canvas.legend(handles[::-1], labels[::-1], columns=min(len(titles), 2))
     return canvas.figure
 
@@ -98,3 +98,7 @@ def _draw(
     if len(tau) == 1:
         panel.set_xlim(0, 1)
     return line, bands
+
+
+def _percent(alpha: float) -> str:
+    return f"{100 * (1 - alpha):.10g}%"

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from hqte import HQTE, Profile
+from hqte._concerns import Concern
 from hqte._estimators import prepare
-from hqte._estimators.records import Concern
 
 FORMULA = "y ~ x + x2 + C(g) | t"
 QUARTILES = [0.25, 0.5, 0.75]
@@ -55,10 +55,13 @@ class Altered:
 
 
 def alter_fits(monkeypatch, change, where="fitting"):
-    """Alter the main fit, or with where="bootstrap" the replicates."""
-    monkeypatch.setattr(
-        f"hqte._analysis.{where}.prepare", lambda *arguments: Altered(*arguments, change)
-    )
+    """Alter the main fit, or with where="bootstrap" the replicates, or "both"."""
+
+    def prepare_altered(sample, settings):
+        is_chosen = (sample.drawn_from is not None) == (where == "bootstrap") or where == "both"
+        return Altered(sample, settings, change) if is_chosen else prepare(sample, settings)
+
+    monkeypatch.setattr("hqte._fit.prepare", prepare_altered)
 
 
 def add_concerns(monkeypatch, *concerns):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from api.samples import make_model
 
-from hqte._analysis import fitting
+from hqte import _fit
 from hqte._estimators.records import Tuning
 
 
@@ -18,7 +18,7 @@ def model(monkeypatch):
     def stop(sample, settings):
         raise ReachedError(sample, settings)
 
-    monkeypatch.setattr(fitting, "prepare", stop)
+    monkeypatch.setattr(_fit, "prepare", stop)
     return make_model()
 
 
@@ -81,6 +81,7 @@ def test_one_seed_is_drawn_from_a_generator_or_afresh(model):
         ({"cov_type": "clustered"}, "Did you mean 'cluster'"),
         ({"gamma": "1SE"}, "Did you mean '1se'"),
         ({"gamma": -1}, "cannot be negative"),
+        ({"learner": "liner"}, "Did you mean 'linear'"),
         ({"lam": {0: np.inf}}, r"lam\[0\] must be finite"),
         ({"lam": {"treated": 1}}, "0 for control and 1 for treated"),
         ({"bandwidth": 0.5}, "between 0 and 0.5"),

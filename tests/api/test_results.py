@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import hqte
-from hqte import HQTE, HQTEResults, UniformTestResults
-from hqte._analysis import fitting
+from hqte import HQTE, HQTEResults, UniformTestResults, _fit
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +35,7 @@ def test_the_public_names_are_the_promised_ones():
     members = """params bse tvalues pvalues param_names model nobs method tau z converged conf_int
         cov_params summary_frame summary t_test wald_test save load at arm cov_function conf_band
         integrate uniform_test plot plot_arms plot_balance plot_cov plot_cv diagnostics
-        pilot_params densities balancing_weights default_model_infos"""
+        pilot_params densities balancing_weights added_terms default_model_infos"""
     assert public(HQTEResults) == set(members.split())
 
 
@@ -60,7 +59,11 @@ def test_importing_loads_no_heavy_optional_package():
 def test_estimates_are_near_the_truth_and_in_the_users_order(results):
     assert results.params.index.names == ["profile", "tau"]
     assert list(results.params.index) == [(label, tau) for label in PROFILES for tau in QUARTILES]
-    assert np.all(np.abs(results.params - np.repeat([0, 2], 3)) < 3.5 * results.bse)
+    assert_allclose(results.params, np.repeat([0, 2], 3), atol=0.35)
+    # Two arms of 200 normal errors, one standard deviation from the mean of x.
+    tau = np.tile(QUARTILES, 2)
+    oracle = np.sqrt(2 * 2 * tau * (1 - tau) / 200) / stats.norm.pdf(stats.norm.ppf(tau))
+    assert_allclose(results.bse, oracle, rtol=0.25)
     assert results.param_names[:4] == ["young[0.25]", "young[0.5]", "young[0.75]", "old[0.25]"]
     assert results.z["x"].to_dict() == {"young": -1, "old": 1}
     assert (results.nobs, results.method, results.converged) == (400, "rank-score", True)
@@ -111,7 +114,7 @@ def test_a_profiles_numbers_do_not_depend_on_how_it_was_asked(options):
 
 
 def test_at_prepares_nothing_again(results, monkeypatch):
-    monkeypatch.setattr(fitting, "prepare", None)
+    monkeypatch.setattr(_fit, "prepare", None)
     assert results.at({"x": 0}).params.shape == (3,)
 
 
@@ -137,7 +140,7 @@ def test_row_values_carry_the_datas_labels(results):
 def test_diagnostics_and_pilots_sit_in_their_own_cells():
     model = make_model(n=401)
     results = model.fit(QUARTILES, PROFILES)
-    fit = results._view.fitter._estimator.fit(*model._design.resolve_targets(PROFILES["old"]))[1]
+    fit = results._fitter._estimator.fit(*model._design.resolve_targets(PROFILES["old"]))[1]
     row = results.diagnostics.loc[("old", 0.75, 1)]
     assert (row["nobs"], results.diagnostics["nobs"].iloc[0]) == (200, 201)
     assert_allclose(row["ess"], fit.diagnostics["ess"][2])
@@ -201,6 +204,6 @@ def test_bad_questions_are_refused(results, ask, message):
 
 
 def test_too_many_profiles_are_refused_before_any_is_fitted(monkeypatch):
-    monkeypatch.setattr(fitting, "prepare", None)
+    monkeypatch.setattr(_fit, "prepare", None)
     with pytest.raises(ValueError, match="in batches"):
         make_model().fit(np.linspace(0.1, 0.9, 1000), np.ones((2000, 5)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hqte._inference.covariance import Curves, SamplingError
+from hqte._inference.estimates import Estimates, Part
 
 
 def curves_with(estimate, covariance, tau=None, df=np.inf):
@@ -12,12 +12,8 @@ def curves_with(estimate, covariance, tau=None, df=np.inf):
     tau = np.linspace(0.1, 0.9, n_levels) if tau is None else np.asarray(tau)
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(np.maximum(values, 0))
-    no_rows = np.empty((n_levels, 0))
-    errors = [
-        SamplingError((no_rows, no_rows), (0 * scores, scores), np.full((3, n_levels), df))
-        for scores in np.split(root, n_profiles)
-    ]
-    return Curves(tau, estimate, errors)
+    cells, part = tuple(map(str, range(n_profiles))), Part(root.reshape(*estimate.shape, -1))
+    return Estimates(cells, tau, estimate, np.full(estimate.shape, df), (part,))
 
 
 def bridge(tau):

@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from hqte import HQTE
-from hqte._inference.clusters import ClusteredArm, clustered_error
-from hqte._inference.covariance import Curves
+from hqte._data.sample import Sample
+from hqte._inference.effects import EFFECT, gather
+from hqte._inference.influence import Influence, measure
+from hqte._matrix import Dense
 from hqte.exceptions import EstimationError, HQTEWarning
 
 MEDIAN = np.array([0.5])
@@ -17,16 +19,16 @@ SCORE_SD = 0.5  # of a rank score at the median; the outcomes below stand in for
 
 def least_squares(y, exog, treated, clusters):
     """The effect at the mean row, with the finite-sample factor that estimators apply."""
-    arms, estimates = [], []
+    arms, kernel = [], np.array([[SCORE_SD**2]])
     for rows in (~treated, treated):
         inverse = np.linalg.pinv(exog[rows])
         loading, coef = exog.mean(axis=0) @ inverse, inverse @ y[rows]
-        estimates.append(exog.mean(axis=0) @ coef)
+        estimate = exog.mean(axis=0, keepdims=True) @ coef
         factor = np.sqrt(rows.sum() / (rows.sum() - exog.shape[1]))
         influence = factor * loading * (y[rows] - exog[rows] @ coef)
-        arms.append(ClusteredArm(clusters[rows], loading[None], influence[None], exog[rows]))
-    error = clustered_error(MEDIAN, tuple(arms), clusters.max() + 1)
-    return Curves(MEDIAN, np.array([[estimates[1] - estimates[0]]]), [error])
+        arms.append(Influence(estimate, influence[None], True, loading[None], kernel, exog[rows]))
+    cell = measure(arms, Sample(y, Dense(exog), treated, (), clusters=clusters))
+    return gather(["mean"], MEDIAN, [cell]).curves[EFFECT]
 
 
 def half_width(curves):
@@ -68,7 +70,7 @@ def test_intervals_cover_with_few_clusters(n_treated, n_covariates, unequal):
         clusters = np.repeat(np.arange(24), sizes)
         exog = np.column_stack([np.ones(24), rng.normal(size=(24, n_covariates))])[clusters]
         curves = least_squares(outcomes(rng, clusters, 0.4), exog, clusters < n_treated, clusters)
-        covered.append(abs(curves.estimate.item()) < half_width(curves))
+        covered.append(abs(curves.value.item()) < half_width(curves))
     assert 0.93 <= np.mean(covered) <= 0.985
 
 

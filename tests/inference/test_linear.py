@@ -140,3 +140,21 @@ def test_identical_profiles_cannot_be_compared(results):
     twins = results.at({"a": PROFILES["old"], "b": PROFILES["old"]})
     with pytest.raises(ValueError, match="no sampling variance"):
         twins.t_test("a[0.2] = b[0.2]")
+
+
+def test_labelled_restrictions_are_matched_by_label(results):
+    matrix = np.random.default_rng(2).normal(size=(2, 8))
+    expected = results.t_test((matrix, [1, 2])).statistic
+    for labels in (results.param_names, results.params.index):
+        frame = pd.DataFrame(matrix, ["a", "b"], labels).iloc[:, ::-1]
+        values = pd.Series({"b": 2, "a": 1})
+        assert_allclose(results.t_test((frame, values)).statistic, expected)
+        assert_allclose(results.t_test((frame.loc["b"], 2)).statistic, expected[1])
+        assert_allclose(results.t_test(([frame.loc["a"], matrix[1]], [1, 2])).statistic, expected)
+        assert_allclose(results.wald_test(frame).statistic, results.wald_test(matrix).statistic)
+    assert_allclose(results.t_test((pd.DataFrame(matrix), [1, 2])).statistic, expected)
+    assert_allclose(results.t_test(pd.Series({"old[0.3]": 1})).effect, results.params["old", 0.3])
+    with pytest.raises(ValueError, match=r"name no estimate: 'old\[0.35\]'"):
+        results.t_test(pd.Series({"old[0.35]": 1}))
+    with pytest.raises(ValueError, match="more than once"):
+        results.t_test(pd.Series(1, ["old[0.3]"] * 2))

@@ -7,12 +7,12 @@ from inference.known_curves import bridge, curves_with
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from hqte._inference.uniform import uniform_band, uniform_test
+from hqte._inference.bands import uniform_band, uniform_test
 
 
 def critical_values(curves, alpha=0.05, over="tau", reps=100_000):
     band = uniform_band(curves, alpha, over=over, reps=reps, seed=0)
-    return (band[..., 1] - curves.estimate) / curves.std_error
+    return (band[..., 1] - curves.value) / curves.std_error
 
 
 def pvalue(curves, null, over="tau", reps=100_000):

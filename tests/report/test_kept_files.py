@@ -10,7 +10,6 @@ Release 0.1.0 saved both from ``api.samples.make_frame``, in which the effect is
 
 from pathlib import Path
 
-import numpy as np
 from numpy.testing import assert_allclose
 
 from hqte import HQTEResults
@@ -32,8 +31,9 @@ def test_a_file_with_data_shows_its_numbers():
 def test_a_file_with_data_takes_new_profiles():
     results = HQTEResults.load(SAVED / "format-1.hqte").at({"x": 0.5, "x2": 0, "g": "v"})
     assert results.z.loc[:, ["x", "C(g)[T.v]", "C(g)[T.w]"]].to_numpy().tolist() == [[0.5, 1, 0]]
-    assert np.all(np.abs(results.params - 1.5) < 3.5 * results.bse)
-    assert np.all(results.bse < 0.6)
+    assert_allclose(results.params, 1.5, atol=0.4)
+    assert_allclose(results.bse, 0.35, rtol=0.25)
+    assert results._fitter.settings.learner == "linear"
 
 
 def test_a_file_without_data_shows_its_numbers():

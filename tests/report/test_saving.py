@@ -4,6 +4,7 @@ import copy
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -25,7 +26,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hqte import HQTE, HQTEResults
 from hqte._estimators.records import CrossValidation
-from hqte._report import archive
+from hqte._storage import archive
 from hqte.exceptions import DensityWarning
 
 FRAMES = ("z", "diagnostics", "pilot_params", "densities", "balancing_weights")
@@ -110,7 +111,7 @@ def test_warnings_come_back_as_notes_only(monkeypatch, path):
 def test_cross_validation_is_kept(monkeypatch, path):
     paths = tuple(CrossValidation(*np.arange(3.0 * n).reshape(3, n)) for n in (2, 5))
     alter_fits(monkeypatch, lambda fit, arm, *_: replace(fit, cross_validation=paths * arm))
-    control, treated = reloaded(make_model().fit([0.4, 0.6]), path)._view.analysis.fits[0].arms
+    control, treated = reloaded(make_model().fit([0.4, 0.6]), path)._details.arms[0]
     assert control.cross_validation == ()
     assert treated.cross_validation[1].loss.tolist() == [5, 6, 7, 8, 9]
 
@@ -138,7 +139,7 @@ def test_the_file_is_json_and_arrays_and_always_the_same(path):
     results.save(path)
     assert path.read_bytes() == first
     with np.load(path, allow_pickle=False) as members:
-        assert json.loads(members["manifest.json"])["version"] == 1
+        assert json.loads(members["manifest.json"])["version"] == 2
         assert members["treated/estimate"] - members["control/estimate"] == results.params.item()
     with zipfile.ZipFile(path) as members:
         assert all(name.endswith(".npy") for name in members.namelist()[1:])
@@ -146,7 +147,7 @@ def test_the_file_is_json_and_arrays_and_always_the_same(path):
 
 def test_a_pickle_leaves_out_the_estimator():
     results = make_model().fit()
-    assert type(results._view.fitter._estimator).__name__.encode() not in pickle.dumps(results)
+    assert type(results._fitter._estimator).__name__.encode() not in pickle.dumps(results)
 
 
 @pytest.mark.parametrize("failure", [OSError("disk full"), KeyboardInterrupt()])
@@ -182,3 +183,43 @@ def test_bad_places_are_refused(tmp_path):
         results.save(3)
     with pytest.raises(FileNotFoundError):
         HQTEResults.load(tmp_path / "absent.hqte")
+
+
+def test_a_write_protected_file_stays_as_it_is(path):
+    path.write_text("old")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError) as refused:
+        make_model().fit().save(path)
+    assert (refused.value.filename, path.read_text()) == (str(path), "old")
+
+
+def test_an_error_of_the_system_names_the_users_path(monkeypatch, path):
+    def refuse(draft, target):
+        raise PermissionError(13, "Permission denied", str(draft))
+
+    monkeypatch.setattr(archive.Path, "replace", refuse)
+    with pytest.raises(PermissionError) as refused:
+        make_model().fit().save(path)
+    assert refused.value.filename == str(path)
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_added_terms_are_listed_and_kept(monkeypatch, path, remove_data):
+    terms = ("x:x2",), ("x:x2", "x^2")
+    alter_fits(monkeypatch, lambda fit, arm, *_: replace(fit, added_terms=terms[arm]))
+    loaded = reloaded(make_model().fit(z=PROFILES), path, remove_data=remove_data)
+    assert (loaded.added_terms, loaded.arm(0).added_terms) == (["x:x2", "x^2"], ["x:x2"])
+    assert "added x:x2, x^2." in loaded.summary().extra_txt
+
+
+@pytest.mark.parametrize(
+    ("options", "stored"),
+    [
+        ({}, "auto"),
+        ({"learner": "linear"}, "linear"),
+        ({"method": "oracle", "support": "x"}, "linear"),
+    ],
+)
+def test_the_learner_is_kept_and_shown(path, options, stored):
+    summary = reloaded(make_model().fit(**options), path).summary()
+    assert re.search(rf"Learner: +{stored} ", str(summary))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hqte._inference.covariance import Curves, student_factor
+from hqte._arrays import norms, ratio
+from hqte._inference.estimates import Estimates, student_factor
 from hqte._typing import Floats
 
 # Eigenvalues of a correlation matrix this far below the largest are rounding error.
@@ -21,45 +22,45 @@ class Combinations:
     """Linear combinations of the estimates."""
 
     estimate: Floats
-    covariance: Floats
+    std_error: Floats
+    correlation: Floats
     df: float
-
-    @property
-    def std_error(self) -> Floats:
-        return np.sqrt(np.diag(self.covariance))
 
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A chi-squared statistic, and a caution if the covariance is too noisy for that law."""
+    """A chi-squared statistic, and a warning if the covariance is too noisy for that law."""
 
     statistic: float
     rank: int
-    caution: str | None
+    warning: str | None
 
 
-def combine(curves: Curves, matrix: Floats) -> Combinations:
-    """Apply an (m, KT) matrix, forming only the covariance of the profiles that it touches."""
-    by_profile = matrix.reshape(len(matrix), *curves.estimate.shape)
-    touched = np.flatnonzero(by_profile.any(axis=(0, 2))).tolist()
-    used = by_profile[:, touched].reshape(len(matrix), -1)
-    covariance = used @ curves.covariance(touched) @ used.T
-    if_uncorrelated = used**2 @ curves.std_error[touched].ravel() ** 2
-    constant = np.flatnonzero(np.diag(covariance) <= RANK_TOLERANCE * if_uncorrelated)
+def combine(estimates: Estimates, matrix: Floats) -> Combinations:
+    """Apply an (m, KT) matrix, forming only the covariance of the cells that it touches."""
+    by_cell = matrix.reshape(len(matrix), *estimates.value.shape)
+    estimates.require_errors((by_cell != 0).any(axis=0), "The test")
+    cells = np.flatnonzero(by_cell.any(axis=(0, 2))).tolist()
+    touched, used = estimates.select(cells), by_cell[:, cells].reshape(len(matrix), -1)
+    terms = used * np.nan_to_num(touched.std_error).ravel()
+    if_uncorrelated = norms(terms)
+    shares = ratio(terms, if_uncorrelated[:, None])
+    covariance = shares @ touched.correlation() @ shares.T
+    constant = np.flatnonzero(np.diag(covariance) <= RANK_TOLERANCE)
     if constant.size:
         raise ValueError(
             f"Restriction {constant[0] + 1} has no sampling variance, so it cannot be tested. "
             "It may compare two identical profiles; leave it out."
         )
-    estimate = used @ curves.estimate[touched].ravel()
-    return Combinations(estimate, covariance, curves.typical_df(touched))
+    estimate, scale = used @ np.nan_to_num(touched.value).ravel(), np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(scale, scale)
+    return Combinations(estimate, if_uncorrelated * scale, correlation, touched.typical_df)
 
 
 def wald_test(combinations: Combinations, values: Floats) -> WaldTest:
     """Test all restrictions at once; redundant ones do not count."""
-    scale = combinations.std_error
-    gap = (combinations.estimate - values) / scale
-    eigenvalues, vectors = np.linalg.eigh(combinations.covariance / np.outer(scale, scale))
+    gap = (combinations.estimate - values) / combinations.std_error
+    eigenvalues, vectors = np.linalg.eigh(combinations.correlation)
     varying = eigenvalues > RANK_TOLERANCE * eigenvalues[-1]
     components, rank = vectors.T @ gap, int(varying.sum())
     if np.any(np.abs(components[~varying]) > CONTRADICTION_TOLERANCE):
@@ -69,10 +70,10 @@ def wald_test(combinations: Combinations, values: Floats) -> WaldTest:
             "can measure. Test fewer, or use uniform_test()."
         )
     statistic = float(np.sum(components[varying] ** 2 / eigenvalues[varying]))
-    return WaldTest(statistic, rank, _caution(rank, combinations.df))
+    return WaldTest(statistic, rank, _warning(rank, combinations.df))
 
 
-def _caution(rank: int, df: float) -> str | None:
+def _warning(rank: int, df: float) -> str | None:
     if np.isinf(df) or _true_size(rank, df) <= MAX_TRUE_SIZE:
         return None
     return (

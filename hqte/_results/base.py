@@ -1,6 +1,9 @@
-"""The results of a fit, and all that can be asked of them."""
+"""All that can be asked of estimates of any kind."""
 
+import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -9,68 +12,87 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults
 
-from hqte._analysis import figures, frames, hypotheses, loading, saving
-from hqte._analysis.summary import summarize
-from hqte._analysis.view import View
-from hqte._arguments import SeedLike, suggests_keywords
-from hqte._data import capture_namespace
+from hqte._arguments import (
+    SeedLike,
+    check_alpha,
+    check_choice,
+    check_flag,
+    list_choices,
+    resolve_seed,
+    suggests_keywords,
+)
+from hqte._data import Note, capture_namespace, read_restrictions
+from hqte._data.sample import ARM_NAMES
+from hqte._inference import bands, integrals, pointwise, restrictions
+from hqte._inference.bands import DEFAULT_REPS
+from hqte._inference.effects import EFFECT, Effects
+from hqte._inference.estimates import Estimates
 from hqte._inference.integrals import Weight
-from hqte._inference.uniform import DEFAULT_REPS
-from hqte._report.archive import PathLike
-from hqte._report.uniform_test import UniformTestResults
+from hqte._levels import format_level, format_levels
+from hqte._report import curve_plots, frames, summary
+from hqte._report.tables import EscapedSummary
+from hqte._report.warnings import merge_concerns, warn, warn_of_concerns
+from hqte._results.contrasts import NormalContrasts, chi_squared_result, match_labels
+from hqte._results.uniform import UniformTestResults
+from hqte._setup import Setup
+from hqte._storage import format_2
+from hqte._storage.archive import PathLike
+from hqte._storage.checked import Arrays
 from hqte._typing import Floats
+from hqte.exceptions import HQTEWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from hqte._model import HQTE
+Labels = str | Sequence[str] | None
 
-Profiles = str | Sequence[str] | None
+BANDS = {
+    "both": ("uniform", "pointwise"),
+    "uniform": ("uniform",),
+    "pointwise": ("pointwise",),
+    None: (),
+}
+ARMS_ALPHA = 0.05  # arm(d).plot offers any other level
+SUMMARY_NULLS = ("zero", "constant")
 
 
-class HQTEResults:
-    """Estimates at K profiles and T levels, as returned by :meth:`HQTE.fit`.
+class Results(ABC):
+    """Estimates in K cells at T levels, shown as the effect or as one arm.
 
-    Results never change: every attribute hands out a fresh object. Estimates are indexed by
-    ``(profile, tau)``, profile by profile in the order given, even if there is only one.
-
-    Parameters
-    ----------
-    view : object
-        Private. Results come from `HQTE.fit`, `at`, `arm` and `load`.
-
-    Examples
-    --------
-    >>> from hqte import HQTE, Profile, simulation
-    >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-    >>> z = {"low": Profile.at({"x3": -1}), "high": Profile.at({"x3": 1})}
-    >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75], z)
-    >>> bool(results.params["high", 0.5] > results.params["low", 0.5])
-    True
+    The class of an estimand sets the names below, and fills in the hooks at the end.
     """
 
-    __slots__ = ("_view",)
+    __slots__ = ("_curve", "_effects", "_setup")
+
+    _KIND: ClassVar[str]  # in a saved file
+    _NOUN: ClassVar[str]  # what a cell is: the name of the index's first level
+    _FOR_OTHER_CELLS: ClassVar[str] = ""  # advice that ends the error for an unknown label
+
+    # The model's module sets this. It imports the results, so they cannot import it.
+    _make_model: ClassVar[Callable[[Setup, list[str]], Any]]
 
     default_model_infos: ClassVar[Mapping[str, Callable[[Any], str]]] = MappingProxyType(
         {"N": lambda results: str(results.nobs)}
     )
     """The rows that statsmodels' ``summary_col`` adds below the estimates."""
 
-    def __init__(self, view: View) -> None:
-        self._view = view
+    def __init__(self, setup: Setup, effects: Effects, curve: int = EFFECT) -> None:
+        self._setup, self._effects, self._curve = setup, effects, curve
 
     def __repr__(self) -> str:
-        return f"<HQTEResults: {self._view}>"
+        n_cells, n_levels = self._estimates.value.shape
+        shape = f"{n_cells} x {n_levels} ({self._NOUN}s x levels)"
+        return f"<{type(self).__name__}: {self._quantity} at {shape}; {self._setup.description}>"
 
     @property
     def params(self) -> pd.Series:
         """The estimates, (KT,)."""
-        return frames.series(self._view, self._view.curves.estimate)
+        return pd.Series(self._estimates.value.flatten(), index=self._index())
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors, (KT,)."""
-        return frames.series(self._view, self._view.curves.std_error)
+        return pd.Series(self._estimates.std_error.flatten(), index=self._index())
 
     @property
     def tvalues(self) -> pd.Series:
@@ -85,102 +107,25 @@ class HQTEResults:
     @property
     def param_names(self) -> list[str]:
         """Flat labels of the estimates: ``tau[0.25]`` for one profile, else ``old[0.25]``."""
-        return self._view.param_names
+        return frames.estimate_names(self._estimates)
 
     @property
-    def model(self) -> "HQTE":
-        """A shallow copy of the model that was fitted."""
-        from hqte._model import HQTE  # which imports this module
-
-        return HQTE._behind(self._view)
+    def model(self) -> Any:
+        """A shallow copy of the `HQTE` that was fitted."""
+        return Results._make_model(self._setup, self.param_names)
 
     @property
     def nobs(self) -> int:
         """The number of rows in both arms together."""
-        return self._view.nobs
-
-    @property
-    def method(self) -> str:
-        """The name of the estimator."""
-        return self._view.settings.method
+        return sum(self._setup.description.arm_sizes)
 
     @property
     def tau(self) -> Floats:
         """The levels, in increasing order, (T,)."""
-        return np.array(self._view.settings.tau)
+        return self._estimates.tau.copy()
 
-    @property
-    def z(self) -> pd.DataFrame:
-        """The profiles' design vectors, (K, p)."""
-        return frames.design_vectors(self._view)
-
-    @property
-    def converged(self) -> bool:
-        """Whether every solver behind the estimates met its optimality conditions."""
-        return self._view.converged
-
-    @property
-    def diagnostics(self) -> pd.DataFrame:
-        """What each step of the method did, by ``(profile, tau, arm)``.
-
-        The columns are ``nobs`` (the arm's rows), ``lam``, ``n_selected`` (columns in the
-        pilot), ``bandwidth``, ``n_clipped`` (rows whose density was bounded), ``gamma``,
-        ``imbalance`` (the largest that the weights leave), ``ess`` (the weights' effective
-        sample size), ``converged``, and ``crossing`` (how far the quantile lies below that of a
-        lower level; NaN for contrasts and coefficients).
-        """
-        return frames.diagnostics(self._view)
-
-    @property
-    def pilot_params(self) -> pd.DataFrame:
-        """The pilot's coefficients: p rows, and columns ``(profile, tau, arm)``.
-
-        They follow selection, so they have no standard errors. For inference on a coefficient,
-        use `Profile.coef`.
-        """
-        return frames.pilot_params(self._view)
-
-    @property
-    def densities(self) -> pd.DataFrame:
-        """The outcome's density at each row's fitted quantile; columns ``(profile, tau)``."""
-        return frames.by_row(self._view, "density")
-
-    @property
-    def balancing_weights(self) -> pd.DataFrame:
-        """Each row's weight; columns ``(profile, tau)``.
-
-        Within each arm, the weighted sum of the design's rows is close to the profile.
-        """
-        return frames.by_row(self._view, "balancing_weights")
-
-    def at(self, z: Any) -> "HQTEResults":
-        """Estimate at other profiles, reusing all the work that does not depend on them.
-
-        The numbers are those that `HQTE.fit` gives for the same profiles. A bootstrap is run
-        again, on the same resamples.
-
-        Parameters
-        ----------
-        z : dict, Series, DataFrame, array_like, Profile or None
-            The profiles, as in `HQTE.fit`.
-
-        Returns
-        -------
-        HQTEResults
-            Results for the new profiles alone.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
-        >>> results.at({"x3": 1}).z["x3"].tolist()
-        [1.0]
-        """
-        return HQTEResults(self._view.at(z))
-
-    def arm(self, d: int) -> "HQTEResults":
-        """Take one arm's conditional quantiles, in place of the difference between the arms.
+    def arm(self, d: int) -> Self:
+        """Take one arm's quantiles, in place of the difference between the arms.
 
         Parameters
         ----------
@@ -200,7 +145,15 @@ class HQTEResults:
         >>> (results.arm(1).params - results.arm(0).params).equals(results.params)
         True
         """
-        return HQTEResults(self._view.arm(d))
+        if not isinstance(d, Integral | np.bool_) or d not in (0, 1):
+            control, treated = self._setup.description.arm_labels
+            raise ValueError(
+                f"d must be 0 for the control arm ({control}) or 1 for the treated arm "
+                f"({treated}); got {d!r}."
+            )
+        shown = copy.copy(self)
+        shown._curve = int(d)
+        return shown
 
     @suggests_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -229,7 +182,7 @@ class HQTEResults:
         >>> bool(lower < results.params["mean", 0.5] < upper)
         True
         """
-        return frames.pointwise_intervals(self._view, alpha)
+        return pd.DataFrame(self._intervals(check_alpha(alpha)).reshape(-1, 2), self._index())
 
     @suggests_keywords
     def conf_band(
@@ -269,7 +222,8 @@ class HQTEResults:
         >>> bool((results.conf_band()[0] < results.conf_int()[0]).all())
         True
         """
-        return frames.uniform_intervals(self._view, alpha, over, reps, rng)
+        limits = self._band(self._positions(None), check_alpha(alpha), over, reps, self._seed(rng))
+        return pd.DataFrame(limits.reshape(-1, 2), self._index())
 
     def cov_params(self) -> pd.DataFrame:
         """Compute the covariance of all estimates, across levels and profiles.
@@ -287,35 +241,7 @@ class HQTEResults:
         >>> results.cov_params().shape
         (3, 3)
         """
-        return frames.joint_covariance(self._view)
-
-    @suggests_keywords
-    def cov_function(self, profile: str | None = None, other: str | None = None) -> pd.DataFrame:
-        """Compute the covariance function H of Giessing and Wang (2023).
-
-        It is `nobs` times a block of `cov_params`.
-
-        Parameters
-        ----------
-        profile : str, optional
-            The label of the rows' profile; required if there are several.
-        other : str, optional
-            The label of the columns' profile; by default the same.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by level on both sides, (T, T).
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
-        >>> results.cov_function().columns.tolist()
-        [0.25, 0.5, 0.75]
-        """
-        return frames.covariance_function(self._view, profile, other)
+        return pd.DataFrame(self._estimates.cov(), self._index(), self._index(), copy=False)
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear restrictions ``R @ params = q``, one at a time.
@@ -324,7 +250,8 @@ class HQTEResults:
         ----------
         r_matrix : array_like, tuple or str
             ``R`` of shape (m, KT), a tuple ``(R, q)``, or equations in `param_names` that are
-            separated by commas.
+            separated by commas. A Series, or the columns of a DataFrame, labelled like `params`
+            or `param_names` are matched by label; estimates that they omit count as zero.
 
         Returns
         -------
@@ -340,7 +267,10 @@ class HQTEResults:
         >>> results.t_test("high[0.5] = low[0.5]").pvalue < 0.05
         array([ True])
         """
-        return hypotheses.t_test(self._view, r_matrix)
+        combined, values = self._restrict(r_matrix)
+        statistic = pointwise.standardize(combined.estimate - values, combined.std_error)
+        names, title = [f"c{row}" for row in range(len(values))], "Test for Constraints"
+        return NormalContrasts(combined.estimate, combined.std_error, statistic, names, title)
 
     def wald_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear restrictions ``R @ params = q`` jointly.
@@ -369,7 +299,10 @@ class HQTEResults:
         >>> results.wald_test("tau[0.25] = tau[0.5] = tau[0.75]").df_denom
         2
         """
-        return hypotheses.wald_test(self._view, r_matrix)
+        test = restrictions.wald_test(*self._restrict(r_matrix))
+        if test.warning is not None:
+            warn([Note(HQTEWarning, test.warning)])
+        return chi_squared_result(test.statistic, test.rank)
 
     @suggests_keywords
     def integrate(
@@ -405,7 +338,15 @@ class HQTEResults:
         >>> results.integrate(0.25, 0.5, average=True).summary_frame().index.tolist()
         ['mean']
         """
-        return hypotheses.integrate(self._view, lower, upper, weight, average)
+        estimates, tau = self._estimates, self._estimates.tau
+        rule = integrals.integration_rule(tau, lower, upper, weight, average)
+        estimates.require_errors(rule != 0, "The integral")
+        value, std_error = integrals.integrate(estimates, rule)
+        span = f"[{format_level(lower or tau[0])}, {format_level(upper or tau[-1])}]"
+        kind = ("" if weight is None else "weighted ") + ("average" if average else "integrated")
+        title = f"{kind} {self._quantity} over {span}".capitalize()
+        statistic = pointwise.standardize(value, std_error)
+        return NormalContrasts(value, std_error, statistic, estimates.cells, title)
 
     @suggests_keywords
     def uniform_test(
@@ -417,6 +358,8 @@ class HQTEResults:
         rng: SeedLike = None,
     ) -> UniformTestResults:
         """Test a hypothesis at all fitted levels at once, by the largest t statistic.
+
+        Estimates that are NaN, because they are not identified, take no part.
 
         Parameters
         ----------
@@ -444,7 +387,26 @@ class HQTEResults:
         >>> bool(results.uniform_test("homogeneous").pvalue["all"] < 0.05)
         True
         """
-        return hypotheses.uniform_test(self._view, null, over, reps, rng)
+        estimates, identified = self._estimates, ~np.isnan(self._estimates.value)
+        axis = bands.NULLS[check_choice("null", null, bands.NULLS)].centred_along
+        if axis is not None and identified.shape[axis] == 1:
+            what = (f"{self._NOUN}s", "levels")[axis]
+            raise ValueError(
+                f"null={null!r} compares {what}, and these results have only one. Fit at least two."
+            )
+        test = self._test(null, over, reps, self._seed(rng))
+        estimates.require_errors(identified & np.isnan(test.pvalue)[:, None], "The test")
+        tau = [format_level(level) for level in estimates.tau]
+        where = (
+            f"all {len(tau)} levels from {tau[0]} to {tau[-1]}" if tau[1:] else f"level {tau[0]}"
+        )
+        if not identified.all():
+            where += (
+                f", but where unidentified ({format_levels(estimates.tau[~identified.all(0)])})"
+            )
+        labels = ("all",) if test.joint else estimates.cells
+        rows = zip(labels, test.statistic.tolist(), test.pvalue.tolist(), strict=True)
+        return UniformTestResults(f"{self._in_words(null)} at {where}", int(reps), rows, self._NOUN)
 
     @suggests_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -468,7 +430,11 @@ class HQTEResults:
         >>> results.summary_frame().columns.tolist()
         ['coef', 'std err', 'z', 'P>|z|', 'Conf. Int. Low', 'Conf. Int. Upp.']
         """
-        return frames.summary_frame(self._view, alpha)
+        estimates, intervals = self._estimates, self._intervals(check_alpha(alpha))
+        table = pointwise.statistics(estimates.value, estimates.std_error, intervals)
+        return pd.DataFrame(
+            table.reshape(estimates.value.size, -1), self._index(), frames.SUMMARY_COLUMNS
+        )
 
     @suggests_keywords
     def summary(
@@ -506,12 +472,26 @@ class HQTEResults:
                       Heterogeneous Quantile Treatment Effect Results
         ===...
         """
-        return summarize(self._view, yname, xname, title, alpha)
+        names = summary.row_names(xname, self.param_names)
+        statistics = self.summary_frame(alpha).to_numpy()
+        if len(self.tau) == 1:
+            body = [summary.coefficient_table(names, statistics, alpha)]
+        else:
+            tests = {
+                self._in_words(null): self._test(null, "tau", DEFAULT_REPS, self._setup.seed)
+                for null in SUMMARY_NULLS
+            }
+            body = summary.curve_tables(self._estimates, names, statistics, tests, alpha)
+        left, right = self._facts()
+        if yname is not None:
+            left["Dep. Variable"] = str(yname)
+        heading = f"{self._title()} Results" if title is None else str(title)
+        return EscapedSummary([summary.facts_table(heading, left, right), *body], self._notes())
 
     @suggests_keywords
     def plot(
         self,
-        profile: Profiles = None,
+        profile: Labels = None,
         *,
         alpha: float = 0.05,
         band: str | None = "both",
@@ -543,10 +523,20 @@ class HQTEResults:
         >>> results.plot(band="uniform").axes[0].get_ylabel()
         'Effect on y'
         """
-        return figures.plot(self._view, profile, alpha, band, ax)
+        cells, outcome = self._positions(profile), self._setup.description.endog_name
+        is_effect = self._curve == EFFECT
+        return curve_plots.plot_curves(
+            self.tau,
+            self._curve_set(cells, check_alpha(alpha), check_choice("band", band, BANDS)),
+            titles=self._panel_titles(cells),
+            ylabel=f"{self._quantity.capitalize()} {'on' if is_effect else 'of'} {outcome}",
+            alpha=alpha,
+            zero_line=is_effect,
+            ax=ax,
+        )
 
     @suggests_keywords
-    def plot_arms(self, profile: Profiles = None, *, ax: Any = None) -> "Figure":
+    def plot_arms(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
         """Plot both arms' quantile curves with their 95% uniform bands.
 
         Parameters
@@ -567,87 +557,16 @@ class HQTEResults:
         >>> results.plot_arms().axes[0].get_ylabel()
         'Quantile of y'
         """
-        return figures.plot_arms(self._view, profile, ax)
-
-    @suggests_keywords
-    def plot_balance(self, profile: Profiles = None, *, ax: Any = None) -> "Figure":
-        """Plot how far each arm lies from the profile, before and after weighting.
-
-        Up to 20 of the worst balanced columns are shown, in pooled standard deviations, each at
-        the level where its gap is widest.
-
-        Parameters
-        ----------
-        profile, ax : optional
-            As in `plot`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure, which is not shown.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
-        >>> results.at({"x3": 1}).plot_balance().axes[0].get_yticklabels()[-1].get_text()
-        'x3'
-        """
-        return figures.plot_balance(self._view, profile, ax)
-
-    @suggests_keywords
-    def plot_cov(self, profile: Profiles = None, *, ax: Any = None) -> "Figure":
-        """Plot `cov_function` as a heat map.
-
-        Parameters
-        ----------
-        profile, ax : optional
-            As in `plot`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure, which is not shown.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
-        >>> results.plot_cov().axes[0].get_title()
-        'Mean profile'
-        """
-        return figures.plot_cov(self._view, profile, ax)
-
-    @suggests_keywords
-    def plot_cv(self, profile: Profiles = None, *, ax: Any = None) -> "Figure":
-        """Plot the cross-validated loss against gamma, for each arm and level.
-
-        Parameters
-        ----------
-        profile, ax : optional
-            As in `plot`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure, which is not shown.
-
-        Raises
-        ------
-        ValueError
-            If gamma was not chosen by cross-validation.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 100, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit(gamma="1se")
-        >>> results.plot_cv().axes[0].get_xscale()
-        'log'
-        """
-        return figures.plot_cv(self._view, profile, ax)
+        cells = self._positions(profile)
+        return curve_plots.plot_arm_curves(
+            self.tau,
+            [self.arm(d)._curve_set(cells, ARMS_ALPHA, "uniform") for d in (0, 1)],
+            titles=self._panel_titles(cells),
+            arm_names=self._setup.description.arm_names,
+            ylabel=f"Quantile of {self._setup.description.endog_name}",
+            alpha=ARMS_ALPHA,
+            ax=ax,
+        )
 
     @suggests_keywords
     def save(self, fname: PathLike, remove_data: bool = False) -> None:
@@ -664,6 +583,11 @@ class HQTEResults:
             Whether to leave out all that has a value per row. Tables, bands and tests still
             work; `at`, `densities`, `balancing_weights` and `plot_balance` do not.
 
+        Raises
+        ------
+        PermissionError
+            If the file exists and is write-protected.
+
         Examples
         --------
         >>> from tempfile import TemporaryDirectory
@@ -673,7 +597,10 @@ class HQTEResults:
         >>> with TemporaryDirectory() as folder:
         ...     results.save(f"{folder}/effects.hqte", remove_data=True)
         """
-        saving.save(self._view, fname, remove_data)
+        remove_data = check_flag("remove_data", remove_data)
+        own = self._own_state(remove_data)
+        saved = format_2.Saved(self._KIND, self._setup, self._effects, self._curve, *own)
+        format_2.save(fname, saved, remove_data)
 
     @classmethod
     @suggests_keywords
@@ -712,4 +639,132 @@ class HQTEResults:
         True
         """
         namespace = capture_namespace(eval_env, reference=2)  # this frame and its decorator's
-        return cls(loading.load(fname, namespace))
+        return format_2.load(fname, namespace, cls._KIND, cls._restore)
+
+    @property
+    def _estimates(self) -> Estimates:
+        """The curve that is shown."""
+        return self._effects.curves[self._curve]
+
+    @property
+    def _arms(self) -> list[int]:
+        """The arms on which the curve rests."""
+        return [0, 1] if self._curve == EFFECT else [self._curve]
+
+    @property
+    def _quantity(self) -> str:
+        """What the curve is, in words."""
+        return "effect" if self._curve == EFFECT else f"{ARM_NAMES[self._curve]} quantile"
+
+    def _warned(self) -> Self:
+        """Raise the warnings of a fit that is new."""
+        warn_of_concerns(self._effects, self._NOUN)
+        return self
+
+    def _index(self, *inner: pd.Index) -> pd.MultiIndex:
+        return frames.estimate_index(self._estimates, self._NOUN, *inner)
+
+    def _seed(self, rng: SeedLike) -> int:
+        """The seed of a simulation: the fit's own, unless another is given."""
+        return self._setup.seed if rng is None else resolve_seed(rng)
+
+    def _position(self, label: Any, argument: str | None = None) -> int:
+        """The position of the cell with this label; None means the only one."""
+        cells = self._estimates.cells
+        if label is None and len(cells) == 1:
+            return 0
+        if label is None or str(label) not in cells:
+            raise ValueError(
+                f"{argument or self._NOUN} must be the label of a fitted {self._NOUN}; "
+                f"got {label!r}. {list_choices(label, cells)}{self._FOR_OTHER_CELLS}"
+            )
+        return cells.index(str(label))
+
+    def _positions(self, labels: Any) -> list[int]:
+        """The positions of the cells with this label or these labels; None means all."""
+        if labels is None:
+            return list(range(len(self._estimates.cells)))
+        several = isinstance(labels, list | tuple) and len(labels) > 0
+        return [self._position(label) for label in (labels if several else [labels])]
+
+    def _restrict(self, r_matrix: Any) -> tuple[restrictions.Combinations, Floats]:
+        names = self.param_names
+        matrix, values = read_restrictions(match_labels(r_matrix, names, self._index()), names)
+        return restrictions.combine(self._estimates, matrix), values
+
+    def _in_words(self, null: str) -> str:
+        if null == "zero" and self._curve != EFFECT:
+            return f"Zero {self._quantity}"
+        return bands.NULLS[null].words.format(self._quantity, self._NOUN)
+
+    def _curve_set(self, cells: list[int], alpha: float, band: str | None) -> curve_plots.CurveSet:
+        limits = {
+            kind: self._band(cells, alpha, "tau", DEFAULT_REPS, self._setup.seed)
+            if kind == "uniform"
+            else self._intervals(alpha)[cells]
+            for kind in BANDS[band]
+        }
+        return curve_plots.CurveSet(self._estimates.value[cells], limits)
+
+    # The hooks. Every table, summary and plot takes its limits and tests from the first three.
+
+    def _intervals(self, alpha: float) -> Floats:
+        """Pointwise limits, (K, T, 2)."""
+        return pointwise.pointwise_intervals(self._estimates, alpha)
+
+    def _band(self, cells: list[int], alpha: float, over: str, reps: int, seed: int) -> Floats:
+        """Uniform limits for the cells at these positions, (cells, T, 2)."""
+        chosen = self._estimates.select(cells)
+        return bands.uniform_band(chosen, alpha, over=over, reps=reps, seed=seed)
+
+    def _test(self, null: str, over: str, reps: int, seed: int) -> bands.UniformTest:
+        """A uniform test; NaN where it needs a standard error that is NaN."""
+        return bands.uniform_test(self._estimates, null, over=over, reps=reps, seed=seed)
+
+    def _panel_titles(self, cells: list[int]) -> list[str]:
+        return [self._estimates.cells[k] for k in cells]
+
+    def _facts(self) -> tuple[dict[str, str], dict[str, str]]:
+        """The left and the right column of the summary's header."""
+        model, cells = self._setup.description, self._estimates.cells
+        arms = " vs ".join(model.arm_labels[d] for d in reversed(self._arms))
+        left = {
+            "Dep. Variable": model.endog_name,
+            "Treatment": f"{model.treatment_name} ({arms})",
+            **self._method_facts(),
+            self._NOUN.capitalize(): cells[0] if len(cells) == 1 else f"{len(cells)} {self._NOUN}s",
+        }
+        right = {
+            "No. Observations": str(self.nobs),
+            "Treated / Control": f"{model.arm_sizes[1]} / {model.arm_sizes[0]}",
+            "No. Regressors": str(len(model.exog_names)),
+            "Covariance Type": self._setup.covariance.cov_type,
+        }
+        return left, right
+
+    def _notes(self) -> list[str]:
+        """The notes below the summary."""
+        model = self._setup.description
+        return [
+            summary.reading_note(self.tau, self._quantity),
+            *(["Rows have sampling weights."] if model.weighted else []),
+            *summary.covariance_notes(self._setup.covariance, self._estimates),
+            *(note.text for note in (*model.notes, *merge_concerns(self._effects, self._NOUN))),
+        ]
+
+    @abstractmethod
+    def _title(self) -> str:
+        """The summary's title, which the word "Results" follows."""
+
+    @abstractmethod
+    def _method_facts(self) -> dict[str, str]:
+        """The rows of the summary's header that say how the estimates were made."""
+
+    @abstractmethod
+    def _own_state(self, remove_data: bool) -> tuple[dict[str, Any], Arrays]:
+        """The JSON and arrays that only this kind saves; with ``remove_data``, nothing by row."""
+
+    @classmethod
+    @abstractmethod
+    def _restore(cls, saved: format_2.Saved) -> Self:
+        """Results from a file. A missing key or a ValueError is reported as damage."""

@@ -1,10 +1,12 @@
 """The saved file: an uncompressed ZIP of one JSON manifest and plain ``.npy`` arrays."""
 
+import errno
 import io
 import json
 import math
 import os
 import shutil
+import stat
 import tokenize
 import uuid
 import zipfile
@@ -17,10 +19,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 FORMAT = "hqte-results"
-VERSION = 1  # every later release reads every earlier version
+VERSION = 2  # every later release reads every earlier version
 MANIFEST = "manifest.json"
 NPY_VERSION = (1, 0)
 
+WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 ZIP_SIGNATURE = b"PK\x03\x04"
 
 # What the readers of ZIP, JSON and array headers raise on bytes that they cannot follow.
@@ -47,21 +50,16 @@ def write(fname: PathLike, content: dict[str, Any], arrays: Mapping[str, np.ndar
     if target.exists() and not target.is_file():
         raise ValueError(f"Cannot save to {fname}: it exists and is not a file. Name a file.")
     manifest = {"format": FORMAT, "version": VERSION, "hqte": version("hqte"), "content": content}
-    draft = target.with_name(f".hqte-{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            _write_members(file, manifest, arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+        _replace(target, manifest, arrays)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise type(error)(error.errno, error.strerror, os.fspath(fname)) from None
 
 
-def read(fname: PathLike) -> tuple[Any, dict[str, np.ndarray]]:
-    """The content and arrays that `write` was given. Nothing in the file is executed."""
+def read(fname: PathLike) -> tuple[int, Any, Mapping[str, np.ndarray]]:
+    """The format's version, and what `write` was given. Nothing in the file is executed."""
     with _as_path(fname).open("rb") as file:
         if file.read(len(ZIP_SIGNATURE)) != ZIP_SIGNATURE:
             raise _foreign(fname)
@@ -76,7 +74,7 @@ def read(fname: PathLike) -> tuple[Any, dict[str, np.ndarray]]:
             arrays = {name.removesuffix(".npy"): _read_array(archive.read(name)) for name in names}
         except DAMAGE as error:
             raise damaged(fname, error) from error
-    return manifest.get("content"), arrays
+    return manifest["version"], manifest.get("content"), arrays
 
 
 def damaged(fname: PathLike, cause: Exception) -> ValueError:
@@ -86,6 +84,23 @@ def damaged(fname: PathLike, cause: Exception) -> ValueError:
         f"{fname} is truncated or damaged ({reason or type(cause).__name__}). "
         "Copy it again from its source, or save the results anew."
     )
+
+
+def _replace(target: Path, manifest: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    # A rename asks only the folder's leave, and the superuser's access ignores a file's mode.
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & WRITABLE):
+        raise PermissionError(errno.EACCES, "The file is write-protected")
+    draft = target.with_name(f".hqte-{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            _write_members(file, manifest, arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _write_members(

@@ -3,13 +3,17 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, get_args
 
-from hqte._analysis.records import CovarianceOptions, CovType, Data
 from hqte._arguments import SeedLike, check_choice, check_integer, check_number, resolve_seed
 from hqte._data import Design
 from hqte._estimators.records import GammaRule, Method, Settings, Solver, Tuning
 from hqte._levels import read_levels
+from hqte._parallel import check_n_jobs
+from hqte._progress import Progress, check_progress
+from hqte._setup import CovarianceOptions, CovType, Description, Setup
 
 Value = TypeVar("Value")
+
+LEARNERS = ("auto", "linear")
 
 COVARIANCE_KEYWORDS = {"analytic": (), "cluster": ("groups",), "bootstrap": ("reps", "groups")}
 
@@ -34,6 +38,7 @@ def read_settings(
     solver: Any,
     maxiter: Any,
     rng: SeedLike,
+    learner: Any,
 ) -> Settings:
     """Check the options that decide the estimates."""
 
@@ -66,11 +71,14 @@ def read_settings(
         solver=check_choice("solver", solver, get_args(Solver)),
         maxiter=None if maxiter is None else check_integer("maxiter", maxiter, minimum=1),
         seed=resolve_seed(rng),
+        learner=_read_learner(learner, method),
     )
 
 
-def read_covariance(design: Design, cov_type: Any, cov_kwds: Any) -> tuple[CovarianceOptions, Data]:
-    """Check the options that decide the covariance, and assign the rows to any clusters."""
+def read_setup(
+    design: Design, *, cov_type: Any, cov_kwds: Any, seed: int, n_jobs: int, progress: Progress
+) -> Setup:
+    """Check the options that all estimands share, and assign the rows to any clusters."""
     cov_type = check_choice("cov_type", cov_type, get_args(CovType))
     keywords = _read_covariance_keywords(cov_type, cov_kwds)
     clusters = design.resolve_groups(keywords["groups"]) if "groups" in keywords else None
@@ -79,7 +87,20 @@ def read_covariance(design: Design, cov_type: Any, cov_kwds: Any) -> tuple[Covar
         given = keywords.get("reps", DEFAULT_BOOTSTRAP_REPS)
         reps = check_integer("reps", given, MIN_BOOTSTRAP_REPS, MAX_BOOTSTRAP_REPS)
     n_clusters = None if clusters is None else int(clusters.max()) + 1
-    return CovarianceOptions(cov_type, n_clusters, reps), Data(design, clusters)
+    return Setup(
+        Description.of(design),
+        CovarianceOptions(cov_type, n_clusters, reps),
+        seed,
+        design,
+        clusters,
+        check_n_jobs(n_jobs),
+        check_progress(progress),
+    )
+
+
+def _read_learner(learner: Any, method: str) -> str:
+    learner = check_choice("learner", learner, LEARNERS)
+    return learner if method == "rank-score" else "linear"
 
 
 def _read_covariance_keywords(cov_type: str, cov_kwds: Any) -> Mapping[str, Any]:

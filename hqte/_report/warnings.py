@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from hqte._analysis.records import Analysis
 from hqte._data import Note
+from hqte._inference.effects import EFFECT, Effects
 from hqte.exceptions import BalanceWarning, ConvergenceWarning, DensityWarning, HQTEWarning
 
 CATEGORIES: dict[str, type[HQTEWarning]] = {
@@ -18,30 +18,32 @@ CATEGORIES: dict[str, type[HQTEWarning]] = {
 
 # A warning must be readable at a glance; the summary's notes list every finding.
 MAX_FINDINGS_IN_WARNING = 4
-MAX_PROFILES_NAMED = 5
+MAX_CELLS_NAMED = 5
 
 PACKAGE = Path(__file__).parents[1]
 
 
-def merge_concerns(analysis: Analysis, max_findings: int | None = None) -> list[Note]:
-    """One note for each kind of concern: every distinct finding, where it holds, and remedies."""
-    notes = []
+def merge_concerns(effects: Effects, noun: str, max_findings: int | None = None) -> list[Note]:
+    """One note for each kind of concern: every distinct finding, where it holds, and remedies.
+
+    ``noun`` says what a cell is, such as "profile".
+    """
+    notes, labels = [], effects.curves[EFFECT].cells
     for kind, category in CATEGORIES.items():
         findings: dict[str, dict[str, None]] = {}
         remedies: dict[str, None] = {}
-        for label, fit in zip(analysis.labels, analysis.fits, strict=True):
-            for concern in fit.concerns:
+        for label, concerns in zip(labels, effects.concerns, strict=True):
+            for concern in concerns:
                 if concern.kind == kind:
                     findings.setdefault(concern.finding, {})[label] = None
                     remedies[concern.remedy] = None
         if not findings:
             continue
-        n_profiles = len(analysis.labels)
         parts = [
             # What is wrong with a method everywhere has no place to name.
             text
-            if kind == "method" and len(at) == n_profiles
-            else _locate(text, list(at), n_profiles)
+            if kind == "method" and len(at) == len(labels)
+            else _locate(text, list(at), len(labels), noun)
             for text, at in findings.items()
         ]
         if max_findings is not None and len(parts) > max_findings:
@@ -51,9 +53,9 @@ def merge_concerns(analysis: Analysis, max_findings: int | None = None) -> list[
     return notes
 
 
-def warn_of_concerns(analysis: Analysis) -> None:
+def warn_of_concerns(effects: Effects, noun: str) -> None:
     """Raise the warnings of a fit."""
-    warn(merge_concerns(analysis, MAX_FINDINGS_IN_WARNING))
+    warn(merge_concerns(effects, noun, MAX_FINDINGS_IN_WARNING))
 
 
 def warn(notes: Sequence[Note]) -> None:
@@ -71,14 +73,14 @@ def as_sentence(text: str) -> str:
     return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
 
 
-def name_profiles(labels: Sequence[str]) -> str:
-    """Some profiles, for a message."""
-    named = ", ".join(repr(label) for label in labels[:MAX_PROFILES_NAMED])
-    unnamed = len(labels) - MAX_PROFILES_NAMED
+def name_cells(labels: Sequence[str], noun: str) -> str:
+    """Some cells, for a message."""
+    named = ", ".join(repr(label) for label in labels[:MAX_CELLS_NAMED])
+    unnamed = len(labels) - MAX_CELLS_NAMED
     more = f" and {unnamed} more" if unnamed > 0 else ""
-    return f"profile{'s' if len(labels) > 1 else ''} {named}{more}"
+    return f"{noun}{'s' if len(labels) > 1 else ''} {named}{more}"
 
 
-def _locate(finding: str, labels: list[str], n_profiles: int) -> str:
-    where = f"all {n_profiles} profiles" if len(labels) == n_profiles > 1 else name_profiles(labels)
+def _locate(finding: str, labels: list[str], n_cells: int, noun: str) -> str:
+    where = f"all {n_cells} {noun}s" if len(labels) == n_cells > 1 else name_cells(labels, noun)
     return f"{finding.rstrip('. ')} ({where})"

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from hqte._report.blocks import uniform_test_table
+from hqte._report.summary import uniform_test_table
 from hqte._report.tables import EscapedSummary
 
 
@@ -20,6 +20,8 @@ class UniformTestResults:
         The number of simulated draws.
     rows : iterable of tuple
         A label, a statistic and a p-value for each test.
+    noun : str, default "profile"
+        What the labels are of.
 
     Examples
     --------
@@ -33,10 +35,12 @@ class UniformTestResults:
     ['mean']
     """
 
-    __slots__ = ("_null", "_reps", "_rows")
+    __slots__ = ("_noun", "_null", "_reps", "_rows")
 
-    def __init__(self, null: str, reps: int, rows: Iterable[tuple[str, float, float]]) -> None:
-        self._null, self._reps, self._rows = null, reps, tuple(rows)
+    def __init__(
+        self, null: str, reps: int, rows: Iterable[tuple[str, float, float]], noun: str = "profile"
+    ) -> None:
+        self._null, self._reps, self._rows, self._noun = null, reps, tuple(rows), noun
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -80,8 +84,8 @@ class UniformTestResults:
         >>> results.uniform_test().summary_frame().columns.tolist()
         ['statistic', 'pvalue']
         """
-        frame = pd.DataFrame(list(self._rows), columns=["profile", "statistic", "pvalue"])
-        return frame.set_index("profile")
+        frame = pd.DataFrame(list(self._rows), columns=[self._noun, "statistic", "pvalue"])
+        return frame.set_index(self._noun)
 
     def summary(self) -> Summary:
         """Tabulate the test.
@@ -101,6 +105,6 @@ class UniformTestResults:
         Profile,sup statistic,p-value
         mean,...
         """
-        table = uniform_test_table("Profile", self._rows, title=f"H0: {self._null}")
+        table = uniform_test_table(self._noun.capitalize(), self._rows, title=f"H0: {self._null}")
         note = f"P-values are from {self._reps:,} draws of the largest t statistic."
         return EscapedSummary([table], [note])

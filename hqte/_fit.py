@@ -1,0 +1,210 @@
+"""The fit of conditional effects: prepare the estimator, fit each profile, and gather."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from hqte._arrays import norms
+from hqte._concerns import Concern
+from hqte._data.sample import ARM_NAMES, Sample
+from hqte._data.target import Target
+from hqte._estimators import prepare
+from hqte._estimators.records import ArmFit, CrossValidation, Estimator, Settings
+from hqte._inference.bootstrap import Replicate
+from hqte._inference.effects import Effects
+from hqte._inference.influence import Cell, Influence, measure
+from hqte._levels import format_levels
+from hqte._progress import showing_stages
+from hqte._setup import Setup
+from hqte._threads import one_blas_thread
+from hqte._typing import Floats
+from hqte.exceptions import EstimationError
+
+# Results keep a few numbers per profile, level, and row or column; this many take about 10 GB.
+MAX_KEPT_NUMBERS = 500_000_000
+
+# Neighbouring estimates cross by chance on a fine grid, but not by this many standard errors.
+ALARMING_DROP = 3.0
+
+DIAGNOSTIC_TYPES = {
+    "lam": float,
+    "n_selected": int,
+    "bandwidth": float,
+    "n_clipped": int,
+    "gamma": float,
+    "imbalance": float,
+    "ess": float,
+    "converged": bool,
+    "crossing": float,
+}
+
+
+@dataclass(frozen=True)
+class ArmDetails:
+    """What is kept of one arm's fit at one profile, besides the estimates."""
+
+    pilot: Floats  # (T, p)
+    diagnostics: dict[str, Floats]  # (T,) each
+    cross_validation: tuple[CrossValidation, ...]
+    added_terms: tuple[str, ...]
+    # (T, n), or (1, n) if all levels share them, or (1, 0) once the data are removed
+    density: Floats
+    balancing_weights: Floats
+
+
+@dataclass(frozen=True)
+class Details:
+    """What a fit of K profiles keeps, besides the estimates."""
+
+    z: Floats  # (K, p)
+    arms: tuple[tuple[ArmDetails, ...], ...]  # by profile, then by arm
+
+
+class Fitter:
+    """Fits any profiles, doing the work that does not depend on them only once."""
+
+    def __init__(self, setup: Setup, settings: Settings) -> None:
+        self.setup, self.settings = setup, settings
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The estimator is large, and preparing it again gives the same one.
+        return {name: value for name, value in vars(self).items() if name != "_estimator"}
+
+    def fit(self, z: Any) -> tuple[Effects, Details]:
+        """Fit the profiles that ``z`` stands for."""
+        with one_blas_thread():
+            targets = self.setup.design_for("at()").resolve_targets(z)
+            self._check_size(len(targets))
+            cells, arms = zip(*self._fit_profiles(targets), strict=True)
+        labels, tau = [target.label for target in targets], np.array(self.settings.tau)
+        effects = self.setup.infer(labels, tau, cells, partial(_refit, self.settings, targets))
+        return effects, Details(np.array([target.vector for target in targets]), arms)
+
+    def _fit_profiles(self, targets: list[Target]) -> list[tuple[Cell, tuple[ArmDetails, ...]]]:
+        clustered = None if self.setup.clusters is None else self.setup.sample
+        with showing_stages(self.setup.progress):
+            work = _Work(self._estimator, np.array(self.settings.tau), targets, clustered)
+            if len(targets) == 1:
+                return [_fit_profile(work, 0)]
+        return self.setup.map(_fit_profile, work, len(targets), "Profiles")
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        return prepare(self.setup.sample, self.settings)
+
+    def _check_size(self, n_profiles: int) -> None:
+        model, reps = self.setup.description, self.setup.covariance.reps or 0
+        per_profile = len(self.settings.tau) * (sum(model.arm_sizes) + len(model.exog_names) + reps)
+        if n_profiles * per_profile > MAX_KEPT_NUMBERS and n_profiles > 1:
+            raise ValueError(
+                f"The results for {n_profiles:,} profiles would not fit in memory: with these "
+                f"data and levels the limit is {max(MAX_KEPT_NUMBERS // per_profile, 1):,} at a "
+                "time. Pass the profiles to at() in batches, or fit fewer levels."
+            )
+
+
+@dataclass(frozen=True)
+class _Work:
+    """What the fit of every profile starts from."""
+
+    estimator: Estimator
+    tau: Floats
+    targets: list[Target]
+    clustered: Sample | None  # only a clustered covariance needs the rows sent to workers
+
+
+def _fit_profile(work: _Work, k: int) -> tuple[Cell, tuple[ArmDetails, ...]]:
+    fits = work.estimator.fit(work.targets[k])
+    concerns = [concern for fit in fits for concern in fit.concerns]
+    for name, fit in zip(ARM_NAMES, fits, strict=True):
+        concerns += _crossing(name, work.tau, fit)
+    arms = [_influence(work, d, fit) for d, fit in enumerate(fits)]
+    return measure(arms, work.clustered, concerns), tuple(map(_details, fits))
+
+
+def _refit(settings: Settings, targets: Sequence[Target], resample: Sample) -> list[Replicate]:
+    """One replicate of the bootstrap, in which an error at one profile spares the others."""
+    estimator = prepare(resample, settings)
+
+    def replicate(target: Target) -> Replicate:
+        try:
+            fits = estimator.fit(target)
+        except EstimationError as error:
+            return Replicate(error=str(error))
+        converged = all(np.all(fit.diagnostics["converged"]) for fit in fits)
+        return Replicate(np.array([fit.estimate for fit in fits]), converged)
+
+    return [replicate(target) for target in targets]
+
+
+def _influence(work: _Work, d: int, fit: ArmFit) -> Influence:
+    bridge = np.minimum.outer(work.tau, work.tau) - np.outer(work.tau, work.tau)
+    return Influence(
+        fit.estimate,
+        fit.influence,
+        within_arm=True,
+        loading=fit.loading,
+        kernel=bridge if fit.score_cov is None else fit.score_cov,
+        regressors=None if work.clustered is None else _regressors(work.clustered, d, fit),
+        bias=fit.bias,
+    )
+
+
+def _regressors(sample: Sample, d: int, fit: ArmFit) -> Floats | None:
+    """The arm's fitted columns, times each row's weight in the fit."""
+    rows, known = sample.rows_of(d), ~np.isnan(fit.estimate)
+    if not known.any():
+        return None
+    # A constant is counted even if the pilot has none, since the debiasing step may fit one.
+    selected = sample.exog.rows(rows).take(np.flatnonzero(fit.pilot[known].any(axis=0))).T
+    # A row of low density holds the fit only weakly, however far out its columns lie.
+    density = fit.density[known].mean(axis=0)
+    weight = density / density.max() * sample.weights[rows]
+    return np.column_stack([np.ones(len(selected)), selected]) * weight[:, None]
+
+
+def _details(fit: ArmFit) -> ArmDetails:
+    return ArmDetails(
+        pilot=fit.pilot,
+        diagnostics={**fit.diagnostics, "crossing": _drops(fit)},
+        cross_validation=fit.cross_validation,
+        added_terms=fit.added_terms,
+        density=_once_if_shared(fit.density),
+        balancing_weights=_once_if_shared(fit.balancing_weights),
+    )
+
+
+def _once_if_shared(by_level: Floats) -> Floats:
+    """A broadcast view would swell to its full size in a pickle or a file."""
+    return by_level[:1] if by_level.strides[0] == 0 else by_level
+
+
+def _drops(fit: ArmFit) -> Floats:
+    """How far each quantile lies below the highest before it; NaN if that has no meaning."""
+    if fit.people <= 0:  # a contrast or a coefficient may fall freely
+        return np.full(len(fit.estimate), np.nan)
+    return np.fmax.accumulate(fit.estimate) - fit.estimate
+
+
+def _crossing(arm_name: str, tau: Floats, fit: ArmFit) -> list[Concern]:
+    """A concern if the quantiles cross by more than chance explains."""
+    drop = _drops(fit)
+    if not np.any(drop > 0):
+        return []
+    std_error = np.sqrt(tau * (1 - tau)) * norms(fit.loading)
+    peak = np.maximum.accumulate(np.where(drop == 0, np.arange(len(tau)), 0))
+    alarming = drop > ALARMING_DROP * np.maximum(std_error, std_error[peak])
+    if not alarming.any():
+        return []
+    finding = (
+        f"The {arm_name} arm's fitted quantiles cross by over {ALARMING_DROP:g} standard errors "
+        f"at tau = {format_levels(tau[alarming])}."
+    )
+    remedy = (
+        "Quantiles that cross so far are not linear in the design at that profile: move it "
+        "toward the data, or use more flexible terms."
+    )
+    return [Concern("method", finding, remedy)]

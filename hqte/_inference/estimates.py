@@ -1,0 +1,213 @@
+"""Estimated curves, with a joint covariance that is kept as factors."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from hqte._arrays import norms
+from hqte._inference import gaussian
+from hqte._levels import format_levels
+from hqte._typing import Floats, Mask
+
+# A covariance matrix of this many estimates takes 800 MB.
+MAX_JOINT_ESTIMATES = 10_000
+# Up to this many estimates, the root of their correlation matrix takes a fraction of a second.
+MAX_DENSE_DRAWS = 1_000
+
+# Intervals use the normal law. A noisy standard error is widened until the usual 95% interval
+# equals Student's.
+MATCHED_QUANTILE = 0.975
+
+
+def student_factor(df: Floats | float) -> Floats:
+    """The factor by which a standard error with ``df`` degrees of freedom is widened."""
+    quotient = special.stdtrit(df, MATCHED_QUANTILE) / special.ndtri(MATCHED_QUANTILE)
+    return np.where(np.isinf(df), 1.0, quotient)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One independent source of error in K cells at T levels.
+
+    The covariance of two estimates is the inner product of their rows of ``factor``, times the
+    entry of ``kernel`` for their levels.
+    """
+
+    factor: Floats  # (K, T, r): r counts rows, clusters or replicates, or is 1 for a bias
+    kernel: Floats | None = None  # (T, T); None stands for all ones
+    exact: bool = False  # whether it is exempt from the widening for degrees of freedom
+
+    @property
+    def size(self) -> Floats:
+        """The standard deviation that it gives to each estimate, (K, T)."""
+        return norms(self.factor) * (1.0 if self.kernel is None else np.sqrt(np.diag(self.kernel)))
+
+    def condensed(self) -> "Part":
+        """The same covariances, in at most KT columns that belong to no row or cluster."""
+        rows = self.factor.reshape(-1, self.factor.shape[2])
+        finite = np.isfinite(rows).all(axis=1, keepdims=True)
+        triangle = np.asarray(np.linalg.qr(np.where(finite, rows, 0).T, mode="r")).T
+        factor = np.where(finite, triangle, np.nan).reshape(*self.factor.shape[:2], -1)
+        return replace(self, factor=np.ascontiguousarray(factor))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """A curve over T levels for each of K cells, which are profiles, groups or the like.
+
+    A value is NaN where it is not identified. Its standard error is NaN there, and wherever a
+    factor is. Neither touches any other estimate.
+    """
+
+    cells: tuple[str, ...]
+    tau: Floats  # (T,)
+    value: Floats  # (K, T)
+    df: Floats  # (K, T): of each variance; infinite if it is taken as known
+    parts: tuple[Part, ...]
+
+    def __iter__(self) -> Iterator["Estimates"]:
+        """Each cell by itself."""
+        return (self.select([k]) for k in range(len(self.cells)))
+
+    @cached_property
+    def std_error(self) -> Floats:
+        """Standard errors, (K, T)."""
+        total = np.zeros(self.value.shape)
+        for part in self.parts:
+            total = np.hypot(total, part.size * self._widening(part))
+        return np.where(np.isnan(self.value), np.nan, total)
+
+    @property
+    def known_df(self) -> Floats:
+        """The degrees of freedom of those estimates that have a standard error."""
+        known = self.df[~np.isnan(self.std_error)]
+        return known if known.size else np.array([np.inf])
+
+    @property
+    def typical_df(self) -> float:
+        """One number of degrees of freedom for a statistic that combines the estimates."""
+        return float(np.median(self.known_df))
+
+    def select(self, cells: Sequence[int]) -> "Estimates":
+        """The cells at these positions; a run of neighbours is not copied."""
+        run = range(cells[0], cells[0] + len(cells))
+        index = slice(run.start, run.stop) if list(cells) == list(run) else np.array(cells)
+        parts = tuple(replace(part, factor=part.factor[index]) for part in self.parts)
+        labels = tuple(self.cells[k] for k in cells)
+        return Estimates(labels, self.tau, self.value[index], self.df[index], parts)
+
+    def contrast(self, matrix: Floats, cells: Sequence[str] | None = None) -> "Estimates":
+        """The curves ``matrix @ value``, for an (m, K) matrix; NaN where they need a NaN."""
+        touched = matrix != 0
+        labels = [f"c{row}" for row in range(len(matrix))] if cells is None else cells
+        df = np.array([self.df[row].min(axis=0, initial=np.inf) for row in touched])
+        mapped = self._mapped(lambda array: np.tensordot(matrix, array, 1), tuple(labels), df)
+        value = np.where(touched @ np.isnan(self.value), np.nan, mapped.value)
+        return replace(mapped, value=value).without_errors(touched @ np.isnan(self.std_error))
+
+    def centred(self) -> "Estimates":
+        """The deviations from the mean, at each level, of the cells that are identified there."""
+        known = ~np.isnan(self.value)
+        count = np.maximum(known.sum(axis=0), 1)[:, None]
+        mapped = self._mapped(lambda array: array - array.sum(axis=0) / count, self.cells, self.df)
+        lacking = known & (known & np.isnan(self.std_error)).any(axis=0)
+        return replace(mapped, value=np.where(known, mapped.value, np.nan)).without_errors(lacking)
+
+    def without_errors(self, where: Mask) -> "Estimates":
+        """The same values, with a standard error of NaN at some cells and levels."""
+        if not where.any():
+            return self
+        factor = np.where(where, np.nan, np.zeros(self.value.shape))[..., None]
+        return replace(self, parts=(*self.parts, Part(factor)))
+
+    def require_errors(self, needed: Mask, purpose: str) -> None:
+        """Raise an error if ``purpose`` needs a standard error that is NaN."""
+        lacking = needed & np.isnan(self.std_error)
+        if lacking.any():
+            cells = [self.cells[k] for k in np.flatnonzero(lacking.any(axis=1))]
+            where = repr(cells[0]) + (f" and {len(cells) - 1} more" if cells[1:] else "")
+            raise ValueError(
+                f"{purpose} needs the standard error at tau = "
+                f"{format_levels(self.tau[lacking.any(axis=0)])}, which is NaN for {where}; "
+                "summary() says why. Leave those levels out."
+            )
+
+    def cov(
+        self, cells: Sequence[int] | None = None, others: Sequence[int] | None = None
+    ) -> Floats:
+        """The covariance of some cells' estimates, among themselves or with others'."""
+        left = self if cells is None else self.select(cells)
+        right = left if others is None else self.select(others)
+        matrix = left.correlation(right)
+        matrix *= np.outer(left.std_error, right.std_error)
+        return matrix
+
+    def correlation(self, other: "Estimates | None" = None) -> Floats:
+        """A (KT, KT) matrix that no unit can overflow; zero for estimates that do not vary.
+
+        ``other`` is another selection of the same estimates.
+        """
+        other = self if other is None else other
+        _check_size(max(len(self.cells), len(other.cells)), len(self.tau))
+        matrix = np.zeros((self.value.size, other.value.size))
+        for part, other_part in zip(self.parts, other.parts, strict=True):
+            left = self._standardised(part)
+            right = left if other is self else other._standardised(other_part)
+            blocks = (left @ right.T).reshape(*self.value.shape, *other.value.shape)
+            if part.kernel is not None:
+                blocks *= part.kernel[:, None, :]
+            matrix += blocks.reshape(matrix.shape)
+        return matrix
+
+    def draws(self, reps: int, seed: int) -> Iterator[Floats]:
+        """Gaussian errors over their standard errors, in blocks (K, T, some of the reps).
+
+        Estimates that do not vary draw NaN. Many cells are drawn with no matrix of all pairs.
+        """
+        varying = self.std_error > 0
+        if self.value.size <= MAX_DENSE_DRAWS:
+            return gaussian.from_correlation(self.correlation(), varying, reps, seed)
+        factors = ((self._standardised(part), part.kernel) for part in self.parts)
+        return gaussian.from_factors(factors, varying, reps, seed)
+
+    @cached_property
+    def _student_factor(self) -> Floats:
+        return student_factor(self.df)
+
+    def _widening(self, part: Part) -> Floats:
+        return np.ones(self.df.shape) if part.exact else self._student_factor
+
+    def _standardised(self, part: Part) -> Floats:
+        """A factor in units of the standard errors, (KT, r)."""
+        varying = self.std_error > 0
+        rows = (
+            part.factor * (self._widening(part) / np.where(varying, self.std_error, 1))[..., None]
+        )
+        rows[~varying] = 0
+        return rows.reshape(self.value.size, -1)
+
+    def _mapped(
+        self, linear: Callable[[Floats], Floats], cells: tuple[str, ...], df: Floats
+    ) -> "Estimates":
+        """Apply a linear map of (K, T, any) arrays, for which NaN counts as zero."""
+        known = ~np.isnan(self.std_error)[..., None]
+        value = linear(np.nan_to_num(self.value)[..., None])[..., 0]
+        mapped = Estimates(cells, self.tau, value, df, ())
+        parts = []
+        for part in self.parts:
+            factor = linear(np.where(known, part.factor * self._widening(part)[..., None], 0))
+            parts.append(replace(part, factor=factor / mapped._widening(part)[..., None]))
+        return replace(mapped, parts=tuple(parts))
+
+
+def _check_size(n_cells: int, n_levels: int) -> None:
+    size = n_cells * n_levels
+    if size > MAX_JOINT_ESTIMATES:
+        raise ValueError(
+            f"The joint covariance of {n_cells:,} curves at {n_levels:,} levels would take "
+            f"{8 * size**2 / 1e9:.1f} GB; the limit is {MAX_JOINT_ESTIMATES:,} estimates. Fit "
+            "fewer at a time, or use conf_band() and uniform_test(), which have no such limit."
+        )

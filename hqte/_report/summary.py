@@ -1,0 +1,119 @@
+"""The tables and notes from which summaries are made."""
+
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from hqte._inference import pointwise
+from hqte._inference.bands import UniformTest
+from hqte._inference.estimates import Estimates, student_factor
+from hqte._inference.integrals import integrate, integration_rule
+from hqte._levels import format_level
+from hqte._report.tables import Table
+from hqte._setup import CovarianceOptions
+from hqte._typing import Floats
+
+# Fixed decimals show at least two digits of a standard error above the first bound, and fit
+# their column below the second. Other rows get significant digits.
+SMALLEST_FIXED, LARGEST_FIXED = 0.01, 1e4
+# From here on, whole numbers are longer than their exponent form.
+LARGEST_WHOLE = 1e9
+
+
+def facts_table(title: str, left: dict[str, str], right: dict[str, str]) -> Table:
+    """Two lists of named facts, side by side."""
+    sides = ([[f"{name}:", fact] for name, fact in side.items()] for side in (left, right))
+    rows = [a + b for a, b in zip_longest(*sides, fillvalue=["", ""])]
+    return Table(rows, "lrlr", title=title)
+
+
+def curve_tables(
+    estimates: Estimates,
+    names: Sequence[str],
+    statistics: Floats,
+    tests: Mapping[str, UniformTest],
+    alpha: float,
+) -> list[Table]:
+    """For each cell, its rows of the (KT, 6) statistics with their average, and its tests."""
+    n_levels, rule = len(estimates.tau), integration_rule(estimates.tau, None, None, None, True)
+    mean, std_error = integrate(estimates, rule)
+    limits = pointwise.limits(mean, std_error, pointwise.normal_critical_value(alpha))
+    tables = []
+    for k, average in enumerate(pointwise.statistics(mean, std_error, limits)):
+        own = slice(k * n_levels, (k + 1) * n_levels)
+        rows = np.vstack([statistics[own], average])
+        outcomes = [(null, test.statistic[k], test.pvalue[k]) for null, test in tests.items()]
+        n_tested = int((~np.isnan(estimates.value[k])).sum())
+        where = f"all {n_levels}" if n_tested == n_levels else f"the {n_tested} identified"
+        tables += [
+            coefficient_table([*names[own], "average"], rows, alpha, ruled_last_row=True),
+            uniform_test_table(f"H0, at {where} levels", outcomes),
+        ]
+    return tables
+
+
+def reading_note(tau: Floats, quantity: str) -> str:
+    """How to read the tables."""
+    span = f"[{format_level(tau[0])}, {format_level(tau[-1])}]"
+    average = f' "average" is the mean {quantity} over {span}.' if len(tau) > 1 else ""
+    return f"Intervals are pointwise.{average}"
+
+
+def covariance_notes(options: CovarianceOptions, estimates: Estimates) -> list[str]:
+    """Where the standard errors come from, unless that is a formula for independent rows."""
+    if options.cov_type == "analytic":
+        return []
+    units = "rows within arms" if options.n_clusters is None else f"{options.n_clusters} clusters"
+    source = units if options.reps is None else f"{options.reps} bootstrap resamples of {units}"
+    df = float(estimates.known_df.min())
+    return [
+        f"Standard errors are from {source}. They have {df:.1f} degrees of freedom or more, and "
+        f"are widened for that by up to {student_factor(df) - 1:.1%}."
+    ]
+
+
+def coefficient_table(
+    names: Sequence[str],
+    statistics: Floats,
+    alpha: float,
+    *,
+    title: str | None = None,
+    ruled_last_row: bool = False,
+) -> Table:
+    """Rows of (estimate, standard error, z, p-value, lower limit, upper limit)."""
+    header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
+    rows = [[name, *_format(*row)] for name, row in zip(names, statistics, strict=True)]
+    return Table(rows, "lrrrrrr", header=header, title=title, ruled_last_row=ruled_last_row)
+
+
+def uniform_test_table(
+    heading: str, rows: Sequence[tuple[str, float, float]], title: str | None = None
+) -> Table:
+    """Rows of (name, statistic, p-value)."""
+    cells = [[name, f"{statistic:.3f}", f"{pvalue:.3f}"] for name, statistic, pvalue in rows]
+    return Table(cells, "lrr", header=[heading, "sup statistic", "p-value"], title=title)
+
+
+def row_names(xname: Any, default: Sequence[str]) -> list[str]:
+    """The user's names for the rows, if there are any."""
+    if xname is None:
+        return list(default)
+    if isinstance(xname, str) or not hasattr(xname, "__len__") or len(xname) != len(default):
+        raise ValueError(f"xname must list {len(default)} names, one per estimate; got {xname!r}.")
+    return [str(name) for name in xname]
+
+
+def _format(
+    estimate: float, std_error: float, z: float, pvalue: float, lower: float, upper: float
+) -> list[str]:
+    size = max(abs(lower), abs(upper))
+    if std_error >= SMALLEST_FIXED and size < LARGEST_FIXED:
+        first, rest = ".4f", ".3f"
+    elif std_error >= 1 and size < LARGEST_WHOLE:
+        first = rest = ".0f" if std_error >= 100 else ".1f"
+    else:
+        first = rest = ".4g" if size < 1000 * std_error else ".10g"
+    numbers = [(estimate, first), (std_error, rest), (z, ".3f"), (pvalue, ".3f")]
+    return [format(*number) for number in [*numbers, (lower, rest), (upper, rest)]]

@@ -1,0 +1,352 @@
+"""The results of a fit at profiles."""
+
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from hqte._arguments import suggests_keywords
+from hqte._data.messages import enumeration
+from hqte._data.sample import ARM_NAMES
+from hqte._fit import DIAGNOSTIC_TYPES, ArmDetails, Details, Fitter
+from hqte._inference.effects import EFFECT, Effects
+from hqte._report import balance, diagnostic_plots, frames
+from hqte._report.diagnostic_plots import LossPath
+from hqte._report.warnings import name_cells
+from hqte._results.base import Labels, Results
+from hqte._storage import conditional as storage
+from hqte._storage.checked import Arrays
+from hqte._storage.format_2 import Saved
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class HQTEResults(Results):
+    """Estimates at K profiles and T levels, as returned by :meth:`HQTE.fit`.
+
+    Results never change: every attribute hands out a fresh object. Estimates are indexed by
+    ``(profile, tau)``, profile by profile in the order given, even if there is only one.
+
+    Parameters
+    ----------
+    fitter, effects, details, curve : object
+        Private. Results come from `HQTE.fit`, `at`, `arm` and `load`.
+
+    Examples
+    --------
+    >>> from hqte import HQTE, Profile, simulation
+    >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+    >>> z = {"low": Profile.at({"x3": -1}), "high": Profile.at({"x3": 1})}
+    >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75], z)
+    >>> bool(results.params["high", 0.5] > results.params["low", 0.5])
+    True
+    """
+
+    __slots__ = ("_details", "_fitter")
+
+    _KIND = "conditional"
+    _NOUN = "profile"
+    _FOR_OTHER_CELLS = " For other profiles, call at() first."
+
+    def __init__(
+        self, fitter: Fitter, effects: Effects, details: Details, curve: int = EFFECT
+    ) -> None:
+        super().__init__(fitter.setup, effects, curve)
+        self._fitter, self._details = fitter, details
+
+    @property
+    def method(self) -> str:
+        """The name of the estimator."""
+        return self._fitter.settings.method
+
+    @property
+    def z(self) -> pd.DataFrame:
+        """The profiles' design vectors, (K, p)."""
+        index = pd.Index(list(self._estimates.cells), name=self._NOUN)
+        return pd.DataFrame(self._details.z.copy(), index, list(self._setup.description.exog_names))
+
+    @property
+    def added_terms(self) -> list[str]:
+        """The names of the terms that ``learner="auto"`` added to the design's columns."""
+        arms = [arm for own in self._shown for arm in own]
+        return list(dict.fromkeys(term for arm in arms for term in arm.added_terms))
+
+    @property
+    def converged(self) -> bool:
+        """Whether every solver behind the estimates met its optimality conditions."""
+        return all(np.all(arm.diagnostics["converged"]) for own in self._shown for arm in own)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """What each step of the method did, by ``(profile, tau, arm)``.
+
+        The columns are ``nobs`` (the arm's rows), ``lam``, ``n_selected`` (columns in the
+        pilot), ``bandwidth``, ``n_clipped`` (rows whose density was bounded), ``gamma``,
+        ``imbalance`` (the largest that the weights leave), ``ess`` (the weights' effective
+        sample size), ``converged``, and ``crossing`` (how far the quantile lies below that of a
+        lower level; NaN for contrasts and coefficients).
+        """
+        index = self._index(pd.Index(self._arms, name="arm"))
+        table = {"nobs": np.array(self._setup.description.arm_sizes)[index.get_level_values("arm")]}
+        for name, dtype in DIAGNOSTIC_TYPES.items():
+            values = np.array([[arm.diagnostics[name] for arm in own] for own in self._shown])
+            table[name] = values.swapaxes(1, 2).ravel().astype(dtype)
+        return pd.DataFrame(table, index=index)
+
+    @property
+    def pilot_params(self) -> pd.DataFrame:
+        """The pilot's coefficients: p rows, and columns ``(profile, tau, arm)``.
+
+        They follow selection, so they have no standard errors. For inference on a coefficient,
+        use `Profile.coef`.
+        """
+        names = list(self._setup.description.exog_names)
+        values = np.array([[arm.pilot for arm in own] for own in self._shown]).swapaxes(1, 2)
+        columns = self._index(pd.Index(self._arms, name="arm"))
+        return pd.DataFrame(values.reshape(-1, len(names)).T, names, columns)
+
+    @property
+    def densities(self) -> pd.DataFrame:
+        """The outcome's density at each row's fitted quantile; columns ``(profile, tau)``."""
+        return self._by_row("density", "densities")
+
+    @property
+    def balancing_weights(self) -> pd.DataFrame:
+        """Each row's weight; columns ``(profile, tau)``.
+
+        Within each arm, the weighted sum of the design's rows is close to the profile.
+        """
+        return self._by_row("balancing_weights", "balancing_weights")
+
+    def at(self, z: Any) -> "HQTEResults":
+        """Estimate at other profiles, reusing all the work that does not depend on them.
+
+        The numbers are those that `HQTE.fit` gives for the same profiles. A bootstrap is run
+        again, on the same resamples.
+
+        Parameters
+        ----------
+        z : dict, Series, DataFrame, array_like, Profile or None
+            The profiles, as in `HQTE.fit`.
+
+        Returns
+        -------
+        HQTEResults
+            Results for the new profiles alone.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.at({"x3": 1}).z["x3"].tolist()
+        [1.0]
+        """
+        return HQTEResults(self._fitter, *self._fitter.fit(z), self._curve)._warned()
+
+    @suggests_keywords
+    def cov_function(self, profile: str | None = None, other: str | None = None) -> pd.DataFrame:
+        """Compute the covariance function H of Giessing and Wang (2023).
+
+        It is `nobs` times a block of `cov_params`.
+
+        Parameters
+        ----------
+        profile : str, optional
+            The label of the rows' profile; required if there are several.
+        other : str, optional
+            The label of the columns' profile; by default the same.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by level on both sides, (T, T).
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.cov_function().columns.tolist()
+        [0.25, 0.5, 0.75]
+        """
+        others = None if other is None else [self._position(other, "other")]
+        matrix = self.nobs * self._estimates.cov([self._position(profile)], others)
+        levels = frames.level_index(self._estimates)
+        return pd.DataFrame(matrix, levels, levels.copy())
+
+    @suggests_keywords
+    def plot_balance(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
+        """Plot how far each arm lies from the profile, before and after weighting.
+
+        Up to 20 of the worst balanced columns are shown, in pooled standard deviations, each at
+        the level where its gap is widest.
+
+        Parameters
+        ----------
+        profile, ax : optional
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.at({"x3": 1}).plot_balance().axes[0].get_yticklabels()[-1].get_text()
+        'x3'
+        """
+        cells, design = self._positions(profile), self._setup.design_for("plot_balance()")
+        scale, model = balance.pooled_scale(design), self._setup.description
+        if not scale.any():
+            raise ValueError("No column of the design varies, so there is no balance to plot.")
+        weights = {k: [arm.balancing_weights for arm in self._details.arms[k]] for k in cells}
+        return balance.plot_balance(
+            [
+                balance.measure_gaps(design.sample, weights[k], self._details.z[k], scale)
+                for k in cells
+            ],
+            columns=[model.exog_names[j] for j in scale.nonzero()[0]],
+            titles=self._panel_titles(cells),
+            arm_names=model.arm_names,
+            ax=ax,
+        )
+
+    @suggests_keywords
+    def plot_cov(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
+        """Plot `cov_function` as a heat map.
+
+        Parameters
+        ----------
+        profile, ax : optional
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.plot_cov().axes[0].get_title()
+        'Mean profile'
+        """
+        cells = self._positions(profile)
+        matrices = [self.nobs * self._estimates.cov([k]) for k in cells]
+        titles = self._panel_titles(cells)
+        return diagnostic_plots.plot_covariances(self.tau, matrices, titles=titles, ax=ax)
+
+    @suggests_keywords
+    def plot_cv(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
+        """Plot the cross-validated loss against gamma, for each arm and level.
+
+        Parameters
+        ----------
+        profile, ax : optional
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Raises
+        ------
+        ValueError
+            If gamma was not chosen by cross-validation.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 100, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit(gamma="1se")
+        >>> results.plot_cv().axes[0].get_xscale()
+        'log'
+        """
+        cells = self._positions(profile)
+        paths = [
+            [
+                LossPath(d, path.gamma, path.loss, path.loss_error, arms[d].diagnostics["gamma"][j])
+                for d in self._arms
+                for j, path in enumerate(arms[d].cross_validation)
+            ]
+            for arms in (self._details.arms[k] for k in cells)
+        ]
+        if not all(paths):
+            raise ValueError(
+                "gamma was not chosen by cross-validation here, so there is no path to plot. "
+                "Fit with gamma='1se', '2se' or 'min'."
+            )
+        if not any(path.gamma.any() for panel in paths for path in panel):
+            raise ValueError(
+                "Every column is balanced exactly here, so gamma plays no part and there is no "
+                "path to plot."
+            )
+        titles, arm_names = self._panel_titles(cells), self._setup.description.arm_names
+        return diagnostic_plots.plot_loss_paths(paths, titles=titles, arm_names=arm_names, ax=ax)
+
+    @property
+    def _shown(self) -> list[list[ArmDetails]]:
+        """For each profile, the details of the arms on which the curve rests."""
+        return [[own[d] for d in self._arms] for own in self._details.arms]
+
+    def _by_row(self, field: Literal["density", "balancing_weights"], name: str) -> pd.DataFrame:
+        """A value for each row of the curve's arms, in the data's order."""
+        design = self._setup.design_for(name)
+        values = np.empty((*self._estimates.value.shape, self.nobs))
+        rows = [design.sample.rows_of(d) for d in self._arms]
+        for k, own in enumerate(self._shown):
+            for arm, positions in zip(own, rows, strict=True):
+                values[k][:, positions] = getattr(arm, field)
+        shown = np.sort(np.concatenate(rows))
+        table = values.reshape(-1, self.nobs)[:, shown].T
+        return pd.DataFrame(table, design.row_labels[shown], self._index(), copy=False)
+
+    def _panel_titles(self, cells: list[int]) -> list[str]:
+        labels = super()._panel_titles(cells)
+        return ["Mean profile" if label == "mean" else label for label in labels]
+
+    def _title(self) -> str:
+        if self._curve == EFFECT:
+            return "Heterogeneous Quantile Treatment Effect"
+        return f"Conditional Quantiles of the {ARM_NAMES[self._curve].title()} Arm:"
+
+    def _method_facts(self) -> dict[str, str]:
+        return {"Method": self.method}
+
+    def _facts(self) -> tuple[dict[str, str], dict[str, str]]:
+        left, right = super()._facts()
+        left["Learner"] = self._fitter.settings.learner
+        right["No. Added Terms"] = str(len(self.added_terms))
+        return left, right
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes()
+        if self.added_terms:
+            notes.append(f"The learner added {enumeration(self.added_terms)}.")
+        for d in self._arms:
+            drops = np.array([own[d].diagnostics["crossing"] for own in self._details.arms])
+            crossed = [self._estimates.cells[k] for k in np.flatnonzero((drops > 0).any(axis=1))]
+            if crossed:
+                notes.append(
+                    f"The {ARM_NAMES[d]} arm's fitted quantiles cross, by at most "
+                    f"{np.nanmax(drops):.3g} ({name_cells(crossed, self._NOUN)}). They are not "
+                    "rearranged; diagnostics has the levels."
+                )
+        return notes
+
+    def _own_state(self, remove_data: bool) -> tuple[dict[str, Any], Arrays]:
+        return storage.write(self._fitter.settings, self._details, remove_data)
+
+    @classmethod
+    def _restore(cls, saved: Saved) -> Self:
+        settings, details = storage.read(saved)
+        return cls(Fitter(saved.setup, settings), saved.effects, details, saved.curve)

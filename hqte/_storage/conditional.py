@@ -1,0 +1,87 @@
+"""What a file of conditional effects holds, besides what all results do."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from hqte._arguments import check_integer
+from hqte._data.sample import ARM_NAMES
+from hqte._estimators.records import CrossValidation, Settings, Tuning
+from hqte._fit import DIAGNOSTIC_TYPES, ArmDetails, Details
+from hqte._inference.effects import EFFECT
+from hqte._options import read_settings
+from hqte._storage.checked import Arrays, floats, from_json, to_json
+from hqte._storage.format_2 import Saved
+from hqte._typing import Floats
+
+TUNING_NAMES = [field.name for field in fields(Tuning)]
+BY_ROW = ("density", "balancing_weights")
+
+
+def write(settings: Settings, details: Details, remove_data: bool) -> tuple[dict[str, Any], Arrays]:
+    """The options under the names that `read_settings` takes, and arrays by profile."""
+    options = to_json(settings)
+    tuning = options.pop("tuning")
+    content = {
+        "options": options | {name: [arm[name] for arm in tuning] for name in TUNING_NAMES},
+        "cross_validated": [[bool(arm.cross_validation) for arm in own] for own in details.arms],
+        "added_terms": [[arm.added_terms for arm in own] for own in details.arms],
+    }
+    arrays = {"z": details.z}
+    for d, arm_name in enumerate(ARM_NAMES):
+        arms = [own[d] for own in details.arms]
+        stacked = {"pilot": _stack([arm.pilot for arm in arms])}
+        for name in BY_ROW:
+            kept = [np.empty((1, 0)) if remove_data else getattr(arm, name) for arm in arms]
+            stacked[name] = _stack(kept)
+        for name in DIAGNOSTIC_TYPES:
+            stacked[f"diagnostics/{name}"] = _stack([arm.diagnostics[name] for arm in arms])
+        for k, arm in enumerate(arms):
+            for level, path in enumerate(arm.cross_validation):
+                stacked[f"cv/{k}/{level}"] = _stack([path.gamma, path.loss, path.loss_error])
+        arrays |= {f"{arm_name}/{name}": array for name, array in stacked.items()}
+    return content, arrays
+
+
+def read(saved: Saved) -> tuple[Settings, Details]:
+    """Undo `write`."""
+    model, effect = saved.setup.description, saved.effects.curves[EFFECT]
+    (n_profiles, n_levels), width = effect.value.shape, len(model.exog_names)
+    settings = _read_options(saved.content["options"], width)
+    if (settings.tau, settings.seed) != (tuple(effect.tau), saved.setup.seed):
+        raise ValueError("its options are not those of its results")
+
+    def arm(k: int, d: int) -> ArmDetails:
+        def own(name: str, *shape: int | None) -> Floats:
+            return floats(saved.arrays, f"{ARM_NAMES[d]}/{name}", n_profiles, *shape)[k]
+
+        n_rows = 0 if saved.setup.design is None else model.arm_sizes[d]
+        by_row = {name: own(name, None, n_rows) for name in BY_ROW}
+        if not set(map(len, by_row.values())) <= {1, n_levels}:
+            raise ValueError("its densities or weights are not those of its levels")
+        validated = range(n_levels if saved.content["cross_validated"][k][d] else 0)
+        paths = [floats(saved.arrays, f"{ARM_NAMES[d]}/cv/{k}/{j}", 3, None) for j in validated]
+        return ArmDetails(
+            pilot=own("pilot", n_levels, width),
+            diagnostics={name: own(f"diagnostics/{name}", n_levels) for name in DIAGNOSTIC_TYPES},
+            cross_validation=tuple(CrossValidation(*path) for path in paths),
+            added_terms=from_json(tuple[str, ...], saved.content["added_terms"][k][d]),
+            **by_row,
+        )
+
+    arms = tuple((arm(k, 0), arm(k, 1)) for k in range(n_profiles))
+    return settings, Details(floats(saved.arrays, "z", n_profiles, width), arms)
+
+
+def _read_options(options: Any, width: int) -> Settings:
+    def read_positions(positions: Any, *, argument: str) -> tuple[int, ...]:
+        return tuple(check_integer(argument, j, 0, width - 1) for j in positions)
+
+    given = {**options, **{name: dict(enumerate(options[name])) for name in TUNING_NAMES}}
+    seed = check_integer("seed", given.pop("seed"))
+    return read_settings(read_positions, **given, rng=seed)
+
+
+def _stack(arrays: list[Floats]) -> Floats:
+    return np.array(np.broadcast_arrays(*arrays), dtype=np.float64, order="C")

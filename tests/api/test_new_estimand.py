@@ -1,0 +1,112 @@
+"""An estimand that supplies only influence values gets all the rest: here, two shares."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from api.samples import COVARIANCES, make_frame, make_model, numbers
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from hqte import HQTEResults
+from hqte._inference.influence import Influence, measure
+from hqte._options import read_setup
+from hqte._results.base import Results
+from hqte.exceptions import HQTEWarning
+
+TAU = np.array([0.25, 0.5])
+CUTS = np.array([0.0, 1.0])  # in place of quantiles, the shares of outcomes below these
+
+
+class ShareResults(Results):
+    _KIND, _NOUN = "shares", "group"
+
+    def _title(self):
+        return "Shares"
+
+    def _method_facts(self):
+        return {"Method": "counting"}
+
+    def _own_state(self, remove_data):
+        return {}, {}
+
+    @classmethod
+    def _restore(cls, saved):
+        return cls(saved.setup, saved.effects, saved.curve)
+
+
+def shares(sample, d):
+    weights = sample.weights * (sample.treated == d)
+    below = sample.endog <= CUTS[:, None]
+    estimate = below @ weights / weights.sum()
+    return Influence(estimate, (below - estimate[:, None]) * weights / weights.sum())
+
+
+def statistic(sample):
+    return [np.array([shares(sample, d).estimate for d in (0, 1)])]
+
+
+def fit_shares(cov_type="analytic", cov_kwds=None, change=lambda arm: arm):
+    options = {"cov_type": cov_type, "cov_kwds": cov_kwds, "seed": 0, "n_jobs": 1}
+    setup = read_setup(make_model()._design, **options, progress=False)
+    cell = measure([change(shares(setup.sample, d)) for d in (0, 1)], setup.sample)
+    return ShareResults(setup, setup.infer(["all"], TAU, [cell], statistic))._warned()
+
+
+def test_analytic_errors_are_binomial():
+    results, frame = fit_shares(), make_frame()
+    share = np.array([(frame.y <= cut).groupby(frame.t).mean() for cut in CUTS])
+    assert_allclose(results.params, share[:, 1] - share[:, 0])
+    assert_allclose(results.bse**2, (share * (1 - share)).sum(axis=1) / 200)
+    assert_allclose(results.arm(1).cov_params().iloc[0, 1], share[0, 1] * (1 - share[1, 1]) / 200)
+    assert results.params.index.names == ["group", "tau"]
+    assert results.uniform_test().pvalue.index.name == "group"
+
+
+def test_clusters_give_students_interval_on_their_means():
+    frame = make_frame()
+    groups = (frame.y + 2 * frame.x2).groupby(frame.t).rank().sub(1) // 10 + 20 * frame.t
+    results = fit_shares("cluster", {"groups": groups}).arm(1)
+    means = (frame.y <= CUTS[0])[frame.t == 1].groupby(groups).mean()
+    expected = stats.t.interval(0.95, 19, means.mean(), stats.sem(means))
+    assert_allclose(results.conf_int().iloc[0], expected, rtol=0.002)
+    assert "from 40 clusters" in results.summary().extra_txt
+
+
+def test_few_clusters_warn():
+    with pytest.warns(HQTEWarning, match="only 5 clusters"):
+        fit_shares("cluster", {"groups": make_frame().school % 5})
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(400)])
+def test_the_bootstrap_needs_no_influence_values(groups):
+    def bare(arm):
+        return replace(arm, values=None)
+
+    resampled = fit_shares("bootstrap", {"reps": 1000, "groups": groups}, bare)
+    assert_allclose(resampled.bse, fit_shares().bse, rtol=0.07)
+    with pytest.raises(ValueError, match="cov_type='bootstrap'"):
+        fit_shares(change=bare)
+
+
+@pytest.mark.parametrize("options", COVARIANCES.values(), ids=COVARIANCES)
+def test_it_is_saved_and_only_its_own_class_loads_it(options, tmp_path):
+    results, path = fit_shares(**options), tmp_path / "shares.hqte"
+    results.save(path)
+    assert_array_equal(numbers(ShareResults.load(path)), numbers(results))
+    assert str(ShareResults.load(path).summary()) == str(results.summary())
+    with pytest.raises(ValueError, match="a file of 'shares' results"):
+        HQTEResults.load(path)
+
+
+def test_a_value_without_an_error_is_refused_by_the_tests_that_need_it():
+    results = fit_shares()
+    curves = tuple(
+        each.without_errors(np.array([[True, False]])) for each in results._effects.curves
+    )
+    holed = ShareResults(results._setup, replace(results._effects, curves=curves))
+    assert holed.conf_int().iloc[1].equals(results.conf_int().iloc[1])
+    assert "nan" in str(holed.summary())
+    for ask in (holed.uniform_test, holed.integrate, lambda: holed.t_test([1, -1])):
+        with pytest.raises(ValueError, match=r"standard error at tau = 0\.25, which is NaN"):
+            ask()
