@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from hqte._arguments import SeedLike, suggests_keywords
 from hqte._data import Design, capture_namespace, design_from_arrays, design_from_formula
-from hqte._estimators.records import GammaRule, Method, Solver
+from hqte._estimators.records import GammaRule, Method, PenaltyRule, Solver
 from hqte._fit import Fitter
 from hqte._options import read_settings, read_setup
 from hqte._progress import Progress
@@ -155,7 +155,7 @@ class HQTE:
         *,
         method: Method = "rank-score",
         learner: str = "auto",
-        lam: float | Mapping[int, float] | None = None,
+        lam: float | PenaltyRule | Mapping[int, float | PenaltyRule] | None = None,
         gamma: float | GammaRule | Mapping[int, float | GammaRule] | None = None,
         bandwidth: float | Mapping[int, float] | None = None,
         keep: ColumnChoice | None = None,
@@ -187,13 +187,14 @@ class HQTE:
             How the outcome and the treatment are modelled. ``"auto"`` is the built-in adaptive
             model, and `HQTEResults.added_terms` lists what it added; ``"linear"`` trusts the
             formula. For the article's methods, ``"auto"`` means ``"linear"``.
-        lam : float or mapping, optional
+        lam : float, "half" or mapping, optional
             How hard it is for a column to be selected. In the default method it is the ``|t|`` of
             a rank-score test at which a column enters; the arm then borrows none from the other,
             but still fits those that its spread or a profile needs. In the article's methods it is
             the l1 penalty: column k pays ``lam * sqrt(tau * (1 - tau))`` times its scale, against
-            the summed check loss. Like the next two options, it is one value or a mapping from arm
-            (0 for control, 1 for treated), and by default follows the method's own rule.
+            the summed check loss, and ``"half"`` is half the penalty that the article prints.
+            Like the next two options, it is one value or a mapping from arm (0 for control, 1
+            for treated), and by default follows the method's own rule.
         gamma : float, {"1se", "2se", "min"} or mapping, optional
             The imbalance that the weights may leave, or a rule of 10-fold cross-validation. In
             the default method it is in pooled standard deviations of a column, and is never

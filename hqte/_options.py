@@ -5,7 +5,7 @@ from typing import Any, TypeVar, get_args
 
 from hqte._arguments import SeedLike, check_choice, check_integer, check_number, resolve_seed
 from hqte._data import Design
-from hqte._estimators.records import GammaRule, Method, Settings, Solver, Tuning
+from hqte._estimators.records import GammaRule, Method, PenaltyRule, Settings, Solver, Tuning
 from hqte._levels import read_levels
 from hqte._parallel import check_n_jobs
 from hqte._progress import Progress, check_progress
@@ -49,9 +49,15 @@ def read_settings(
     method = check_choice("method", method, get_args(Method))
     supports = _by_arm("support", support, read_columns)
     _check_support_goes_with_oracle(method, supports)
+    lams = _by_arm("lam", lam, _read_lam)
+    if method == "rank-score" and "half" in lams:
+        raise ValueError(
+            "lam='half' halves the l1 penalty of the article's methods, and the default method "
+            "has none. Pass method='published' with it, or a number as lam, or leave lam out."
+        )
     control, treated = map(
         Tuning,
-        _by_arm("lam", lam, _read_nonnegative),
+        lams,
         _by_arm("gamma", gamma, _read_gamma),
         _by_arm("bandwidth", bandwidth, _read_bandwidth),
         supports,
@@ -143,6 +149,16 @@ def _read_nonnegative(name: str, given: Any) -> float:
     if check_number(name, given) < 0:
         raise ValueError(f"{name} cannot be negative; got {given}.")
     return float(given)
+
+
+def _read_lam(name: str, given: Any) -> float | PenaltyRule:
+    if not isinstance(given, str):
+        return _read_nonnegative(name, given)
+    if given != "half":
+        raise TypeError(
+            f"{name} must be a number, or 'half' for the article's methods; got {given!r}."
+        )
+    return "half"
 
 
 def _read_gamma(name: str, given: Any) -> float | GammaRule:

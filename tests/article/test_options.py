@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm
 
 from hqte import HQTE, HQTEResults
 from hqte.exceptions import BalanceWarning, EstimationError, HQTEWarning
@@ -45,6 +46,32 @@ def test_the_penalty_is_near_its_normal_approximation():
     # Two levels and 20 columns: the 90% point lies between that of one level and Bonferroni's.
     diagnostics = fit("lasso").diagnostics
     assert (diagnostics["lam"] / np.sqrt(diagnostics["nobs"])).between(1.5 * 2.7, 1.5 * 3.1).all()
+
+
+@pytest.mark.parametrize("method", ["published", "debiased-lasso", "lasso", "refit"])
+def test_half_is_half_the_printed_penalty(method):
+    control, treated = fit(method).diagnostics["lam"].iloc[:2]
+    half, given = fit(method, lam="half"), fit(method, lam={0: control / 2, 1: treated / 2})
+    assert_array_equal([half.params, half.bse], [given.params, given.bse])
+    assert_array_equal(fit(method, lam={1: "half"}).diagnostics["lam"], [control, treated / 2] * 2)
+
+
+def test_loaded_results_halve_the_penalty_for_new_profiles(tmp_path):
+    results = fit(lam={0: 20, 1: "half"})
+    results.save(tmp_path / "results")
+    with pytest.warns(HQTEWarning, match="use the default"):
+        loaded = HQTEResults.load(tmp_path / "results").at(DATA.exog[0])
+    assert_array_equal(loaded.params, fit(lam={0: 20, 1: "half"}, z=DATA.exog[0]).params)
+
+
+def test_with_many_rows_the_standard_error_is_the_efficient_one():
+    large = make_data("homoscedastic-sparse-2-sparse", 20_000, 8, rng=0)
+    arms = (large.exog[large.treatment == d] for d in (0, 1))
+    leverage = sum(large.z @ np.linalg.solve(exog.T @ exog, large.z) for exog in arms)
+    tau = np.array([0.3, 0.5])
+    efficient = np.sqrt(tau * (1 - tau) * leverage) / norm.pdf(norm.ppf(tau))
+    model = HQTE(large.endog, large.exog, large.treatment)
+    assert_allclose(fit(model=model, z=large.z).bse, efficient, rtol=0.15)
 
 
 def test_the_lasso_minimises_the_articles_objective():
@@ -119,6 +146,9 @@ def test_a_column_that_an_arm_lacks_is_never_passed_over():
     ("method", "options", "message"),
     [
         ("oracle", {"lam": 1, "support": [0]}, "no use for lam"),
+        ("oracle", {"lam": "half", "support": [0]}, "no use for lam"),
+        ("rank-score", {"lam": "half"}, "the default method has none"),
+        ("rank-score", {"lam": {1: "half"}}, "the default method has none"),
         ("oracle", {"keep": [1], "support": [0]}, "no use for keep"),
         ("lasso", {"gamma": {1: 0.1}}, "no use for gamma"),
         ("refit", {"solver": "cvxpy"}, "no use for solver"),
