@@ -44,7 +44,7 @@ def test_the_whole_gram_matrix_gives_what_a_working_set_does(monkeypatch, sampli
     )
     formed = count_grams(monkeypatch)
     expected = case.fit()
-    monkeypatch.setattr("hqte._estimators.rank_score.gram._COLUMNS_PER_ROW", 0)
+    monkeypatch.setattr("hqte._estimators.rank_score.balance._COLUMNS_PER_ROW", 0)
     assert_same(case.fit(), expected, within=1e-7)
     assert len(formed) == 2
 
@@ -58,7 +58,7 @@ def test_profiles_share_one_gram_matrix_per_arm_and_the_mean_needs_none(monkeypa
 
 
 def test_a_large_design_forms_it_only_for_a_whole_person(monkeypatch):
-    monkeypatch.setattr("hqte._estimators.rank_score.gram._FEW_ENTRIES", 0)
+    monkeypatch.setattr("hqte._estimators.rank_score.balance._FEW_ENTRIES", 0)
     case, formed = case_of(simulate(nobs=1500)), count_grams(monkeypatch)
     results = case.but(z=profiles_of(case)[-1]).fit()
     assert not formed

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hqte._estimators.cross_validation import cross_validate_gamma
-from hqte._estimators.rank_score.constraints import state_constraints
-from hqte._estimators.rank_score.gamma import GammaPath
-from hqte._estimators.rank_score.model import OutcomeModel
+from hqte._estimators.outcome.model import OutcomeModel
+from hqte._estimators.rank_score.gamma import GammaPath, state_constraints
 from hqte._estimators.records import CrossValidation, Settings
 from hqte._solvers import Balance, PrimalProgram
 from hqte._typing import Floats, Indices, Mask
@@ -21,6 +20,15 @@ _INDISPENSABLE = 3.7
 _LEANED_ON = 0.05
 # Columns that are alike in an arm have shares that agree to this many digits, but for rounding.
 _TIED_DIGITS = 8
+# A column is likely to bind if the profile is this many standard errors from its mean.
+_FAR = 4.0
+# With this share of them far, as for a whole person, the matrix costs less than one profile does.
+_MANY = 0.25
+# Up to this many columns and entries it costs at most what five profiles save, and a tenth of a
+# second. A profile that moves a covariate is seldom the only one, so it is worth that too.
+_FEW_COLUMNS, _FEW_ENTRIES = 1000, 5 * 10**6
+# With more columns for each row, most of the matrix would never be read.
+_COLUMNS_PER_ROW = 2
 
 
 @dataclass(frozen=True)
@@ -89,3 +97,16 @@ class Balancer:
         unmet = np.maximum(imbalance - tolerated * stated.load, 0.0)
         converged = converged and balance.converged and balance.feasible
         return Weights(balance, gamma, float(imbalance.max()), unmet, converged, curve)
+
+
+def is_worth_gram(model: OutcomeModel, z: Floats) -> bool:
+    """Whether the arm's whole Gram matrix, which spares all passes over the design, pays for ``z``.
+
+    The profile alone decides, so that its last digits do not depend on those asked for before it.
+    ``z`` is in standard units, where the mean profile is zero.
+    """
+    n, p = model.span.columns.shape
+    error = np.linalg.norm(z[model.span.positions]) / np.sqrt(n)
+    far = np.count_nonzero(np.abs(np.delete(z, model.span.positions)) > _FAR * error)
+    cheap = p <= _FEW_COLUMNS and n * p <= _FEW_ENTRIES
+    return bool(far > (0 if cheap else _MANY * p)) and p <= _COLUMNS_PER_ROW * n

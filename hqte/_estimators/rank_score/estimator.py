@@ -7,17 +7,19 @@ import numpy as np
 from hqte._arrays import effective_size, loading_variance
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Target
-from hqte._estimators.rank_score.arm import standardise
-from hqte._estimators.rank_score.balance import Balancer, Weights
-from hqte._estimators.rank_score.confounding import confounding_concerns
-from hqte._estimators.rank_score.gram import is_worth_gram
+from hqte._estimators.outcome.model import OutcomeModel, fit_outcome_models
+from hqte._estimators.outcome.selection import entry_threshold
+from hqte._estimators.outcome.span import Span
+from hqte._estimators.outcome.standard import standardise
+from hqte._estimators.rank_score.balance import Balancer, Weights, is_worth_gram
 from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
-from hqte._estimators.rank_score.leftover import allow_for_leftover, estimate_leftover, outward_push
-from hqte._estimators.rank_score.model import OutcomeModel
-from hqte._estimators.rank_score.model_search import fit_outcome_models
+from hqte._estimators.rank_score.omitted import (
+    allow_for_omitted,
+    confounding_concerns,
+    estimate_omitted_signal,
+    outward_push,
+)
 from hqte._estimators.rank_score.refit import Refit, refit
-from hqte._estimators.rank_score.selection import entry_threshold
-from hqte._estimators.rank_score.span import Span
 from hqte._estimators.rank_score.support import support_concerns
 from hqte._estimators.rank_score.variance import loadings_and_influence
 from hqte._estimators.records import ArmFit, Settings
@@ -42,8 +44,8 @@ class RankScore:
         self._models = fit_outcome_models(
             self._units, everyone, arms, settings.keep, min(sample.arm_sizes)
         )
-        stage("looking for leftover signal")
-        self._leftovers = [estimate_leftover(model) for model in self._models]
+        stage("looking for omitted signal")
+        self._omitted = [estimate_omitted_signal(model) for model in self._models]
         self._refits: list[dict[tuple[bytes, bool], tuple[OutcomeModel, Refit]]] = [{}, {}]
         self._score_covs = [
             score_covariance(self._tau, relative_widths(model.n_effective)[0])
@@ -67,14 +69,14 @@ class RankScore:
             weights = balancer.weights(self._settings)
             fits.append(self._estimate(d, z, model, levels, weights))
             u, root = weights.balance.weights, model.arm.root
-            push = outward_push(self._leftovers[d], levels, u, root, self._tau)
+            push = outward_push(self._omitted[d], levels, u, root, self._tau)
             pushes.append(push * self._units.y_scale)
             balances.append(weights.balance)
         variance = sum(loading_variance(self._tau, fit.loading) for fit in fits)
         std_error = float(np.sqrt(np.min(variance))) / self._units.y_scale
-        confounded = confounding_concerns(self._leftovers, balances, std_error)
+        confounded = confounding_concerns(self._omitted, balances, std_error)
         fits[1] = replace(fits[1], concerns=fits[1].concerns + confounded)
-        return allow_for_leftover(fits, pushes, self._tau)
+        return allow_for_omitted(fits, pushes, self._tau)
 
     def _refitted(self, d: int, span: Span, use_gram: bool) -> tuple[OutcomeModel, Refit]:
         """An arm's model and fits on a span. Similar profiles ask for the same one."""
@@ -116,7 +118,7 @@ def _diagnostics(model: OutcomeModel, levels: Refit, weights: Weights) -> dict[s
         "lam": entry_threshold(model.arm),
         "n_selected": len(model.span),
         "bandwidth": levels.sparsity.bandwidth,
-        "n_clipped": model.spread.n_floored,
+        "n_clipped": model.scale.n_floored,
         "gamma": weights.gamma,
         "imbalance": weights.imbalance,
         "ess": effective_size(row_weights),

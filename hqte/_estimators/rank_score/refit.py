@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.rank_score import kernels
-from hqte._estimators.rank_score.model import OutcomeModel
 from hqte._estimators.rank_score.sparsity import Sparsity, estimate_sparsity
 from hqte._solvers import curvatures, fit_smooth_quantile
 from hqte._typing import Floats, Mask

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from hqte._estimators.outcome.model import OutcomeModel
+from hqte._estimators.outcome.selection import typical_size
 from hqte._estimators.rank_score.kernels import REFERENCE_ROWS, blurred_density
-from hqte._estimators.rank_score.model import OutcomeModel
-from hqte._estimators.rank_score.selection import typical_size
 from hqte._typing import Floats
 
 # Half-width of the difference quotient in normal scores: 1.5 Hall-Sheather widths at the median.

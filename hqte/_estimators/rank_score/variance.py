@@ -3,7 +3,7 @@
 import numpy as np
 
 from hqte._arrays import loading_variance, ratio, sum_of_squares
-from hqte._estimators.rank_score.model import OutcomeModel
+from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.rank_score.refit import Refit
 from hqte._typing import Floats
 

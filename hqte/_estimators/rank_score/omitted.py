@@ -1,7 +1,8 @@
-"""Leftover signal: many columns that each matter too little to be selected.
+"""Omitted dense signal: many columns that each matter too little to be selected.
 
-Their sum acts as extra noise, which pushes an arm's outer quantiles outward. Where both arms have
-the same share of it the push cancels in the effect; what does not cancel is allowed for.
+Their sum acts as extra noise, which pushes an arm's outer quantiles outward. What does not cancel
+between the arms is allowed for. If they also confound, that bias is too noisy to subtract, and is
+warned of.
 """
 
 from dataclasses import dataclass, replace
@@ -11,12 +12,13 @@ from scipy.special import ndtri
 
 from hqte._arrays import loading_variance
 from hqte._data.sample import ARM_NAMES
-from hqte._estimators.rank_score.model import OutcomeModel
+from hqte._estimators.outcome.model import OutcomeModel
+from hqte._estimators.outcome.selection import typical_size
+from hqte._estimators.outcome.span import NOTHING_NEW
 from hqte._estimators.rank_score.refit import Refit
-from hqte._estimators.rank_score.selection import typical_size
-from hqte._estimators.rank_score.span import NOTHING_NEW
 from hqte._estimators.records import ArmFit, Concern
 from hqte._levels import format_levels
+from hqte._solvers import Balance
 from hqte._typing import Floats
 
 # Sign flips of the residuals show what chance explains. The most give its spread to 5%, and the
@@ -33,10 +35,13 @@ _CHANCE = 1.5
 # It is warned of if it is larger than the sampling error and reaches this many, which chance does
 # in one fit of 400.
 NO_DOUBT = 3.0
+# A bias of this many standard errors, short of `NO_DOUBT`, suffices if both arms are known to have
+# omitted signal of at least this share.
+_SUSPICIOUS, _MUCH_OMITTED = 1.5, 0.15
 
 
 @dataclass(frozen=True)
-class Leftover:
+class OmittedSignal:
     """The share of an arm's residual variance that unselected columns explain together."""
 
     share: float
@@ -47,7 +52,7 @@ class Leftover:
     own_fit: Floats
 
 
-def estimate_leftover(model: OutcomeModel) -> Leftover:
+def estimate_omitted_signal(model: OutcomeModel) -> OmittedSignal:
     """Compare the columns' summed squared score statistics with those of sign-flipped residuals.
 
     This is Haseman-Elston regression, which takes the coefficients as unrelated to the columns'
@@ -64,12 +69,12 @@ def estimate_leftover(model: OutcomeModel) -> Leftover:
     totals = np.einsum("kj,kj->k", products, slopes) / variance
     chance = totals[1:].std(ddof=1)
     if chance <= _NO_CHANCE * totals[1:].mean():
-        return Leftover(0.0, 0.0, slopes, own_fit)
+        return OmittedSignal(0.0, 0.0, slopes, own_fit)
     per_total = 2 * totals[1:].mean() / (model.n_effective * chance**2)
     share = np.clip((totals[0] - totals[1:].mean()) * per_total, 0.0, _LARGEST_SHARE)
     # A signal adds noise of its own to the statistic.
     error = np.sqrt((chance * per_total) ** 2 + 4 * share / model.n_effective)
-    return Leftover(float(share), float(error), slopes, own_fit)
+    return OmittedSignal(float(share), float(error), slopes, own_fit)
 
 
 def _signs(model: OutcomeModel) -> Floats:
@@ -85,14 +90,16 @@ def _signs(model: OutcomeModel) -> Floats:
     return signs[rank].T if arm.membership is None else (arm.membership.T @ signs[rank]).T
 
 
-def outward_push(leftover: Leftover, fit: Refit, u: Floats, root: Floats, tau: Floats) -> Floats:
+def outward_push(
+    omitted: OmittedSignal, fit: Refit, u: Floats, root: Floats, tau: Floats
+) -> Floats:
     """The bias of an arm's quantiles under normal errors, and its standard error; (2, T)."""
     # Only the part of a profile that is a level, and not a contrast, feels the push.
     reach = (u @ fit.shift) * (fit.shift @ root) * ndtri(tau) * fit.sparsity.slope
-    return np.outer([1 - np.sqrt(1 - leftover.share), leftover.error / 2], reach)
+    return np.outer([1 - np.sqrt(1 - omitted.share), omitted.error / 2], reach)
 
 
-def allow_for_leftover(
+def allow_for_omitted(
     fits: list[ArmFit], pushes: list[Floats], tau: Floats
 ) -> tuple[ArmFit, ArmFit]:
     """Add the effect's squared bias to the variance of the arm that is pushed further."""
@@ -123,3 +130,27 @@ def _concerns(arm_name: str, levels: Floats) -> tuple[Concern, ...]:
         "rows. Trust levels near 0.5, or combine such columns into a score chosen in advance."
     )
     return (Concern("method", finding, remedy),) if len(levels) else ()
+
+
+def confounding_concerns(
+    omitted: list[OmittedSignal], balances: list[Balance], std_error: float
+) -> tuple[Concern, ...]:
+    """Test the sum of each column's imbalance times its coefficient, in standard units."""
+    arms = list(zip(omitted, balances, strict=True))
+    control, treated = (left.slopes @ balance.gap for left, balance in arms)
+    noise = np.hypot(treated[1:].std(), control[1:].std())
+    # Sampling weights that depend on the outcome put a row into both factors, by up to this.
+    echo = sum(abs(left.own_fit @ balance.weights) for left, balance in arms)
+    bias = abs(treated[0] - control[0]) - echo
+    shares, errors = np.array([[left.share, left.error] for left in omitted]).T
+    dense = shares.min() > _MUCH_OMITTED and shares.sum() > NO_DOUBT * np.linalg.norm(errors)
+    if bias <= max((_SUSPICIOUS if dense else NO_DOUBT) * noise, std_error):
+        return ()
+    finding = (
+        "many columns that are each too weak to select stay out of balance in the direction in "
+        "which they move the outcome, which may bias the effect by more than its standard error"
+    )
+    remedy = (
+        "Name the likely confounders in keep, or combine them into a few scores chosen in advance."
+    )
+    return (Concern("method", finding, remedy),)

@@ -1,14 +1,14 @@
-"""Scale model: how the outcome's spread varies with the columns, in both arms if they agree."""
+"""Scale model: how the outcome's scale varies with the columns, in both arms if they agree."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hqte._arrays import NO_INDICES
-from hqte._estimators.rank_score.arm import Arm, Rows
-from hqte._estimators.rank_score.screening import significant, threshold
-from hqte._estimators.rank_score.selection import typical_size
-from hqte._estimators.rank_score.span import Span
+from hqte._estimators.outcome.score_tests import significant, threshold
+from hqte._estimators.outcome.selection import typical_size
+from hqte._estimators.outcome.span import Span
+from hqte._estimators.outcome.standard import Arm, Stratum
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
@@ -16,7 +16,7 @@ from hqte._typing import Floats, Indices
 _FALSE_ENTRIES = 0.02
 # How often arms with one scale model are given two. Stricter still: see `fit_outcome_models`.
 _FALSE_SPLITS = 0.002
-# A linear spread can reach zero; no row gets under this share of the mean one.
+# A linear scale can reach zero; no row gets under this share of the mean one.
 _FLOOR = 0.25
 # A residual counts as at most this many times its fitted size, which tames heavy tails.
 _CLIP = 3.0
@@ -25,57 +25,59 @@ _ROUNDS, _STEPS = 4, 6
 
 
 @dataclass(frozen=True)
-class Spread:
-    """Each row's spread relative to the mean one, and the columns that explain it."""
+class ScaleModel:
+    """Each row's scale relative to the mean one, and the columns that explain it."""
 
-    scale: Floats
+    values: Floats
     positions: Indices
     shared: bool = False  # whether the other arm has the same model
     floored: bool = False
 
     @classmethod
-    def constant(cls, n: int) -> "Spread":
+    def constant(cls, n: int) -> "ScaleModel":
         return cls(np.ones(n), NO_INDICES, shared=True)
 
     @property
     def n_floored(self) -> int:
-        """The rows that share the lowest spread because the model would give them less."""
-        lowest = self.scale.min()
-        return int(np.count_nonzero(self.scale == lowest)) if self.floored else 0
+        """The rows that share the lowest scale because the model would give them less."""
+        lowest = self.values.min()
+        return int(np.count_nonzero(self.values == lowest)) if self.floored else 0
 
 
-def fit_spreads(
-    everyone: Rows, arms: tuple[Arm, Arm], residuals: list[Floats], earlier: list[Spread]
-) -> list[Spread]:
+def fit_scale_models(
+    everyone: Stratum, arms: tuple[Arm, Arm], residuals: list[Floats], earlier: list[ScaleModel]
+) -> list[ScaleModel]:
     """One model for both arms, unless their residuals differ; it builds on the ``earlier`` ones."""
     # A rounded outcome that happens to equal its fit is not known that closely.
     sizes = [np.hypot(r, arm.rounding / 2) for arm, r in zip(arms, residuals, strict=True)]
     sizes = [size / typical_size(size) for size in sizes]
     if not earlier[0].shared:
-        return list(map(_select, arms, sizes, [spread.positions for spread in earlier]))
+        return list(map(_select, arms, sizes, [scale.positions for scale in earlier]))
     common = _select(everyone, np.concatenate(sizes), earlier[0].positions)
-    scales = [scale / scale.mean() for scale in np.split(common.scale, [len(sizes[0])])]
+    scales = [scale / scale.mean() for scale in np.split(common.values, [len(sizes[0])])]
     # Misfit that both arms share cancels in this contrast of their scores.
     control, treated = map(_size_score, arms, sizes, scales)
-    contrast = np.concatenate([-control * len(treated), treated * len(control)]) / len(common.scale)
-    if len(_explaining(everyone, common.scale, NO_INDICES, contrast, _FALSE_SPLITS)):
+    contrast = np.concatenate([-control * len(treated), treated * len(control)]) / len(
+        common.values
+    )
+    if len(_explaining(everyone, common.values, NO_INDICES, contrast, _FALSE_SPLITS)):
         return list(map(_select, arms, sizes, [NO_INDICES, NO_INDICES]))
-    return [replace(common, scale=scale, shared=True) for scale in scales]
+    return [replace(common, values=scale, shared=True) for scale in scales]
 
 
-def _select(rows: Rows, size: Floats, start: Indices) -> Spread:
-    spread = _fit(rows, size, start) if len(start) else Spread(np.ones(len(size)), NO_INDICES)
+def _select(rows: Stratum, size: Floats, start: Indices) -> ScaleModel:
+    scale = _fit(rows, size, start) if len(start) else ScaleModel(np.ones(len(size)), NO_INDICES)
     for _ in range(_ROUNDS):
-        stage("modelling the spread")
-        score = _size_score(rows, size, spread.scale)
-        new = _explaining(rows, spread.scale, spread.positions, score, _FALSE_ENTRIES)
+        stage("modelling the scale")
+        score = _size_score(rows, size, scale.values)
+        new = _explaining(rows, scale.values, scale.positions, score, _FALSE_ENTRIES)
         if not len(new):
             break
-        spread = _fit(rows, size, np.concatenate([spread.positions, new]))
-    return spread
+        scale = _fit(rows, size, np.concatenate([scale.positions, new]))
+    return scale
 
 
-def _size_score(rows: Rows, size: Floats, scale: Floats) -> Floats:
+def _size_score(rows: Stratum, size: Floats, scale: Floats) -> Floats:
     """How far each residual's size is from what ``scale`` gives it, clipped and centred."""
     relative = size / scale
     score = np.minimum(relative / typical_size(relative), _CLIP)
@@ -83,7 +85,7 @@ def _size_score(rows: Rows, size: Floats, scale: Floats) -> Floats:
 
 
 def _explaining(
-    rows: Rows, scale: Floats, fitted: Indices, score: Floats, false_entries: float
+    rows: Stratum, scale: Floats, fitted: Indices, score: Floats, false_entries: float
 ) -> Indices:
     """The columns that explain ``score``, beyond a constant and the ``fitted`` ones."""
     columns = rows.columns.weighted(1 / scale)
@@ -93,8 +95,8 @@ def _explaining(
     return significant(span, columns.squared_norms(), score[None], bar)[0]
 
 
-def _fit(rows: Rows, size: Floats, positions: Indices) -> Spread:
-    """Regress clipped sizes on the columns, each row weighted by its own fitted spread."""
+def _fit(rows: Stratum, size: Floats, positions: Indices) -> ScaleModel:
+    """Regress clipped sizes on the columns, each row weighted by its own fitted scale."""
     block = np.concatenate([rows.root[None], rows.columns.take(positions)])
     scale = np.full(len(size), typical_size(size))
     for _ in range(_STEPS):
@@ -103,4 +105,4 @@ def _fit(rows: Rows, size: Floats, positions: Indices) -> Spread:
         coef = np.linalg.lstsq(weighted @ weighted.T, weighted @ response, rcond=None)[0]
         fitted = coef @ block / rows.root
         scale = np.maximum(fitted, _FLOOR * np.abs(fitted).mean())
-    return Spread(scale / scale.mean(), positions, floored=bool((fitted < scale).any()))
+    return ScaleModel(scale / scale.mean(), positions, floored=bool((fitted < scale).any()))

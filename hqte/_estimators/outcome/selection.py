@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from hqte._arrays import NO_INDICES
-from hqte._estimators.rank_score.arm import Arm, Rows
-from hqte._estimators.rank_score.screening import significant, threshold
-from hqte._estimators.rank_score.span import Span
+from hqte._estimators.outcome.score_tests import significant, threshold
+from hqte._estimators.outcome.span import Span
+from hqte._estimators.outcome.standard import Arm, Stratum
 from hqte._progress import stage
 from hqte._solvers import fit_quantile, fit_smooth_quantile
 from hqte._typing import Floats, Indices
@@ -72,7 +72,7 @@ def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Cent
 
 
 def select_jointly(
-    everyone: Rows, centres: list[Centre], norms: Floats, unexplained: Floats
+    everyone: Stratum, centres: list[Centre], norms: Floats, unexplained: Floats
 ) -> tuple[Indices, float]:
     """Columns that move both arms' outcomes alike, too weakly for either to tell alone.
 

@@ -1,4 +1,4 @@
-"""The outcome model: all that depends on neither the levels nor the profile."""
+"""Each arm's outcome model, from selection and the scale model in turn."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,10 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from hqte._arrays import sum_of_squares
-from hqte._estimators.rank_score.arm import Arm
-from hqte._estimators.rank_score.selection import LARGEST_SHARE, Centre, polish_centre
-from hqte._estimators.rank_score.span import Span
-from hqte._estimators.rank_score.spread import Spread
+from hqte._estimators.outcome.scale import ScaleModel, fit_scale_models
+from hqte._estimators.outcome.selection import (
+    FALSE_JOINT_ENTRIES,
+    LARGEST_SHARE,
+    Centre,
+    polish_centre,
+    select,
+    select_jointly,
+)
+from hqte._estimators.outcome.span import Span
+from hqte._estimators.outcome.standard import Arm, Stratum, Units
 from hqte._solvers import Columns, Substituted
 from hqte._typing import Floats, Indices
 
@@ -19,14 +26,20 @@ _HIGHEST_LEVERAGE = 0.9
 _PROBES = 64
 # A solver squares this condition number, and must be left with ten digits.
 _WORST_CONDITION = 1e3
+# So few columns, with this many rows for each in both arms, are cheaper to fit than to choose.
+_FEW_COLUMNS, _ROWS_PER_COLUMN = 40, 8
+# The first scale model comes from an unweighted fit; one repeat takes out most of that noise.
+_PASSES = 2
+# The joint selection ends when a repeat finds less than noise would, usually the first.
+_JOINT_ROUNDS = 6
 
 
 @dataclass(frozen=True)
 class OutcomeModel:
-    """An arm's selected columns, its rows' spreads, and its fit at the median."""
+    """An arm's selected columns, its rows' scales, and its fit at the median."""
 
     arm: Arm
-    spread: Spread
+    scale: ScaleModel
     centre: Centre
     norms: Floats  # squared lengths of all the weighted columns
     search_cost: float  # the share by which choosing columns has flattered the residuals
@@ -39,7 +52,7 @@ class OutcomeModel:
     @cached_property
     def precision(self) -> Floats:
         """The row weights of every fit."""
-        return 1 / self.spread.scale
+        return 1 / self.scale.values
 
     @cached_property
     def leverage(self) -> Floats:
@@ -124,3 +137,56 @@ class OutcomeModel:
         on_old, on_new = np.split(span.basis @ span.columns.take(added).T, [len(self.span)])
         left = span.columns.gram[added] - on_old.T @ self.products
         return np.concatenate([self.products, np.linalg.inv(on_new.T) @ left])
+
+
+def fit_outcome_models(
+    units: Units, everyone: Stratum, arms: tuple[Arm, Arm], keep: tuple[int, ...], smaller_arm: int
+) -> list[OutcomeModel]:
+    """Alternate selection and the scale model, then give each arm the other's columns.
+
+    Where quantiles are not quite linear, different columns or weights would aim the arms at
+    different approximations, and the gap between those would pass for an effect.
+    """
+    p = len(units.scale)
+    few = p <= min(_FEW_COLUMNS, smaller_arm / _ROWS_PER_COLUMN)
+    kept = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
+    models = []
+    for arm in arms:
+        start = arm.across_clusters(np.arange(p)) if few and arm.tuning.lam is None else kept
+        models.append(_select(arm, ScaleModel.constant(len(arm.y)), kept, start, 0.0))
+    for _ in range(_PASSES):
+        residuals = [model.studentised * model.scale.values for model in models]
+        scales = fit_scale_models(everyone, arms, residuals, [model.scale for model in models])
+        if not any(len(scale.positions) for scale in scales):
+            break
+        models = [
+            _select(model.arm, scale, kept, model.span.positions, model.search_cost)
+            for model, scale in zip(models, scales, strict=True)
+        ]
+    return _share_columns(everyone, *models)
+
+
+def _select(
+    arm: Arm, scale: ScaleModel, kept: Indices, start: Indices, search_cost: float
+) -> OutcomeModel:
+    columns = arm.columns.weighted(1 / scale.values)
+    norms = columns.squared_norms()
+    span = Span.empty(arm, columns).extended(kept, insist=True)
+    # A column that changes the scale moves every quantile but one.
+    span = span.extended(np.concatenate([start, scale.positions]))
+    centre, cost = select(arm, 1 / scale.values, span, norms)
+    return OutcomeModel(arm, scale, centre, norms, search_cost + cost)
+
+
+def _share_columns(
+    everyone: Stratum, control: OutcomeModel, treated: OutcomeModel
+) -> list[OutcomeModel]:
+    models = [control.borrowing(treated.span.positions), treated.borrowing(control.span.positions)]
+    for repeats in range(_JOINT_ROUNDS):
+        centres = [model.centre for model in models]
+        unexplained = models[0].unexplained + models[1].unexplained
+        joint, cost = select_jointly(everyone, centres, control.norms + treated.norms, unexplained)
+        models = [model.borrowing(joint, cost) for model in models]
+        if len(joint) < (FALSE_JOINT_ENTRIES if repeats else 1):
+            break
+    return models

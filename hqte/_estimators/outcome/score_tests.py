@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from hqte._arrays import sum_of_squares
-from hqte._estimators.rank_score.arm import Rows
-from hqte._estimators.rank_score.span import NOTHING_NEW, WIDELY_CARRIED, Span
+from hqte._estimators.outcome.span import NOTHING_NEW, WIDELY_CARRIED, Span
+from hqte._estimators.outcome.standard import Stratum
 from hqte._typing import Floats, Indices
 
 # Columns that are looked at closely in one round; a further round finds the rest.
@@ -73,7 +73,7 @@ def _shortlist(
     return passing[np.argsort(-margin[passing], kind="stable")[:_SHORTLIST]]
 
 
-def _margin(rows: Rows, directions: Floats, scores: Floats, thresholds: Floats) -> Floats:
+def _margin(rows: Stratum, directions: Floats, scores: Floats, thresholds: Floats) -> Floats:
     """By how much each unit direction's best |t| exceeds its threshold."""
     t = scores @ directions.T
     # Heavily weighted rows, and those that a cluster repeats, are not new evidence.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hqte._arrays import NO_INDICES
-from hqte._estimators.rank_score.arm import Rows
+from hqte._estimators.outcome.standard import Stratum
 from hqte._solvers import Columns
 from hqte._typing import Floats, Indices
 
@@ -24,13 +24,13 @@ WIDELY_CARRIED = 10.0
 class Span:
     """Some columns and, as the rows of ``basis``, their Gram-Schmidt vectors."""
 
-    rows: Rows
+    rows: Stratum
     columns: Columns  # those of ``rows``, with further row weights
     positions: Indices
     basis: Floats
 
     @classmethod
-    def empty(cls, rows: Rows, columns: Columns) -> "Span":
+    def empty(cls, rows: Stratum, columns: Columns) -> "Span":
         return cls(rows, columns, NO_INDICES, np.empty((0, columns.shape[0])))
 
     def __len__(self) -> int:

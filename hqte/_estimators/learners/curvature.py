@@ -1,0 +1,144 @@
+"""What the formula misses in the outcome: a better scale, and further terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hqte._arrays import ratio, sum_of_squares
+from hqte._estimators.learners.search import Linearised, TermSearch, whitening
+from hqte._estimators.learners.terms import Column, Index, Term, Variable
+from hqte._estimators.learners.transform import Transform, choose_transform
+from hqte._estimators.outcome.model import OutcomeModel
+from hqte._estimators.outcome.scale import FLOOR
+from hqte._estimators.outcome.selection import CLIP, FALSE_ENTRIES, typical_size
+from hqte._estimators.outcome.standard import Standardised
+from hqte._progress import stage
+from hqte._typing import Floats, Indices
+
+# Huber's residuals are clipped at this many typical sizes, and refitted this often in a round.
+_HUBER, _STEPS = 2.0, 3
+# The columns whose every shape is tried: the most important of those that were selected.
+_POOL = 24
+# A column is part of the outcome's index from this |t| on.
+_IN_INDEX = 2.0
+# Rounds in the outcome's own units, before those are compared with other scales.
+_TRIAL_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The outcome's regressors on a scale. It is false if the formula stands."""
+
+    columns: Indices
+    pool: tuple[Variable, ...]
+    terms: tuple[Term, ...] = ()
+    transform: Transform = Transform()
+    finished: bool = True
+
+    def __bool__(self) -> bool:
+        return bool(self.terms or self.transform)
+
+
+def find_curvature(data: Standardised, models: list[OutcomeModel]) -> Curvature:
+    """Test the linear ``models``, and if they fail, choose a scale and search it."""
+    y = np.concatenate([arm.y for arm in data.arms])
+    columns = np.union1d(*(model.span.positions for model in models))
+    residual = np.concatenate([model.centre.residual * model.scale.values for model in models])
+    scale = np.concatenate([model.scale.values for model in models])
+    regression = _LocationScale(data, y, y - residual, scale)
+    pool = _pool(data, regression, columns)
+    search = TermSearch(data, regression, columns, pool, FALSE_ENTRIES).run(_TRIAL_ROUNDS)
+    if not search.terms:
+        return Curvature(columns, pool)
+
+    stage("choosing a scale for the outcome")
+    raw = data.sample.endog[data.order]
+    fitted = regression.fitted * data.units.y_scale + data.units.y_centre
+    fitted = np.clip(fitted, *np.quantile(raw, [0.01, 0.99]))
+    regression.scale = np.ones(len(y))
+    bases = regression.bases(search.regressors)
+
+    def residuals_under(transform: Transform) -> Floats:
+        values = transform(raw)
+        return values - regression.huber(bases, values, transform(fitted))
+
+    on_mass = [np.isin(arm.y, [point.value for point in arm.mass_points]) for arm in data.arms]
+    transform = choose_transform(raw, ~np.concatenate(on_mass), data.parts, residuals_under)
+    if transform:
+        regression = _LocationScale(data, transform(raw), transform(fitted), np.ones(len(y)))
+        pool = _pool(data, regression, search.columns)
+        search = TermSearch(data, regression, search.columns, pool, FALSE_ENTRIES)
+    search.run(formula_stands=False)
+    return Curvature(search.columns, pool, tuple(search.terms), transform, search.finished)
+
+
+class _LocationScale:
+    """Huber's regression of each arm's outcome, and that of its residuals' size."""
+
+    def __init__(self, data: Standardised, y: Floats, fitted: Floats, scale: Floats) -> None:
+        self.strata, self._sampling = data.parts, data.everyone.root
+        self.y, self.fitted, self.scale = y, fitted, scale
+
+    @property
+    def root(self) -> Floats:
+        return self._sampling / self.scale
+
+    def bases(self, regressors: Floats) -> list[Floats]:
+        weighted = regressors * self.root
+        return [whitening(weighted[:, s]) @ weighted[:, s] for s in self.strata]
+
+    def huber(self, bases: list[Floats], y: Floats, start: Floats) -> Floats:
+        """Steps of Huber's algorithm of modified residuals."""
+        fitted, root = start.copy(), self.root
+        for s, basis in zip(self.strata, bases, strict=True):
+            for _ in range(_STEPS):
+                modified = fitted[s] + self._clipped(y[s] - fitted[s], s, _HUBER)
+                fitted[s] = basis @ (modified * root[s]) @ basis / root[s]
+        return fitted
+
+    def refit(self, regressors: Floats) -> Linearised:
+        """Also moves the scale toward its own fit, by James and Stein's share, for the next one."""
+        bases, root = self.bases(regressors), self.root
+        self.fitted = self.huber(bases, self.y, self.fitted)
+        location, size, scale = np.empty((3, len(root)))
+        for s, basis in zip(self.strata, bases, strict=True):
+            residual, old = self.y[s] - self.fitted[s], self.scale[s]
+            leverage = np.minimum(sum_of_squares(basis.T), 0.5)
+            sizes = np.abs(self._clipped(residual / np.sqrt(1 - leverage), s, CLIP)) * root[s]
+            for left, whole in ((location, self._clipped(residual, s, _HUBER) * root[s]), (size, sizes)):
+                left[s] = whole - basis @ whole @ basis
+            mean = np.mean(sizes / self._sampling[s])
+            change = sizes - size[s] - mean * self._sampling[s]
+            shrinkage = max(1 - len(basis) * np.mean(size[s] ** 2) / (change @ change or 1.0), 0.0)
+            new = old * (1 + shrinkage * change / self._sampling[s] / (mean or 1.0))
+            scale[s] = np.maximum(new / np.abs(new).mean(), FLOOR)
+            location[s] /= mean or 1.0
+            size[s] /= mean or 1.0
+        self.scale = scale
+        return Linearised(root, bases, [location, size])
+
+    def _clipped(self, residual: Floats, rows: slice, sizes: float) -> Floats:
+        limit = sizes * typical_size(residual / self.scale[rows]) * self.scale[rows]
+        return np.clip(residual, -limit, limit)
+
+
+def _pool(data: Standardised, fit: _LocationScale, columns: Indices) -> tuple[Variable, ...]:
+    """The columns that matter most, alone or beside the others, and the index that they form."""
+    columns = columns[data.units.varies[columns]]
+    block = np.concatenate([fit.root[None], data.everyone.columns.take(columns) / fit.scale])
+    coef, t, marginal = np.zeros((3, len(block)))
+    for s in fit.strata:
+        white, y = whitening(block[:, s]), (fit.fitted * fit.root)[s]
+        noise = typical_size(((fit.y - fit.fitted) * fit.root)[s])
+        own = white @ (block[:, s] @ y) @ white
+        coef += own * len(y) / len(fit.y)
+        t += ratio(own**2, sum_of_squares(white.T)) / noise**2
+        centred = y - block[0, s] * (block[0, s] @ y) / (block[0, s] @ block[0, s])
+        marginal += ratio((block[:, s] @ centred) ** 2, sum_of_squares(block[:, s])) / noise**2
+    ranked = columns[np.argsort(-(t + np.sqrt(t * marginal))[1:], kind="stable")[:_POOL]]
+    pool: list[Variable] = [Column(data.sample.column_names[j], int(j)) for j in ranked]
+    used = t[1:] > 2 * _IN_INDEX**2
+    if np.count_nonzero(used) > 1:
+        weights = coef[1:][used] / data.units.scale[columns[used]]
+        pool.append(Index("linear predictor", columns[used], weights))
+    return tuple(pool)

@@ -1,0 +1,100 @@
+"""The chance of treatment, or of any other binary label: a logit on forward-selected terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from hqte._arrays import NO_INDICES
+from hqte._data.target import Population
+from hqte._estimators.learners.search import Linearised, TermSearch, whitening
+from hqte._estimators.learners.terms import Term, Variable, evaluate
+from hqte._estimators.outcome.standard import Standardised
+from hqte._typing import Floats, Indices, Mask
+
+# Noise columns let in, on average. One costs a little precision; a missed confounder is a bias.
+_FALSE_ENTRIES = 1.0
+# A normal prior with this precision on each standardised coefficient keeps separated rows finite.
+_RIDGE = 0.2
+# Newton's method stops when the log likelihood gains less than this, after about four steps.
+_CONVERGED, _STEPS = 1e-8, 50
+
+
+@dataclass(frozen=True)
+class Propensity:
+    """A fitted logit. Its ``coef`` are for a constant, the ``columns`` and the ``terms``."""
+
+    columns: Indices
+    terms: tuple[Term, ...]
+    coef: Floats
+
+    def at(self, rows: Population) -> Floats:
+        """The chance that the label is true in each of these rows."""
+        regressors = np.concatenate([rows.take(self.columns), evaluate(self.terms, rows)])
+        return expit(self.coef[0] + self.coef[1:] @ regressors)
+
+
+def fit_propensity(
+    data: Standardised, label: Mask, pool: Sequence[Variable] = (), terms: Sequence[Term] = ()
+) -> Propensity:
+    """Model ``label``, given in the sample's order. All shapes of the ``pool`` are tried."""
+    logit = _Logit(label[data.order], data.sample.weights[data.order])
+    search = TermSearch(data, logit, NO_INDICES, pool, _FALSE_ENTRIES, terms).run()
+    rows, units = data.rows, data.units
+    standard = (rows.take(search.columns).T - units.centre[search.columns]).T
+    regressors = np.concatenate(
+        [
+            np.ones((1, len(rows))),
+            standard / units.scale[search.columns, None],
+            evaluate(search.terms, rows),
+        ]
+    )
+    coef, linear = logit.maximise(regressors), slice(1, 1 + len(search.columns))
+    coef[linear] /= units.scale[search.columns]
+    coef[0] -= coef[linear] @ units.centre[search.columns]
+    return Propensity(search.columns, tuple(search.terms), coef)
+
+
+class _Logit:
+    strata: Sequence[slice] = (slice(None),)
+
+    def __init__(self, label: Mask, weights: Floats) -> None:
+        self._label, self._weights = label.astype(float), weights
+        self._index = np.zeros(len(label))
+
+    def refit(self, regressors: Floats) -> Linearised:
+        self.maximise(regressors)
+        chance, root = expit(self._index), np.sqrt(self._information(self._index))
+        weighted = regressors * root
+        basis = whitening(weighted) @ weighted
+        residual = self._weights * (self._label - chance) / root
+        return Linearised(root, [basis], [residual - basis @ residual @ basis])
+
+    def maximise(self, regressors: Floats) -> Floats:
+        """Penalised Newton steps from the last fit's index, halved until they gain."""
+        ridge = _RIDGE * regressors.var(axis=1)
+
+        def objective(coef: Floats) -> float:
+            index = coef @ regressors
+            fit = self._weights @ (self._label * index - np.logaddexp(0, index))
+            return float(fit - ridge @ coef**2 / 2)
+
+        coef, index = np.zeros(len(regressors)), self._index
+        best = -np.inf
+        for _ in range(_STEPS):
+            information = self._information(index)
+            hessian = (regressors * information) @ regressors.T + np.diag(ridge)
+            response = information * index + self._weights * (self._label - expit(index))
+            step = np.linalg.lstsq(hessian, regressors @ response, rcond=None)[0] - coef
+            while (value := objective(coef + step)) < best - _CONVERGED:
+                step /= 2
+            coef += step
+            index, gain, best = coef @ regressors, value - best, value
+            if gain < _CONVERGED:
+                break
+        self._index = index
+        return coef
+
+    def _information(self, index: Floats) -> Floats:
+        return self._weights * np.maximum(expit(index) * expit(-index), 1e-12)

@@ -1,0 +1,99 @@
+"""A scale for the outcome, on which covariates shift its distribution without changing its shape.
+
+Quantiles commute with an increasing function, so a fit on any such scale answers the same question.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hqte._estimators.ties import typical_deviation
+from hqte._typing import Floats, Mask
+
+# Distances of a logarithm's origin beyond the outcome's first or last percentile, and widths of a
+# bend within its range, in typical deviations.
+_ORIGINS, _WIDTHS = np.geomspace(0.02, 6, 9), (0.1, 0.3, 1.0)
+# The levels of the outcome at which such a bend may lie.
+_BENDS = (0.1, 0.25, 0.5, 0.75, 0.9)
+# The entropy is estimated from the gaps between residuals that are this many ranks apart.
+_SPACING = 12
+# The outcome keeps its own units unless the log likelihood rises by this much per row, and by this
+# many times the root of their number, which is beyond the entropy's noise.
+_LEAST_GAIN, _CHANCE_GAIN = 0.01, 0.5
+
+
+@dataclass(frozen=True)
+class Transform:
+    """``asinh((y - origin) / width)``, a logarithm far from the origin; or with no width, ``y``."""
+
+    origin: float = 0.0
+    width: float | None = None
+    reach: tuple[float, float] = (-np.inf, np.inf)  # the transformed outcome's range
+
+    def __bool__(self) -> bool:
+        return self.width is not None
+
+    def __str__(self) -> str:
+        sign = "+" if self.origin < 0 else "-"
+        return f"asinh((outcome {sign} {abs(self.origin):.4g}) / {self.width:.4g})"
+
+    def __call__(self, y: Floats) -> Floats:
+        return y if self.width is None else np.arcsinh((y - self.origin) / self.width)
+
+    def inverse(self, values: Floats) -> Floats:
+        """Back to the outcome's units. Beyond the data it goes on as a line, and cannot explode."""
+        if self.width is None:
+            return values
+        inside = np.clip(values, *self.reach)
+        return self.origin + self.width * np.sinh(inside) + (values - inside) * self.slope(values)
+
+    def slope(self, values: Floats) -> Floats:
+        """The derivative of the inverse."""
+        if self.width is None:
+            return np.ones_like(values)
+        return self.width * np.cosh(np.clip(values, *self.reach))
+
+
+def choose_transform(
+    y: Floats, counted: Mask, strata: list[slice], residuals_under: Callable[[Transform], Floats]
+) -> Transform:
+    """Maximise the likelihood of the ``counted`` rows, with errors of any one law in each stratum.
+
+    Box and Cox's normal likelihood would also bend an additive outcome whose errors are skewed.
+    """
+
+    def likelihood(transform: Transform) -> float:
+        residuals = residuals_under(transform)
+        entropy = sum(_total_entropy(residuals[s][counted[s]]) for s in strata)
+        return float(-entropy - np.log(transform.slope(transform(y[counted]))).sum())
+
+    n = np.count_nonzero(counted)
+    if min(np.count_nonzero(counted[s]) for s in strata) <= 2 * _SPACING:
+        return Transform()
+    likelihoods = {transform: likelihood(transform) for transform in _candidates(y, y[counted])}
+    best = max(likelihoods, key=likelihoods.__getitem__)
+    gain = likelihoods[best] - likelihood(Transform())
+    return best if gain > _LEAST_GAIN * n + _CHANCE_GAIN * np.sqrt(n) else Transform()
+
+
+def _candidates(y: Floats, counted: Floats) -> list[Transform]:
+    deviation = typical_deviation(y)
+    low, middle, high = np.quantile(y, [0.01, 0.5, 0.99])
+    end, outward = (low, -1) if high - middle >= middle - low else (high, 1)
+    pairs = [(end + outward * gap, gap / 4) for gap in deviation * _ORIGINS]
+    pairs += [(bend, deviation * w) for bend in np.quantile(y, _BENDS) for w in _WIDTHS]
+    # A bend within one step of a grid would gain from the ties alone.
+    step = np.diff(np.unique(counted)).min(initial=deviation)
+    ends = np.array([y.min(), y.max()])
+    transforms = [Transform(float(origin), float(max(width, step))) for origin, width in pairs]
+    return [Transform(each.origin, each.width, tuple(each(ends))) for each in transforms]
+
+
+def _total_entropy(residuals: Floats) -> float:
+    """Their number times their entropy, up to a constant, from spacings (Vasicek, 1976)."""
+    ordered = np.sort(residuals)
+    gaps = ordered[_SPACING:] - ordered[:-_SPACING]
+    # Tied residuals say nothing of the density.
+    gaps = np.maximum(gaps, np.median(gaps[gaps > 0]) / _SPACING) if gaps.any() else gaps + 1
+    return float(len(ordered) * np.log(gaps).mean())
