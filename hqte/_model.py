@@ -43,6 +43,12 @@ class HQTE:
         The value that means control. Give it to compare two arms of several.
     weights : array_like, optional
         Sampling weights, of shape (n,). Their overall scale does not matter.
+    event : array_like, optional
+        True where the outcome was observed, and false where it is right-censored.
+    lower, upper : float or array_like, optional
+        The outcome is bottom- or top-coded there. Effects are on the uncensored outcome.
+    instrument : array_like, optional
+        A binary instrument. Every effect is then that among the compliers.
     missing : {"raise", "drop"}, default "raise"
         What to do with rows that have a missing value.
 
@@ -80,12 +86,15 @@ class HQTE:
         treated: Any = None,
         control: Any = None,
         weights: ArrayLike | None = None,
+        event: ArrayLike | None = None,
+        lower: float | ArrayLike | None = None,
+        upper: float | ArrayLike | None = None,
+        instrument: ArrayLike | None = None,
         missing: str = "raise",
     ) -> None:
-        coding = {"treated": treated, "control": control}
-        self._adopt(
-            design_from_arrays(endog, exog, treatment, **coding, weights=weights, missing=missing)
-        )
+        options = {"treated": treated, "control": control, "weights": weights, "missing": missing}
+        options |= {"event": event, "lower": lower, "upper": upper, "instrument": instrument}
+        self._adopt(design_from_arrays(endog, exog, treatment, **options))
 
     @classmethod
     @suggests_keywords
@@ -98,6 +107,10 @@ class HQTE:
         treated: Any = None,
         control: Any = None,
         weights: str | ArrayLike | None = None,
+        event: str | ArrayLike | None = None,
+        lower: float | str | ArrayLike | None = None,
+        upper: float | str | ArrayLike | None = None,
+        instrument: str | ArrayLike | None = None,
         missing: str = "drop",
         eval_env: int | Mapping[str, Any] = 0,
     ) -> Self:
@@ -118,6 +131,12 @@ class HQTE:
             The value that means control. Give it to compare two arms of several.
         weights : str or array_like, optional
             Sampling weights, or the name of their column.
+        event : str or array_like, optional
+            True where the outcome was observed, and false where it is right-censored.
+        lower, upper : float, str or array_like, optional
+            The outcome is bottom- or top-coded there. Effects are on the uncensored outcome.
+        instrument : str or array_like, optional
+            A binary instrument. Every effect is then that among the compliers.
         missing : {"drop", "raise"}, default "drop"
             What to do with rows in which a variable that is used is missing.
         eval_env : int or mapping, default 0
@@ -143,6 +162,7 @@ class HQTE:
         """
         namespace = capture_namespace(eval_env, reference=2)  # this frame and its decorator's
         options = {"treated": treated, "control": control, "weights": weights, "missing": missing}
+        options |= {"event": event, "lower": lower, "upper": upper, "instrument": instrument}
         model = cls.__new__(cls)
         model._adopt(design_from_formula(formula, data, subset, **options, namespace=namespace))
         return model

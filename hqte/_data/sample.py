@@ -39,6 +39,7 @@ class Sample:
     lower: Floats | None = None  # each row's floor, or -inf; ``endog == lower`` where it binds
     upper: Floats | None = None  # each row's ceiling, or inf; ``endog == upper`` where it binds
     instrument: Mask | None = None
+    origin: Indices | None = None  # in a subset: the rows' positions in the whole
 
     @cached_property
     def weights(self) -> Floats:
@@ -75,6 +76,7 @@ class Sample:
             endog=self.endog[rows],
             exog=self.exog.rows(rows),
             treated=self.treated[rows],
+            origin=rows,
             given_weights=None if weights is None else np.asarray(weights, dtype=np.float64),
             clusters=None
             if clusters is None

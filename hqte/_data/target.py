@@ -21,6 +21,14 @@ class Population:
     varying: Mapping[int, Floats] = field(default_factory=dict)  # set to a value for each row
     sign: float = 1.0
 
+    @classmethod
+    def of(cls, sample: Sample, rows: Indices | None = None) -> "Population":
+        """Rows as they are, whose mean is not needed."""
+        return cls(sample, np.empty(0), rows)
+
+    def __len__(self) -> int:
+        return len(self.sample.endog if self.rows is None else self.rows)
+
     @property
     def index(self) -> Indices | slice:
         """Where the rows are in the sample."""
@@ -40,6 +48,8 @@ class Population:
     def take(self, columns: Indices) -> Floats:
         """Some columns of the rows, as they are set; (k, m)."""
         block = self.sample.exog.rows(self.index).take(columns)
+        if not len(self.fixed) and not self.varying:
+            return block
         is_fixed = np.isin(columns, self.fixed)
         block[is_fixed] = self.mean[columns[is_fixed], None]
         for k, j in enumerate(columns.tolist()):

@@ -1,6 +1,8 @@
 """One sample in; each arm's estimates and per-row influence values out."""
 
-from hqte._data.sample import Sample
+from collections.abc import Callable
+
+from hqte._data.sample import ROLES, Sample
 from hqte._data.target import Target
 from hqte._estimators import article
 from hqte._estimators.checks import ArmChecks
@@ -12,17 +14,29 @@ from hqte._estimators.refusals import check_sample
 def prepare(sample: Sample, settings: Settings) -> Estimator:
     """Do all of a method's work that does not depend on the profile."""
     check_sample(sample, settings)
-    method = RankScore if settings.method == "rank-score" else article.prepare
+    method = _method_for(sample, settings)
     checks = ArmChecks(sample, settings, 0), ArmChecks(sample, settings, 1)
     return _Checked(method(sample, settings), checks)
+
+
+def _method_for(sample: Sample, settings: Settings) -> Callable[[Sample, Settings], Estimator]:
+    roles = [role for role in ROLES if getattr(sample, role) is not None]
+    if not roles:
+        return RankScore if settings.method == "rank-score" else article.prepare
+    if settings.method != "rank-score":
+        raise ValueError(
+            f"method={settings.method!r} does not allow for {' or '.join(roles)}. "
+            "Use the default, 'rank-score'."
+        )
+    raise ValueError(f"fit() does not allow for {' together with '.join(roles)}.")
 
 
 class _Checked:
     """A method whose fits pass through the checks that all methods share."""
 
     def __init__(self, method: Estimator, checks: tuple[ArmChecks, ArmChecks]) -> None:
-        self._method, self._checks = method, checks
+        self.method, self._checks = method, checks
 
     def fit(self, target: Target) -> tuple[ArmFit, ArmFit]:
-        control, treated = self._method.fit(target)
+        control, treated = self.method.fit(target)
         return self._checks[0](control), self._checks[1](treated)

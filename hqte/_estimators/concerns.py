@@ -7,15 +7,19 @@ from hqte._levels import format_level
 _NAMED_COLUMNS = 5
 
 
+def some_of(columns: list[str]) -> str:
+    """The first few names, and the number of the others."""
+    more = len(columns) - _NAMED_COLUMNS
+    return ", ".join(columns[:_NAMED_COLUMNS]) + (f" and {more} more" if more > 0 else "")
+
+
 def unsupported_profile(finding: str, columns: list[str]) -> Concern:
     """The concern that an arm cannot support a profile; ``finding`` leads up to the columns."""
-    more = len(columns) - _NAMED_COLUMNS
-    listed = ", ".join(columns[:_NAMED_COLUMNS]) + (f" and {more} more" if more > 0 else "")
     remedy = (
         "The estimate extrapolates, and its interval may miss. Ask for a profile that both arms "
         "have rows like, or merge rare categories."
     )
-    return Concern("balance", f"{finding} {listed}", remedy)
+    return Concern("balance", f"{finding} {some_of(columns)}", remedy)
 
 
 def thin_tail(arm_name: str, tau: float, rows: float) -> Concern:

@@ -73,11 +73,13 @@ class ArmFit:
     # (T,): a signed allowance for bias. It is one source of error, shared by both arms and by all
     # levels and profiles, which neither clusters nor the bootstrap change.
     bias: Floats | None = None
+    level: float | None = None  # `people`, where the weights add up to that only roughly
 
     @property
     def people(self) -> float:
         """How many people the profile adds up to: about one for a person, zero for a contrast."""
         total = float(self.balancing_weights.sum(axis=1).mean())
+        total = total if self.level is None else self.level
         return total if abs(total) > _CONTRAST_TOTAL else 0.0
 
 

@@ -212,6 +212,7 @@ def test_a_kept_column_is_fitted_even_on_one_row():
 
 
 @pytest.mark.parametrize("z", [[1, -2.0], [2, -4.0], [0, -3.0]])
+@pytest.mark.filterwarnings("ignore:.*not linear in")
 def test_a_profile_whose_own_quantile_is_censored_is_warned_of(z):
     frame = base_frame(1000)
     frame["y"] = frame.y.clip(lower=0)

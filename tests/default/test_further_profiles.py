@@ -71,7 +71,7 @@ def test_a_refit_is_not_shared_between_profiles_that_round_differently(monkeypat
     mean, moved = profiles_of(case)[0], profiles_of(case)[-1]
     near, far = (mean + share * (moved - mean) for share in (0.99, 1.01))
     monkeypatch.setattr(
-        "hqte._estimators.rank_score.estimator.is_worth_gram",
+        "hqte._estimators.rank_score.debias.is_worth_gram",
         lambda _, z: bool(z[50] * case.x[:, 50].std() > 2),
     )
     first, second = case.but(z=near).fit(), case.but(z=far).fit()

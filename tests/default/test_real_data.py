@@ -10,16 +10,17 @@ from hqte.exceptions import DensityWarning
 NAMES = ["k401", "nsw", "nhefs"]
 
 
-def fit_clear_of_mass_points(name, size):
+def fit_clear_of_mass_points(name, size, **options):
     """Return the results, and the reference estimates and standard errors at their levels."""
     first = 1 if name == "nsw" else 0
     reference = np.array([DATA_SETS[name].estimates, DATA_SETS[name].std_errors])
-    return real_model(name, size).fit([0.25, 0.5, 0.75][first:]), *reference[:, first:]
+    return real_model(name, size).fit([0.25, 0.5, 0.75][first:], **options), *reference[:, first:]
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.filterwarnings("ignore:.*not linear in")
 def test_short_formulas_agree_with_plain_quantile_regression(name):
-    results, estimates, std_errors = fit_clear_of_mass_points(name, "short")
+    results, estimates, std_errors = fit_clear_of_mass_points(name, "short", learner="linear")
     assert_allclose((results.params - estimates) / std_errors, 0, atol=1.5)
 
 

@@ -9,9 +9,13 @@ from hqte._estimators.ties import mass_points, rounding_widths
 NORMAL = np.random.default_rng(0).normal(size=5000)
 
 
+def unweighted(y):
+    return mass_points(y, np.ones(len(y)))
+
+
 def test_untied_values_are_left_alone():
     assert_array_equal(rounding_widths(NORMAL), 0)
-    assert mass_points(NORMAL, None) == []
+    assert unweighted(NORMAL) == []
 
 
 def test_an_even_grid_is_spread_over_its_step():
@@ -23,7 +27,7 @@ def test_an_even_grid_is_spread_over_its_step():
 @pytest.mark.parametrize("step", [0.1, 0.5, 1.0])
 def test_rounding_is_no_mass_point(step):
     y = np.round(NORMAL / step) * step
-    assert mass_points(y, None) == []
+    assert unweighted(y) == []
     assert_allclose(np.median(rounding_widths(y)), step, rtol=0.25)
 
 
@@ -34,22 +38,22 @@ def test_a_heap_is_spread_over_the_range_that_it_drew_from():
 
 
 def test_a_grid_wider_than_the_spread_is_a_mass_point():
-    assert 0 in [point.value for point in mass_points(2 * np.round(NORMAL / 2), None)]
+    assert 0 in [point.value for point in unweighted(2 * np.round(NORMAL / 2))]
 
 
 @pytest.mark.parametrize("low", [-np.inf, -0.5], ids=["floor", "inside"])
 def test_a_mass_point_has_its_value_and_levels(low):
     y = np.where((low < NORMAL) & (NORMAL < 0), 0.0, NORMAL)
-    (point,) = mass_points(y, None)
+    (point,) = unweighted(y)
     assert_allclose([point.value, point.first, point.last], [0, np.mean(y < 0), np.mean(y <= 0)])
 
 
 def test_sampling_weights_decide_how_heavy_a_value_is():
     y = np.append(np.zeros(50), np.arange(1.0, 951))
-    assert mass_points(y, None) == []
+    assert unweighted(y) == []
     (point,) = mass_points(y, np.where(y == 0, 19.0, 1.0))
     assert_allclose(point.last, 0.5)
 
 
 def test_a_few_tied_rows_of_a_small_sample_are_no_mass_point():
-    assert mass_points(np.array([0.0, 0, 0, 1, 2, 3, 4, 5]), None) == []
+    assert unweighted(np.array([0.0, 0, 0, 1, 2, 3, 4, 5])) == []

@@ -1,6 +1,7 @@
 """Standard errors and correlations against the spread of the estimates over repeated samples."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from hqte import HQTE
@@ -8,6 +9,7 @@ from hqte import HQTE
 TAU, DRAWS, ROWS = [0.3, 0.5, 0.7], 250, 400
 
 
+@pytest.mark.filterwarnings("ignore:.*not linear in")  # a false alarm in some 400 draws
 def test_the_covariance_is_that_of_repeated_samples():
     rng, estimates, covariances = np.random.default_rng(0), [], []
     treated = np.arange(ROWS) % 2

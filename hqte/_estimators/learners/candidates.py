@@ -19,8 +19,16 @@ from hqte._typing import Floats, Indices
 
 # Knots lie between bins of equal count. A step is then moved to the best of all values.
 _BINS = 32
-# Neighbouring knots give nearly the same test: a variable's shapes are worth this many.
-_TESTS_PER_VARIABLE = 8
+# Neighbouring knots give nearly the same test, so a variable's shapes are worth this many.
+_TESTS = {"line": 1, "square": 2, "above": 8, "below": 8, "ramp": 16, "step": 64}
+# A ramp climbs over this share of the rows on each side of its knot.
+_RAMP = 0.2
+# A term has at most this many factors.
+_MOST_FACTORS = 3
+# The wide screens understate a column that is partly fitted, but not to a squared t below this.
+_FAINT = 2.0
+# Rows that are binned at a time, which bounds the memory.
+_BLOCK_ROWS = 8192
 # A knot has at least this many rows on each side.
 _FEWEST_BESIDE = 10
 # Candidates that are tested exactly in one round: from the pool, and from each wide screen.
@@ -28,12 +36,12 @@ _SHORTLIST, _WIDE_SHORTLIST = 32, 12
 # Products of any two columns are screened while that takes this many multiplications. Beyond it,
 # one of the two is among the most important few.
 _PRODUCT_WORK, _FEWEST_ANCHORS = 2 * 10**7, 4
-# A chi-squared with two degrees of freedom passes t^2 plus this about half as often as a t passes t.
+# What a second degree of freedom adds to the critical value of a chi-squared, with some to spare.
 _SECOND_DEGREE = 4.0
 # A shape with less than this share of its variance new in its variable adds nothing.
 _NOTHING_NEW = 1e-8
 
-_SHAPES: tuple[Shape, ...] = ("line", "square", "above", "below", "step")
+_SHAPES: tuple[Shape, ...] = ("line", "square", "above", "below", "ramp", "step")
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ class Candidate:
     """A term, and the number of tests among which it stood out."""
 
     term: Term
-    rivals: float
+    rivals: int
 
 
 def evidence(scores: Floats, variances: Floats) -> Floats:
@@ -55,26 +63,29 @@ class _Binned:
 
     def __init__(self, variable: Variable, values: Floats) -> None:
         self.variable, self.values, n = variable, values, len(values)
-        self.order = np.argsort(values, kind="stable")
-        ordered = self.ordered = values[self.order]
+        ordered = np.sort(values)
         cuts = np.flatnonzero(np.diff(ordered)) + 1
         if len(cuts) >= _BINS:
             wanted = np.searchsorted(cuts, np.arange(1, _BINS) * n / _BINS)
             cuts = np.unique(cuts[np.minimum(wanted, len(cuts) - 1)])
-        self.edges = np.concatenate([[0], cuts, [n]])
-        counts = np.diff(self.edges)
-        self.codes = np.empty(n, np.intp)
-        self.codes[self.order] = np.repeat(np.arange(len(counts)), counts)
+        counts, self._firsts = np.diff(cuts, prepend=0, append=n), ordered[cuts]
+        self.codes = np.searchsorted(self._firsts, values, "right").astype(np.uint8)
         self.unit = float(ordered[-1] - ordered[0]) or 1.0
-        self._means = np.add.reduceat(ordered, self.edges[:-1]) / counts
+        self._means = np.add.reduceat(ordered, np.append(0, cuts)) / counts
         self._shares = counts / n
 
         # Two values have only a line. A hinge bends toward the nearer end.
         cuts = cuts[(np.minimum(cuts, n - cuts) >= _FEWEST_BESIDE) & (len(cuts) > 1)]
         knots, mean = ordered[cuts - 1] / 2 + ordered[cuts] / 2, float(self._shares @ self._means)
-        self.kinds = np.concatenate([[0, 1], np.where(2 * cuts >= n, 2, 3), np.full(len(cuts), 4)])
-        self.knots = np.concatenate([[mean, mean], knots, knots])
-        distance = (self._means - self.knots[:, None]) / self.unit
+        hinges, count = np.where(2 * cuts >= n, 2, 3), len(cuts)
+        self.kinds = np.concatenate([[0, 1], hinges, np.full(count, 4), np.full(count, 5)])
+        self.knots = np.concatenate([[mean, mean], knots, knots, knots])
+        self.families = [slice(0, 1), slice(1, 2)]
+        self.families += [slice(2 + k * count, 2 + (k + 1) * count) for k in range(3) if count]
+        low, high = (ordered[np.clip(cuts + int(s * _RAMP * n), 0, n - 1)] for s in (-1, 1))
+        self.units = np.full(len(self.knots), self.unit)
+        self.units[self.kinds == 4] = np.maximum((high - low) / 2, ordered[cuts] - knots)
+        distance = (self._means - self.knots[:, None]) / self.units[:, None]
         table = np.choose(self.kinds[:, None], [shaped(shape, distance) for shape in _SHAPES])
         table[1] *= len(counts) > 2
         self.table = table - (table @ self._shares)[:, None]
@@ -93,13 +104,14 @@ class _Binned:
         """Shape ``k``; a step goes to the peak of the cumulated ``pulls`` in the adjacent bins."""
         shape, knot = _SHAPES[self.kinds[k]], float(self.knots[k])
         if shape == "step":
-            edge = np.searchsorted(self.edges, np.searchsorted(self.ordered, knot))
-            near = slice(self.edges[edge - 1], self.edges[edge + 1])
-            values, below = self.ordered[near], np.cumsum(pulls[self.order[near]])
+            lower = np.searchsorted(self._firsts, knot)
+            near = np.flatnonzero((self.codes == lower) | (self.codes == lower + 1))
+            near = near[np.argsort(self.values[near])]
+            values, below = self.values[near], np.cumsum(pulls[near])
             cuts = np.flatnonzero(np.diff(values))
             best = cuts[below[cuts].argmin()]
             knot = float(values[best] / 2 + values[best + 1] / 2)
-        factor = Factor(self.variable, shape, knot, self.unit)
+        factor = Factor(self.variable, shape, knot, float(self.units[k]))
         return self.line if shape == "line" else replace(factor, mean=factor.of(self.values).mean())
 
 
@@ -110,23 +122,26 @@ class Screen:
         self._data, self._strata = data, strata
         self._rows: Population = data.rows
         self._pool: dict[Variable, _Binned] = {}
-        self._lines: dict[Variable, Floats] = {}
+        self._seen: dict[Variable, Floats] = {}
 
     def column(self, position: int) -> Column:
         return Column(self._data.sample.column_names[position], int(position))
+
+    def square(self, variable: Variable) -> Term:
+        """The square of a variable of the pool."""
+        return (self._pool[variable].factor(1, np.empty(0)),)
 
     def include(self, variables: Sequence[Variable]) -> None:
         """Add variables to the pool, most important first."""
         for variable in variables:
             if variable not in self._pool:
-                self._pool[variable] = binned = _Binned(variable, self._values(variable))
-                self._lines[variable] = binned.line.of(binned.values)
+                self._pool[variable] = _Binned(variable, self._values(variable))
 
-    def evaluate(self, terms: Sequence[Term]) -> Floats:
-        block = np.ones((len(terms), len(self._rows)))
+    def evaluate(self, terms: Sequence[Term], rows: slice = slice(None)) -> Floats:
+        block = np.ones((len(terms), len(self._data.order[rows])))
         for product, term in zip(block, terms, strict=True):
             for factor in term:
-                product *= factor.of(self._values(factor.variable))
+                product *= factor.of(self._values(factor.variable)[rows])
         return block
 
     def in_pool(self, score: Floats, entered: Sequence[Term], products: bool) -> list[Candidate]:
@@ -135,14 +150,10 @@ class Screen:
         if not pool:
             return []
         parents: list[Term] = [()]
-        multipliers = [np.ones((1, len(score)))]
         if products:
-            grown = [term for term in entered if len(term) < 3]
-            parents += [(binned.line,) for binned in pool] + grown
-            multipliers += [np.array(list(self._lines.values())), self.evaluate(grown)]
-        pulls = np.concatenate(multipliers) * score
-        sums = self._histogram(pool) @ np.concatenate([pulls, pulls**2]).T
-        sums = sums.reshape(len(pool), len(self._strata), _BINS, 2, len(parents))
+            parents += [(binned.line,) for binned in pool]
+            parents += [term for term in entered if len(term) < _MOST_FACTORS]
+        sums = self._sums_by_bin(pool, parents, score)
         ranked = []
         for binned, own in zip(pool, sums, strict=True):
             first, second = np.moveaxis(own[:, : binned.table.shape[1]], 2, 0)
@@ -151,59 +162,75 @@ class Screen:
             alone = binned.beyond(fitted)
             scores[..., 0], variances[..., 0] = first[..., 0] @ alone.T, second[..., 0] @ alone.T**2
             strength = evidence(scores, variances)
-            # The line, the square, the best hinge and the best step compete only in the exact test.
-            middle = 1 + len(strength) // 2
-            for family in (slice(0, 1), slice(1, 2), slice(2, middle), slice(middle, None)):
-                if len(part := strength[family]):
-                    shapes, best = part.argmax(axis=0) + family.start, part.max(axis=0)
-                    ranked += [
-                        (best[m], binned, shapes[m], m, np.sign(scores[:, shapes[m], m]))
-                        for m in np.flatnonzero(best > _SECOND_DEGREE)
-                    ]
-        rivals = len(pool) * _TESTS_PER_VARIABLE * np.array([1, len(parents)])
-        ranked.sort(key=lambda each: 2 * np.log(rivals[int(each[3] > 0)]) - each[0])
+            # The best of each family of shapes compete only in the exact test.
+            for family in binned.families:
+                tests = len(pool) * _TESTS[_SHAPES[binned.kinds[family.start]]]
+                shapes, best = strength[family].argmax(axis=0), strength[family].max(axis=0)
+                for m in np.flatnonzero(best > 2 * np.log(tests)):
+                    rivals, k = tests * (len(parents) if m else 1), family.start + shapes[m]
+                    ranked.append((2 * np.log(rivals) - best[m], rivals, binned, k, m, scores))
+        ranked.sort(key=lambda each: each[0])
         sizes = [len(score[stratum]) for stratum in self._strata]
         found: list[Candidate] = []
-        for _, binned, k, m, signs in ranked:
+        for _, rivals, binned, k, m, scores in ranked:
             if len(found) < _SHORTLIST and all(f.variable != binned.variable for f in parents[m]):
-                term = (*parents[m], binned.factor(k, pulls[m] * np.repeat(signs, sizes)))
-                found.append(Candidate(term, rivals[int(m > 0)]))
+                signs = np.repeat(np.sign(scores[:, k, m]), sizes)
+                pulls = self.evaluate([parents[m]])[0] * score * signs
+                term = (
+                    *parents[m],
+                    binned.factor(k, pulls),
+                )
+                found.append(Candidate(term, rivals))
         return found
 
     def among_all(self, score: Floats, kind: Literal["lines", "curves"]) -> list[Candidate]:
         """The strongest lines of all columns, or their strongest squares and products."""
         p = len(self._data.units.scale)
         if kind == "lines":
-            best = _strongest(self._products(score[None])[0])
+            best = _strongest(self._products(score[None])[0], _FAINT)
             return [Candidate((self._line(j),), p) for j in best]
-        squares = [replace(self._line(j), shape="square") for j in _strongest(self._bends(score))]
+        squares = [
+            replace(self._line(j), shape="square") for j in _strongest(self._bends(score), _FAINT)
+        ]
         count = max(_FEWEST_ANCHORS, _PRODUCT_WORK // (len(score) * p))
         anchors = [v.position for v in self._pool if isinstance(v, Column)][:count]
         anchors = list(range(p)) if count >= p else anchors
         standard = self._data.everyone.columns.take(np.array(anchors, np.intp))
         strength = self._products(standard * (score / self._data.everyone.root))
         strength[np.arange(len(anchors)), anchors] = 0.0
-        pairs = [sorted((anchors[k // p], k % p)) for k in _strongest(strength.ravel())]
+        pairs = [
+            sorted((anchors[k // p], k % p))
+            for k in _strongest(strength.ravel(), 2 * np.log(strength.size or 1))
+        ]
         products = dict.fromkeys((self._line(j), self._line(k)) for j, k in pairs)
         return [Candidate((square,), p) for square in squares] + [
             Candidate(product, len(anchors) * p) for product in products
         ]
 
     def _values(self, variable: Variable) -> Floats:
-        return self._pool[variable].values if variable in self._pool else variable.at(self._rows)
+        if variable not in self._seen:
+            self._seen[variable] = variable.at(self._rows)
+        return self._seen[variable]
 
     def _line(self, j: int) -> Factor:
         units = self._data.units
         return Factor(self.column(j), "line", units.centre[j], units.scale[j])
 
-    def _histogram(self, pool: list[_Binned]) -> sparse.csc_array:
-        """The indicators of each variable's bins in each stratum, as rows."""
-        n, width = len(self._rows), len(self._strata) * _BINS
-        cells = np.stack([binned.codes for binned in pool], axis=1) + width * np.arange(len(pool))
-        for a, stratum in enumerate(self._strata):
-            cells[stratum] += a * _BINS
-        starts = np.arange(n + 1) * len(pool)
-        return sparse.csc_array((np.ones(cells.size), cells.ravel(), starts), (width * len(pool), n))
+    def _sums_by_bin(self, pool: list[_Binned], parents: list[Term], score: Floats) -> Floats:
+        """Of each parent times the score, and its square; (pool, strata, bins, 2, parents)."""
+        sums = np.zeros((len(self._strata), len(pool) * _BINS, 2 * len(parents)))
+        for total, stratum in zip(sums, self._strata, strict=True):
+            first, stop, _ = stratum.indices(len(score))
+            for start in range(first, stop, _BLOCK_ROWS):
+                rows = slice(start, min(start + _BLOCK_ROWS, stop))
+                pulls = self.evaluate(parents, rows) * score[rows]
+                codes = np.stack([binned.codes[rows] for binned in pool], axis=1)
+                cells = (codes + _BINS * np.arange(len(pool))).ravel()
+                starts = np.arange(0, len(cells) + 1, len(pool))
+                shape = len(total), len(starts) - 1
+                bins = sparse.csc_array((np.ones(len(cells)), cells, starts), shape)
+                total += bins @ np.concatenate([pulls, pulls**2]).T
+        return sums.reshape(len(sums), len(pool), _BINS, 2, len(parents)).swapaxes(0, 1)
 
     def _products(self, scores: Floats) -> Floats:
         """The evidence that each standardised column explains each of (k, n) scores."""
@@ -226,7 +253,7 @@ class Screen:
         return evidence(np.array(sums), np.array(variances)) * units.varies
 
 
-def _strongest(strength: Floats) -> Indices:
+def _strongest(strength: Floats, least: float) -> Indices:
     count = min(_WIDE_SHORTLIST, len(strength))
     best = np.argpartition(-strength, count - 1)[:count] if count else np.arange(0)
-    return np.sort(best[strength[best] > 0])
+    return np.sort(best[strength[best] > least])

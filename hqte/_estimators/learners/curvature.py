@@ -7,7 +7,7 @@ import numpy as np
 from hqte._arrays import ratio, sum_of_squares
 from hqte._estimators.learners.search import Linearised, TermSearch, whitening
 from hqte._estimators.learners.terms import Column, Index, Term, Variable
-from hqte._estimators.learners.transform import Transform, choose_transform
+from hqte._estimators.learners.transform import IDENTITY, Transform, choose_transform
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.scale import FLOOR
 from hqte._estimators.outcome.selection import CLIP, FALSE_ENTRIES, typical_size
@@ -21,22 +21,28 @@ _HUBER, _STEPS = 2.0, 3
 _POOL = 24
 # A column is part of the outcome's index from this |t| on.
 _IN_INDEX = 2.0
+# An index of which one column explains more than this share is no more than that column.
+_ONE_COLUMN = 0.9
+# Where the formula stands, the squares of this many leading columns still enter from this |t| on:
+# a bend that is too faint to reject it can bias a profile by half a standard error.
+_LEADING, _FAINT = 2, 2.2
+# The formula is rejected if a term has this |t| to spare, which chance does in one sample of 400.
+_DECISIVE = 0.6
+# Copied rows let selection take this many columns for each distinct one, and leave nothing to test.
+_SATURATED = 0.1
 # Rounds in the outcome's own units, before those are compared with other scales.
 _TRIAL_ROUNDS = 2
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """The outcome's regressors on a scale. It is false if the formula stands."""
+    """The outcome's regressors on a scale."""
 
     columns: Indices
     pool: tuple[Variable, ...]
     terms: tuple[Term, ...] = ()
-    transform: Transform = Transform()
-    finished: bool = True
-
-    def __bool__(self) -> bool:
-        return bool(self.terms or self.transform)
+    transform: Transform = IDENTITY
+    rejects_formula: bool = False
 
 
 def find_curvature(data: Standardised, models: list[OutcomeModel]) -> Curvature:
@@ -47,10 +53,14 @@ def find_curvature(data: Standardised, models: list[OutcomeModel]) -> Curvature:
     scale = np.concatenate([model.scale.values for model in models])
     regression = _LocationScale(data, y, y - residual, scale)
     pool = _pool(data, regression, columns)
+    if data.independent is not data.everyone and len(columns) > _SATURATED * len(np.unique(y)):
+        return Curvature(columns, pool)
     search = TermSearch(data, regression, columns, pool, FALSE_ENTRIES).run(_TRIAL_ROUNDS)
     if not search.terms:
-        return Curvature(columns, pool)
+        search.try_squares(pool[:_LEADING], _FAINT)
+        return Curvature(columns, pool, tuple(search.terms))
 
+    decisive = search.margin > _DECISIVE
     stage("choosing a scale for the outcome")
     raw = data.sample.endog[data.order]
     fitted = regression.fitted * data.units.y_scale + data.units.y_centre
@@ -68,8 +78,10 @@ def find_curvature(data: Standardised, models: list[OutcomeModel]) -> Curvature:
         regression = _LocationScale(data, transform(raw), transform(fitted), np.ones(len(y)))
         pool = _pool(data, regression, search.columns)
         search = TermSearch(data, regression, search.columns, pool, FALSE_ENTRIES)
-    search.run(formula_stands=False)
-    return Curvature(search.columns, pool, tuple(search.terms), transform, search.finished)
+    search.run(formula_stands=False).pruned()
+    return Curvature(
+        search.columns, pool, tuple(search.terms), transform, decisive or bool(transform)
+    )
 
 
 class _LocationScale:
@@ -100,12 +112,15 @@ class _LocationScale:
         """Also moves the scale toward its own fit, by James and Stein's share, for the next one."""
         bases, root = self.bases(regressors), self.root
         self.fitted = self.huber(bases, self.y, self.fitted)
-        location, size, scale = np.empty((3, len(root)))
+        location, size, scale, scaled = np.empty((4, len(root)))
         for s, basis in zip(self.strata, bases, strict=True):
             residual, old = self.y[s] - self.fitted[s], self.scale[s]
             leverage = np.minimum(sum_of_squares(basis.T), 0.5)
             sizes = np.abs(self._clipped(residual / np.sqrt(1 - leverage), s, CLIP)) * root[s]
-            for left, whole in ((location, self._clipped(residual, s, _HUBER) * root[s]), (size, sizes)):
+            for left, whole in (
+                (location, self._clipped(residual, s, _HUBER) * root[s]),
+                (size, sizes),
+            ):
                 left[s] = whole - basis @ whole @ basis
             mean = np.mean(sizes / self._sampling[s])
             change = sizes - size[s] - mean * self._sampling[s]
@@ -114,8 +129,9 @@ class _LocationScale:
             scale[s] = np.maximum(new / np.abs(new).mean(), FLOOR)
             location[s] /= mean or 1.0
             size[s] /= mean or 1.0
+            scaled[s] = self.fitted[s] * root[s] / (mean or 1.0)
         self.scale = scale
-        return Linearised(root, bases, [location, size])
+        return Linearised(root, bases, scaled, [location, size])
 
     def _clipped(self, residual: Floats, rows: slice, sizes: float) -> Floats:
         limit = sizes * typical_size(residual / self.scale[rows]) * self.scale[rows]
@@ -138,7 +154,9 @@ def _pool(data: Standardised, fit: _LocationScale, columns: Indices) -> tuple[Va
     ranked = columns[np.argsort(-(t + np.sqrt(t * marginal))[1:], kind="stable")[:_POOL]]
     pool: list[Variable] = [Column(data.sample.column_names[j], int(j)) for j in ranked]
     used = t[1:] > 2 * _IN_INDEX**2
-    if np.count_nonzero(used) > 1:
+    index = coef[1:][used] @ block[1:][used]
+    alone = ratio((block[1:][used] @ index) ** 2, sum_of_squares(block[1:][used]))
+    if alone.max(initial=np.inf if not used.any() else 0.0) < _ONE_COLUMN * (index @ index):
         weights = coef[1:][used] / data.units.scale[columns[used]]
         pool.append(Index("linear predictor", columns[used], weights))
     return tuple(pool)

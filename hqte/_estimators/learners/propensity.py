@@ -34,23 +34,29 @@ class Propensity:
         regressors = np.concatenate([rows.take(self.columns), evaluate(self.terms, rows)])
         return expit(self.coef[0] + self.coef[1:] @ regressors)
 
+    def leading_columns(self, data: Standardised) -> list[str]:
+        """The names of its columns, from the one that moves the odds most."""
+        size = np.abs(self.coef[1 : 1 + len(self.columns)]) * data.units.scale[self.columns]
+        return [data.sample.column_names[j] for j in self.columns[np.argsort(-size)]]
+
 
 def fit_propensity(
-    data: Standardised, label: Mask, pool: Sequence[Variable] = (), terms: Sequence[Term] = ()
+    data: Standardised,
+    label: Mask,
+    pool: Sequence[Variable] | None = (),
+    terms: Sequence[Term] = (),
 ) -> Propensity:
-    """Model ``label``, given in the sample's order. All shapes of the ``pool`` are tried."""
+    """Model ``label``, given in the sample's order.
+
+    All shapes of the variables in ``pool`` are tried too. With None, only columns enter.
+    """
     logit = _Logit(label[data.order], data.sample.weights[data.order])
-    search = TermSearch(data, logit, NO_INDICES, pool, _FALSE_ENTRIES, terms).run()
-    rows, units = data.rows, data.units
-    standard = (rows.take(search.columns).T - units.centre[search.columns]).T
-    regressors = np.concatenate(
-        [
-            np.ones((1, len(rows))),
-            standard / units.scale[search.columns, None],
-            evaluate(search.terms, rows),
-        ]
-    )
-    coef, linear = logit.maximise(regressors), slice(1, 1 + len(search.columns))
+    search = TermSearch(data, logit, NO_INDICES, pool, _FALSE_ENTRIES, terms).run().pruned()
+    root, linear = data.everyone.root, slice(1, 1 + len(search.columns))
+    regressors = search.regressors
+    regressors[linear] = data.everyone.columns.take(search.columns) / root
+    coef = logit.maximise(regressors)
+    units = data.units
     coef[linear] /= units.scale[search.columns]
     coef[0] -= coef[linear] @ units.centre[search.columns]
     return Propensity(search.columns, tuple(search.terms), coef)
@@ -69,7 +75,7 @@ class _Logit:
         weighted = regressors * root
         basis = whitening(weighted) @ weighted
         residual = self._weights * (self._label - chance) / root
-        return Linearised(root, [basis], [residual - basis @ residual @ basis])
+        return Linearised(root, [basis], self._index * root, [residual - basis @ residual @ basis])
 
     def maximise(self, regressors: Floats) -> Floats:
         """Penalised Newton steps from the last fit's index, halved until they gain."""

@@ -5,22 +5,26 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from numpy.linalg import norm
 
-from hqte._arrays import ratio, sum_of_squares
+from hqte._arrays import NO_INDICES, ratio, sum_of_squares
 from hqte._estimators.learners.candidates import Candidate, Screen, evidence
 from hqte._estimators.learners.terms import Column, Term, Variable, columns_in, variables_in
 from hqte._estimators.outcome.score_tests import threshold
+from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Standardised, Stratum
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
 # The level of each family of tests while the formula stands, so that a right one is mostly left
 # alone. Once it has fallen, a false term costs little and a missed one is a bias.
-_STRICT, _LENIENT = 0.01, 0.3
+_STRICT, _LENIENT = 0.002, 0.05
 # Each round admits many terms; a product of three factors needs three rounds.
 _ROUNDS = 12
 # There are at most this many terms, and one for this many rows.
 _MOST_TERMS, _ROWS_PER_TERM = 100, 16
+# A term that later ones leave with a smaller chi-squared in all strata is dropped again.
+_REDUNDANT = 6.0
 # A direction with a smaller share of new variance is collinear, as far as a Gram matrix can tell.
 _COLLINEAR = 1e-9
 
@@ -31,13 +35,15 @@ class Linearised:
 
     root: Floats  # (n,): the square roots of the rows' weights
     bases: list[Floats]  # for each stratum, (s, rows) and orthonormal
+    fitted: Floats  # (n,), times ``root``
     residuals: list[Floats]  # (n,) each, times ``root``; tested in turn until one admits a term
 
 
 class Regression(Protocol):
     """A model with its own coefficients in each stratum, which starts from its last fit."""
 
-    strata: Sequence[slice]
+    @property
+    def strata(self) -> Sequence[slice]: ...
 
     def refit(self, regressors: Floats) -> Linearised: ...
 
@@ -52,26 +58,44 @@ def whitening(regressors: Floats) -> Floats:
 
 
 class TermSearch:
-    """Grows a regression from some columns, by other columns and by terms made of them."""
+    """Grows a regression from some columns, by other columns and by terms made of them.
+
+    Every shape is tried of the ``pool`` and of the columns that enter; with None, no shape is.
+    """
 
     def __init__(
         self,
         data: Standardised,
         regression: Regression,
         columns: Indices,
-        pool: Sequence[Variable],
+        pool: Sequence[Variable] | None,
         false_columns: float,
         terms: Sequence[Term] = (),
     ) -> None:
         self._data, self._regression, self._false_columns = data, regression, false_columns
         self._screen = Screen(data, regression.strata)
-        self._screen.include(pool)
-        self._most_terms = min(_MOST_TERMS, len(data.order) // _ROWS_PER_TERM)
-        self.columns: Indices = np.empty(0, np.intp)
+        self._screen.include(pool or ())
+        self._only_columns = pool is None
+        self._most_terms = int(np.clip(len(data.order) // _ROWS_PER_TERM, 1, _MOST_TERMS))
+        # An orthonormal basis keeps the digits of nearly collinear columns, as of a year's powers.
+        root = data.everyone.root
+        self._span = Span(data.everyone, data.everyone.columns, NO_INDICES, root[None] / norm(root))
         self.terms: list[Term] = []
-        self.regressors = np.ones((1, len(data.order)))
+        self._values = np.empty((0, len(root)))
+        self.margin = 0.0  # by how much the |t| of a term passed its bar, while the formula stood
+        self._protected: set[Term] = set(terms)
         self.finished = False  # whether no candidate is left that passes its test
         self._add(columns, terms)
+
+    @property
+    def columns(self) -> Indices:
+        return self._span.positions
+
+    @property
+    def regressors(self) -> Floats:
+        """A basis of the constant and the columns, and then the terms; (s, n)."""
+        root = self._data.everyone.root
+        return np.concatenate([self._span.basis * (norm(root) / root), self._values])
 
     def run(self, rounds: int = _ROUNDS, *, formula_stands: bool = True) -> "TermSearch":
         """Add terms for up to so many rounds; it can be called again."""
@@ -79,26 +103,68 @@ class TermSearch:
             if self.finished or len(self.terms) >= self._most_terms:
                 break
             stage("looking for curvature, steps and products")
-            fit = self._regression.refit(self.regressors)
-            chosen = self._choose(fit, strict=formula_stands and not self.terms)
+            self._fit = self._regression.refit(self.regressors)
+            chosen = self._choose(self._fit, strict=formula_stands and not self.terms)
             self.finished = not chosen
             lines = [term for term in chosen if _is_column(term)]
             self._add(columns_in(lines), [term for term in chosen if term not in lines])
             self._screen.include(variables_in(chosen))
         return self
 
+    def try_squares(self, variables: Sequence[Variable], bar: float) -> None:
+        """Add the squares of those of some pooled variables whose |t| reaches ``bar``."""
+        squares = [self._screen.square(variable) for variable in variables]
+        chosen = self._passing(self._fit, self._fit.residuals[0], squares, [bar] * len(squares))
+        self._add(NO_INDICES, list(chosen))
+
+    def pruned(self) -> "TermSearch":
+        """Drop the terms that later ones have made redundant, the weakest first."""
+        if len(self.terms) < 2:
+            return self
+        regressors, first = self.regressors, len(self._span)
+        fit = self._regression.refit(regressors)
+        inverses, coefs = [], []
+        for s in self._regression.strata:
+            block = regressors[:, s] * fit.root[s]
+            block *= ratio(np.ones(len(block)), np.sqrt(sum_of_squares(block)))[:, None]
+            inverse = np.linalg.inv(block @ block.T + _COLLINEAR * np.eye(len(block)))
+            inverses.append(inverse[first:, first:])
+            coefs.append(
+                inverse[first:] @ (block @ fit.fitted[s]) / (fit.residuals[0][s].std() or 1)
+            )
+        inverse, coef, kept = np.array(inverses), np.array(coefs), np.ones(len(self.terms), bool)
+        free = np.array([term not in self._protected for term in self.terms])
+        while (free & kept).any():
+            wald = ratio(coef**2, np.einsum("ajj->aj", inverse)).sum(axis=0)
+            weakest = np.where(free & kept, wald, np.inf).argmin()
+            if wald[weakest] > _REDUNDANT:
+                break
+            along = inverse[:, weakest] / inverse[:, weakest, [weakest]]
+            coef = coef - along * coef[:, [weakest]]
+            inverse = inverse - along[:, :, None] * inverse[:, None, weakest]
+            kept[weakest] = False
+        self.terms = [term for term, stays in zip(self.terms, kept, strict=True) if stays]
+        self._values = self._values[kept]
+        return self
+
     def _choose(self, fit: Linearised, strict: bool) -> list[Term]:
-        for residual in fit.residuals:
-            score = residual * fit.root
-            candidates = self._screen.among_all(score, "lines")
-            candidates += self._screen.in_pool(score, self.terms, products=not strict)
-            # The pass over all columns' curves is the dearest, and seldom finds more than the pool.
-            if not strict and (chosen := self._admit(fit, residual, candidates, strict)):
-                return chosen
-            candidates += self._screen.among_all(score, "curves")
-            if chosen := self._admit(fit, residual, candidates, strict):
+        for k, residual in enumerate(fit.residuals):
+            if chosen := self._explaining(fit, residual, strict):
+                self._protected.update(chosen if k else ())
                 return chosen
         return []
+
+    def _explaining(self, fit: Linearised, residual: Floats, strict: bool) -> list[Term]:
+        score = residual * fit.root
+        candidates = self._screen.among_all(score, "lines")
+        if self._only_columns:
+            return self._admit(fit, residual, candidates, strict)
+        candidates += self._screen.in_pool(score, self.terms, products=not strict)
+        # The pass over all columns' curves is the dearest, and seldom finds more than the pool.
+        if not strict and (chosen := self._admit(fit, residual, candidates, strict)):
+            return chosen
+        candidates += self._screen.among_all(score, "curves")
+        return self._admit(fit, residual, candidates, strict)
 
     def _admit(
         self, fit: Linearised, residual: Floats, candidates: list[Candidate], strict: bool
@@ -108,18 +174,27 @@ class TermSearch:
             threshold(self._false_columns if _is_column(each.term) else level, each.rivals)
             for each in candidates
         ]
-        block = self._screen.evaluate([each.term for each in candidates]) * fit.root
-        tests = _ScoreTests(self._data.everyone, self._regression.strata, fit, block, residual)
+        margins = self._passing(fit, residual, [each.term for each in candidates], bars)
+        if strict:
+            self.margin = max([0.0, *(m for term, m in margins.items() if not _is_column(term))])
+        return list(margins)
+
+    def _passing(
+        self, fit: Linearised, residual: Floats, terms: list[Term], bars: list[float]
+    ) -> dict[Term, float]:
+        if not terms:
+            return {}
+        block = self._screen.evaluate(terms)
+        block *= fit.root
+        tests = _ScoreTests(self._data.independent, self._regression.strata, fit, block, residual)
         chosen = tests.in_turn(np.array(bars), self._most_terms - len(self.terms))
-        return [candidates[k].term for k in chosen]
+        return {terms[k]: margin for k, margin in chosen.items()}
 
     def _add(self, columns: Indices, terms: Sequence[Term]) -> None:
         """A term brings its variables' own columns, so that their origins do not matter."""
-        everyone = self._data.everyone
-        new = np.setdiff1d(np.concatenate([columns, columns_in(terms)]), self.columns)
-        blocks = [everyone.columns.take(new) / everyone.root, self._screen.evaluate(terms)]
-        self.regressors = np.concatenate([self.regressors, *blocks])
-        self.columns, self.terms = np.concatenate([self.columns, new]), [*self.terms, *terms]
+        self._span = self._span.extended(np.concatenate([columns, columns_in(terms)]), insist=True)
+        self._values = np.concatenate([self._values, self._screen.evaluate(terms)])
+        self.terms += terms
 
 
 def _is_column(term: Term) -> bool:
@@ -152,17 +227,19 @@ class _ScoreTests:
         if everyone.clusters is not None:
             self._variances *= everyone.design_effects(block)
 
-    def in_turn(self, bars: Floats, most: int) -> list[int]:
+    def in_turn(self, bars: Floats, most: int) -> dict[int, float]:
         """Admit the best that passes its bar, and judge the others by what they add to it."""
-        scores, grams, chosen = self._scores, self._grams, []
+        scores, grams = self._scores, self._grams
+        chosen: dict[int, float] = {}  # with the |t| to spare
         while len(chosen) < most:
             norms = np.einsum("ajj->aj", grams)
             norms = np.where(norms > self._rounding, norms, 0.0)
-            passing = evidence(scores * (norms > 0), norms * self._variances) > bars**2
-            if not passing.any():
+            margin = np.sqrt(evidence(scores * (norms > 0), norms * self._variances)) - bars
+            if margin.max() <= 0:
                 break
             gain = ratio(scores**2, norms).sum(axis=0) / self._variances.min(initial=np.inf)
-            chosen.append(best := int(np.where(passing, gain - bars**2, -np.inf).argmax()))
+            best = int(np.where(margin > 0, gain - bars**2, -np.inf).argmax())
+            chosen[best] = float(margin[best])
             along = ratio(grams[:, best], np.broadcast_to(norms[:, [best]], norms.shape))
             scores = scores - along * scores[:, [best]]
             grams = grams - along[:, :, None] * grams[:, None, best]

@@ -1,4 +1,4 @@
-"""The terms that can be added to a formula: products of lines, squares, hinges and steps."""
+"""Terms to add to a formula: products of lines, squares, hinges, ramps, steps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from hqte._data.target import Population
 from hqte._typing import Floats, Indices
 
-Shape = Literal["line", "square", "above", "below", "step"]
+Shape = Literal["line", "square", "above", "below", "ramp", "step"]
 
 
 class Variable(Protocol):
@@ -64,6 +64,7 @@ class Factor:
             "square": f"{name}**2",
             "above": f"max({name}, {knot})",
             "below": f"min({name}, {knot})",
+            "ramp": f"tanh(({minus(name, self.knot)}) / {self.unit:.3g})",
             "step": f"({name} > {knot})",
         }[self.shape]
 
@@ -83,8 +84,14 @@ def shaped(shape: Shape, distance: Floats) -> Floats:
             return np.maximum(distance, 0.0)
         case "below":
             return np.minimum(distance, 0.0)
+        case "ramp":
+            return np.tanh(distance)
         case "step":
             return (distance > 0).astype(float)
+
+
+def minus(name: str, value: float) -> str:
+    return f"{name} {'+' if value < 0 else '-'} {abs(value):.4g}"
 
 
 def name_of(term: Term) -> str:

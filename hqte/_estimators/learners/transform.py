@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hqte._estimators.learners.terms import minus
 from hqte._estimators.ties import typical_deviation
 from hqte._typing import Floats, Mask
 
@@ -35,8 +36,7 @@ class Transform:
         return self.width is not None
 
     def __str__(self) -> str:
-        sign = "+" if self.origin < 0 else "-"
-        return f"asinh((outcome {sign} {abs(self.origin):.4g}) / {self.width:.4g})"
+        return f"asinh(({minus('outcome', self.origin)}) / {self.width:.4g})"
 
     def __call__(self, y: Floats) -> Floats:
         return y if self.width is None else np.arcsinh((y - self.origin) / self.width)
@@ -55,6 +55,9 @@ class Transform:
         return self.width * np.cosh(np.clip(values, *self.reach))
 
 
+IDENTITY = Transform()
+
+
 def choose_transform(
     y: Floats, counted: Mask, strata: list[slice], residuals_under: Callable[[Transform], Floats]
 ) -> Transform:
@@ -70,11 +73,11 @@ def choose_transform(
 
     n = np.count_nonzero(counted)
     if min(np.count_nonzero(counted[s]) for s in strata) <= 2 * _SPACING:
-        return Transform()
+        return IDENTITY
     likelihoods = {transform: likelihood(transform) for transform in _candidates(y, y[counted])}
     best = max(likelihoods, key=likelihoods.__getitem__)
-    gain = likelihoods[best] - likelihood(Transform())
-    return best if gain > _LEAST_GAIN * n + _CHANCE_GAIN * np.sqrt(n) else Transform()
+    gain = likelihoods[best] - likelihood(IDENTITY)
+    return best if gain > _LEAST_GAIN * n + _CHANCE_GAIN * np.sqrt(n) else IDENTITY
 
 
 def _candidates(y: Floats, counted: Floats) -> list[Transform]:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hqte._arrays import sum_of_squares
+from hqte._arrays import NO_INDICES, sum_of_squares
 from hqte._estimators.outcome.scale import ScaleModel, fit_scale_models
 from hqte._estimators.outcome.selection import (
     FALSE_JOINT_ENTRIES,
@@ -16,7 +16,7 @@ from hqte._estimators.outcome.selection import (
     select_jointly,
 )
 from hqte._estimators.outcome.span import Span
-from hqte._estimators.outcome.standard import Arm, Stratum, Units
+from hqte._estimators.outcome.standard import Arm, Standardised, Stratum
 from hqte._solvers import Columns, Substituted
 from hqte._typing import Floats, Indices
 
@@ -108,10 +108,16 @@ class OutcomeModel:
         coef[:, positions] = np.linalg.solve(self.products[:, positions], coordinates.T).T
         return coef
 
-    def widened(self, positions: Indices, share: float = 0.0) -> Span:
+    @cached_property
+    def centre_coefficients(self) -> Floats:
+        """The (p,) coefficients of the fit at the median."""
+        fitted = (self.arm.y * self.precision - self.centre.residual) * self.arm.root
+        return self.coefficients((self.span.basis @ fitted)[None])[0]
+
+    def widened(self, positions: Indices, share: float = 0.0, span: Span | None = None) -> Span:
         """The span with as many of these columns as it can take, if ``share`` of each is new."""
-        limit = LARGEST_SHARE * len(self.arm.y)
-        return self.span.extended(self.arm.across_clusters(positions), limit=limit, share=share)
+        limit, span = LARGEST_SHARE * len(self.arm.y), self.span if span is None else span
+        return span.extended(self.arm.across_clusters(positions), limit=limit, share=share)
 
     def on(self, span: Span, use_gram: bool = False) -> "OutcomeModel":
         """This model on a span that holds its own.
@@ -140,19 +146,21 @@ class OutcomeModel:
 
 
 def fit_outcome_models(
-    units: Units, everyone: Stratum, arms: tuple[Arm, Arm], keep: tuple[int, ...], smaller_arm: int
+    data: Standardised, keep: tuple[int, ...], found: Indices = NO_INDICES
 ) -> list[OutcomeModel]:
     """Alternate selection and the scale model, then give each arm the other's columns.
 
+    Selection starts from the columns that were ``found`` elsewhere.
     Where quantiles are not quite linear, different columns or weights would aim the arms at
     different approximations, and the gap between those would pass for an effect.
     """
-    p = len(units.scale)
+    units, everyone, arms = data.units, data.everyone, data.arms
+    p, smaller_arm = len(units.scale), min(data.sample.arm_sizes)
     few = p <= min(_FEW_COLUMNS, smaller_arm / _ROWS_PER_COLUMN)
     kept = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
     models = []
     for arm in arms:
-        start = arm.across_clusters(np.arange(p)) if few and arm.tuning.lam is None else kept
+        start = arm.across_clusters(np.arange(p) if few and arm.tuning.lam is None else found)
         models.append(_select(arm, ScaleModel.constant(len(arm.y)), kept, start, 0.0))
     for _ in range(_PASSES):
         residuals = [model.studentised * model.scale.values for model in models]
@@ -173,7 +181,7 @@ def _select(
     norms = columns.squared_norms()
     span = Span.empty(arm, columns).extended(kept, insist=True)
     # A column that changes the scale moves every quantile but one.
-    span = span.extended(np.concatenate([start, scale.positions]))
+    span = span.extended(start, limit=LARGEST_SHARE * len(arm.y)).extended(scale.positions)
     centre, cost = select(arm, 1 / scale.values, span, norms)
     return OutcomeModel(arm, scale, centre, norms, search_cost + cost)
 

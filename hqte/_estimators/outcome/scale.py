@@ -6,7 +6,7 @@ import numpy as np
 
 from hqte._arrays import NO_INDICES
 from hqte._estimators.outcome.score_tests import significant, threshold
-from hqte._estimators.outcome.selection import typical_size
+from hqte._estimators.outcome.selection import CLIP, typical_size
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Arm, Stratum
 from hqte._progress import stage
@@ -17,9 +17,7 @@ _FALSE_ENTRIES = 0.02
 # How often arms with one scale model are given two. Stricter still: see `fit_outcome_models`.
 _FALSE_SPLITS = 0.002
 # A linear scale can reach zero; no row gets under this share of the mean one.
-_FLOOR = 0.25
-# A residual counts as at most this many times its fitted size, which tames heavy tails.
-_CLIP = 3.0
+FLOOR = 0.25
 # Rounds of selection and steps of reweighting; more of either change little.
 _ROUNDS, _STEPS = 4, 6
 
@@ -30,18 +28,29 @@ class ScaleModel:
 
     values: Floats
     positions: Indices
+    coef: Floats  # of a constant and those columns
+    floor: float = 0.0
     shared: bool = False  # whether the other arm has the same model
-    floored: bool = False
 
     @classmethod
-    def constant(cls, n: int) -> "ScaleModel":
-        return cls(np.ones(n), NO_INDICES, shared=True)
+    def constant(cls, n: int, shared: bool = True) -> "ScaleModel":
+        return cls(np.ones(n), NO_INDICES, np.ones(1), shared=shared)
 
     @property
     def n_floored(self) -> int:
         """The rows that share the lowest scale because the model would give them less."""
-        lowest = self.values.min()
-        return int(np.count_nonzero(self.values == lowest)) if self.floored else 0
+        return int(np.count_nonzero(self.values == self.floor))
+
+    def at(self, columns: Floats) -> Floats:
+        """The scale of rows with these (k, m) standardised values in the model's columns."""
+        return np.maximum(self.coef[0] + self.coef[1:] @ columns, self.floor)
+
+    def among(self, rows: slice) -> "ScaleModel":
+        """The model of some rows, relative to their own mean."""
+        mean = self.values[rows].mean()
+        return replace(
+            self, values=self.values[rows] / mean, coef=self.coef / mean, floor=self.floor / mean
+        )
 
 
 def fit_scale_models(
@@ -54,19 +63,19 @@ def fit_scale_models(
     if not earlier[0].shared:
         return list(map(_select, arms, sizes, [scale.positions for scale in earlier]))
     common = _select(everyone, np.concatenate(sizes), earlier[0].positions)
-    scales = [scale / scale.mean() for scale in np.split(common.values, [len(sizes[0])])]
+    scales = [common.among(rows) for rows in (slice(len(sizes[0])), slice(len(sizes[0]), None))]
     # Misfit that both arms share cancels in this contrast of their scores.
-    control, treated = map(_size_score, arms, sizes, scales)
+    control, treated = map(_size_score, arms, sizes, [scale.values for scale in scales])
     contrast = np.concatenate([-control * len(treated), treated * len(control)]) / len(
         common.values
     )
     if len(_explaining(everyone, common.values, NO_INDICES, contrast, _FALSE_SPLITS)):
         return list(map(_select, arms, sizes, [NO_INDICES, NO_INDICES]))
-    return [replace(common, values=scale, shared=True) for scale in scales]
+    return [replace(scale, shared=True) for scale in scales]
 
 
 def _select(rows: Stratum, size: Floats, start: Indices) -> ScaleModel:
-    scale = _fit(rows, size, start) if len(start) else ScaleModel(np.ones(len(size)), NO_INDICES)
+    scale = _fit(rows, size, start) if len(start) else ScaleModel.constant(len(size), False)
     for _ in range(_ROUNDS):
         stage("modelling the scale")
         score = _size_score(rows, size, scale.values)
@@ -80,7 +89,7 @@ def _select(rows: Stratum, size: Floats, start: Indices) -> ScaleModel:
 def _size_score(rows: Stratum, size: Floats, scale: Floats) -> Floats:
     """How far each residual's size is from what ``scale`` gives it, clipped and centred."""
     relative = size / scale
-    score = np.minimum(relative / typical_size(relative), _CLIP)
+    score = np.minimum(relative / typical_size(relative), CLIP)
     return score - np.average(score, weights=rows.root**2)
 
 
@@ -101,8 +110,8 @@ def _fit(rows: Stratum, size: Floats, positions: Indices) -> ScaleModel:
     scale = np.full(len(size), typical_size(size))
     for _ in range(_STEPS):
         weighted = block / scale
-        response = rows.root * np.minimum(size / scale, _CLIP)
+        response = rows.root * np.minimum(size / scale, CLIP)
         coef = np.linalg.lstsq(weighted @ weighted.T, weighted @ response, rcond=None)[0]
         fitted = coef @ block / rows.root
-        scale = np.maximum(fitted, _FLOOR * np.abs(fitted).mean())
-    return ScaleModel(scale / scale.mean(), positions, floored=bool((fitted < scale).any()))
+        scale = np.maximum(fitted, floor := FLOOR * np.abs(fitted).mean())
+    return ScaleModel(scale, positions, coef, floor).among(slice(None))

@@ -14,7 +14,7 @@ from hqte._solvers import fit_quantile, fit_smooth_quantile
 from hqte._typing import Floats, Indices
 
 # Noise columns let in per arm, on average. Each makes the residuals look smaller than they are.
-_FALSE_ENTRIES = 0.2
+FALSE_ENTRIES = 0.2
 # A noise column that both arms fit does their difference little harm, and a missed confounder
 # does much; so the joint search is lenient.
 FALSE_JOINT_ENTRIES = 3.0
@@ -26,6 +26,8 @@ _ROUNDS = 12
 LARGEST_SHARE = 0.25
 # Half-width of the median fit's kernel in typical residuals: near Huber's usual constant.
 _CENTRE_WIDTH = 2.0
+# A residual counts as at most this many typical sizes, which tames heavy tails.
+CLIP = 3.0
 # Residuals are in units of the outcome's spread; those that agree to this many digits are tied.
 _DIGITS = 10
 # The chance that an entry was luck falls by about e for each half standard error it has to spare.
@@ -45,7 +47,7 @@ def entry_threshold(arm: Arm) -> float:
     """The |t| at which a column enters."""
     if arm.tuning.lam is not None:
         return float(arm.tuning.lam)
-    return threshold(_FALSE_ENTRIES, arm.columns.shape[1])
+    return threshold(FALSE_ENTRIES, arm.columns.shape[1])
 
 
 def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Centre, float]:

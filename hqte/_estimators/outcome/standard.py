@@ -1,6 +1,6 @@
 """Standard units, in which constants have a meaning whatever the data's units are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hqte._arrays import sum_of_squares
 from hqte._data.sample import Sample
+from hqte._data.target import Population
 from hqte._estimators.records import Settings, Tuning
 from hqte._estimators.ties import MassPoint, mass_points, rounding_widths, typical_deviation
 from hqte._solvers import Columns
@@ -17,6 +18,8 @@ from hqte._typing import Floats, Indices, Mask
 _CONSTANT_TOLERANCE = 1e-13
 # A column is rare if it lives on at most this many rows of both arms, and this share of them.
 _HANDFUL, _RARE_SHARE = 5.0, 0.03
+# Rows whose random mixtures of standardised columns agree to this many digits are the same.
+_SAME_DIGITS = 10
 # A column marks one cluster if that holds more than this share of its variance.
 _ONE_CLUSTER = 0.6
 
@@ -29,6 +32,7 @@ class Units:
     scale: Floats
     span: Floats  # each column's range, in standard units
     rare: Mask  # the columns that differ from their centre in only a handful of rows
+    varies: Mask
     intercept: int | None
     y_centre: float
     y_scale: float
@@ -70,9 +74,9 @@ def measure_units(sample: Sample) -> Units:
     median = float(np.median(sample.endog))
     y_scale = typical_deviation(sample.endog)
     if intercept is None:
-        return Units(centre, scale, span, rare, None, 0.0, y_scale)
+        return Units(centre, scale, span, rare, ~constant, None, 0.0, y_scale)
     centre[intercept], scale[intercept] = 0.0, high[intercept]
-    return Units(centre, scale, span, rare, intercept, median, y_scale)
+    return Units(centre, scale, span, rare, ~constant, intercept, median, y_scale)
 
 
 def carried_by(vectors: Floats) -> Floats:
@@ -132,12 +136,43 @@ class Arm(Stratum):
     maxiter: int | None
 
 
-def standardise(sample: Sample, settings: Settings) -> tuple[Units, Stratum, tuple[Arm, Arm]]:
-    """Return the units, all rows (controls first), and the two arms."""
+@dataclass(frozen=True)
+class Standardised:
+    """A sample in standard units, with the controls first."""
+
+    sample: Sample
+    units: Units
+    order: Indices  # the rows' positions in the sample
+    parts: list[slice]  # each arm's run of them
+    everyone: Stratum
+    arms: tuple[Arm, Arm]
+
+    @property
+    def rows(self) -> Population:
+        """The rows in this order, in the data's units."""
+        return Population.of(self.sample, self.order)
+
+    @cached_property
+    def independent(self) -> Stratum:
+        """All rows, with copies of a row as one cluster: a search would take them for evidence.
+
+        Rows are copies, and not alike by chance, if equal covariates always have equal outcomes.
+        """
+        y = np.concatenate([arm.y for arm in self.arms])
+        if self.everyone.clusters is not None or len(np.unique(y)) == len(y):
+            return self.everyone
+        mix = np.random.default_rng(0).normal(size=len(self.units.scale))
+        key = np.round(self.everyone.columns.combine(mix) / self.everyone.root, _SAME_DIGITS)
+        _, first, codes = np.unique(key, return_index=True, return_inverse=True)
+        are_copies = len(first) < len(y) and np.array_equal(y[first[codes]], y)
+        return replace(self.everyone, clusters=codes) if are_copies else self.everyone
+
+
+def standardise(sample: Sample, settings: Settings) -> Standardised:
     units = measure_units(sample)
     order = np.argsort(sample.treated, kind="stable")
     n_control = len(order) - np.count_nonzero(sample.treated)
-    parts = slice(0, n_control), slice(n_control, None)
+    parts = [slice(0, n_control), slice(n_control, None)]
     root = np.sqrt(np.concatenate([sample.weights_among(order[part]) for part in parts]))
     columns = Columns.standardised(sample.exog.rows(order), units.centre, units.scale)
     columns = columns.weighted(root)
@@ -158,4 +193,4 @@ def standardise(sample: Sample, settings: Settings) -> tuple[Units, Stratum, tup
         for part, tuning in zip(parts, settings.tuning, strict=True)
     )
     everyone = Stratum(columns, root, clusters)
-    return units, everyone, (control, treated)
+    return Standardised(sample, units, order, parts, everyone, (control, treated))

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hqte._arrays import NO_INDICES
 from hqte._estimators.cross_validation import cross_validate_gamma
 from hqte._estimators.outcome.model import OutcomeModel
+from hqte._estimators.outcome.standard import Units
 from hqte._estimators.rank_score.gamma import GammaPath, state_constraints
 from hqte._estimators.records import CrossValidation, Settings
 from hqte._solvers import Balance, PrimalProgram
@@ -20,6 +22,10 @@ _INDISPENSABLE = 3.7
 _LEANED_ON = 0.05
 # Columns that are alike in an arm have shares that agree to this many digits, but for rounding.
 _TIED_DIGITS = 8
+# A profile is sparse if it sets at most this many columns, as a spline of one variable does.
+_FEW_MOVED = 8
+# A column that is closer to its mean, in standard deviations, is there but for rounding.
+_UNMOVED = 1e-6
 # A column is likely to bind if the profile is this many standard errors from its mean.
 _FAR = 4.0
 # With this share of them far, as for a whole person, the matrix costs less than one profile does.
@@ -39,6 +45,7 @@ class Weights:
     gamma: float
     imbalance: float  # the largest, in pooled standard deviations
     unmet: Floats  # (p,): by how much each column's imbalance exceeds its bound
+    forgone: Floats  # (p,): the part of the profile that was not matched, in rare columns
     converged: bool
     curve: CrossValidation | None = None
 
@@ -96,7 +103,25 @@ class Balancer:
         )
         unmet = np.maximum(imbalance - tolerated * stated.load, 0.0)
         converged = converged and balance.converged and balance.feasible
-        return Weights(balance, gamma, float(imbalance.max()), unmet, converged, curve)
+        return Weights(
+            balance, gamma, float(imbalance.max()), unmet, self._forgone, converged, curve
+        )
+
+
+def moved_columns(units: Units, z: Floats) -> Indices:
+    """The few columns in which a profile differs from the mean row, or else from zero.
+
+    They are matched exactly, however little they move, so that the estimate follows them.
+    ``z`` has the formula's columns alone.
+    """
+    own = slice(len(z))
+    level = units.level(z) if units.intercept is not None and units.intercept < len(z) else 0.0
+    for origin in (level * units.centre[own], 0.0):
+        distance = np.abs(z - origin) / units.scale[own] * units.varies[own]
+        moved = distance > _UNMOVED * (abs(level) or distance.max())
+        if np.count_nonzero(moved) <= _FEW_MOVED:
+            return np.flatnonzero(moved & ~units.rare[own])
+    return NO_INDICES
 
 
 def is_worth_gram(model: OutcomeModel, z: Floats) -> bool:

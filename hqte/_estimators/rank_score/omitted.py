@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from hqte._arrays import loading_variance
 from hqte._data.sample import ARM_NAMES
 from hqte._estimators.outcome.model import OutcomeModel
-from hqte._estimators.outcome.selection import typical_size
+from hqte._estimators.outcome.selection import CLIP, typical_size
 from hqte._estimators.outcome.span import NOTHING_NEW
 from hqte._estimators.rank_score.refit import Refit
 from hqte._estimators.records import ArmFit, Concern
@@ -26,8 +26,6 @@ from hqte._typing import Floats
 _FEWEST_FLIPS, _MOST_FLIPS, _FLIP_WORK = 48, 192, 10**8
 # Totals that agree to this share differ by rounding, as they do when few rows are left free.
 _NO_CHANCE = 1e-6
-# Residuals are clipped at this many typical sizes, so that outliers do not decide.
-_CLIP = 3.0
 # Where noise makes the estimate larger, at least a fifth of the residuals is taken as noise.
 _LARGEST_SHARE = 0.8
 # A bias counts only by what exceeds this many of its own standard errors.
@@ -60,7 +58,7 @@ def estimate_omitted_signal(model: OutcomeModel) -> OmittedSignal:
     """
     arm, residual = model.arm, model.centre.residual
     open_columns = model.unexplained > NOTHING_NEW * model.norms
-    limit = _CLIP * typical_size(residual)
+    limit = CLIP * typical_size(residual)
     scores = model.span.remainder(_signs(model) * (np.clip(residual, -limit, limit) * arm.root))
     products = model.span.columns.cross(scores)
     slopes = products / np.where(open_columns, model.unexplained, np.inf)
@@ -102,7 +100,7 @@ def outward_push(
 def allow_for_omitted(
     fits: list[ArmFit], pushes: list[Floats], tau: Floats
 ) -> tuple[ArmFit, ArmFit]:
-    """Add the effect's squared bias to the variance of the arm that is pushed further."""
+    """Allow for the effect's bias, in the arm that is pushed further."""
     (control, control_error), (treated, treated_error) = pushes
     squared, noise = (treated - control) ** 2, treated_error**2 + control_error**2
     allowance = np.maximum(squared - _CHANCE**2 * noise, 0.0)
@@ -110,13 +108,12 @@ def allow_for_omitted(
         return fits[0], fits[1]
     variances = [loading_variance(tau, fit.loading) for fit in fits]
     alarming = (squared > NO_DOUBT**2 * noise) & (allowance > sum(variances))
-    further, allowed = np.abs(treated) > np.abs(control), []
-    for d, (fit, variance) in enumerate(zip(fits, variances, strict=True)):
+    further, bias = np.abs(treated) > np.abs(control), np.sqrt(allowance)
+    allowed = []
+    for d, (fit, push) in enumerate(zip(fits, (control, treated), strict=True)):
         own = further == d
-        factor = np.sqrt(1 + own * allowance / np.maximum(variance, np.finfo(float).tiny))[:, None]
         concerns = fit.concerns + _concerns(ARM_NAMES[d], tau[own & alarming])
-        loading, influence = fit.loading * factor, fit.influence * factor
-        allowed.append(replace(fit, loading=loading, influence=influence, concerns=concerns))
+        allowed.append(replace(fit, bias=own * np.sign(push) * bias, concerns=concerns))
     return allowed[0], allowed[1]
 
 
@@ -126,8 +123,8 @@ def _concerns(arm_name: str, levels: Floats) -> tuple[Concern, ...]:
         f"may bias the effect at tau = {format_levels(levels)} by more than its sampling error"
     )
     remedy = (
-        "The intervals allow for a rough estimate of that bias, except those of a bootstrap of "
-        "rows. Trust levels near 0.5, or combine such columns into a score chosen in advance."
+        "The intervals allow for a rough estimate of that bias. "
+        "Trust levels near 0.5, or combine such columns into a score chosen in advance."
     )
     return (Concern("method", finding, remedy),) if len(levels) else ()
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from hqte._concerns import Concern
 from hqte._estimators.checks import FEWEST_IN_TAIL
 from hqte._estimators.concerns import thin_tail, unsupported_profile
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.standard import Units, carried_by
 from hqte._estimators.rank_score.balance import Weights
-from hqte._estimators.records import Concern
 from hqte._levels import format_levels
 from hqte._typing import Floats, Indices
 

@@ -18,7 +18,7 @@ _INVERSION = 1.5
 def loadings_and_influence(
     model: OutcomeModel, fit: Refit, u: Floats, tau: Floats
 ) -> tuple[Floats, Floats]:
-    """Each row's loading and influence value, (T, n), for the balancing weights ``u``.
+    """Each row's loading and influence value, (T, n), for the balancing weights ``u``, (T, n).
 
     The formula is steady, but too small where the density is lower than the scale model says.
     The sandwich sees that, but is noisy: it stands if it is the larger, and else they are averaged.
@@ -26,13 +26,13 @@ def loadings_and_influence(
     root = model.arm.root
     # Only a row's own leverage: the clustered covariance allows for that of its cluster.
     inflation = np.sqrt(1 / (1 - model.leverage / model.design_effect))
-    loading = np.outer(fit.sparsity.value, u * root * inflation)
+    loading = fit.sparsity.value[:, None] * u * (root * inflation)
     influence = _sandwich_influence(model, fit, u) * inflation
     exact = loading_variance(tau, loading)
     observed = sum_of_squares(influence)
 
     formula = exact * fit.variance_kept * _informative_weights(fit.narrow_score, root)
-    mean_leverage = u**2 @ model.leverage / (u @ u or 1.0)
+    mean_leverage = ratio(u**2 @ model.leverage, sum_of_squares(u))
     sandwich = observed / (1 + _INVERSION * fit.jacobian.noise * mean_leverage)
     variance = np.maximum(sandwich, (formula + sandwich) / 2)
     variance *= (1 + _STUDENT * fit.sparsity.relative_variance) * (1 + model.search_cost)
@@ -44,11 +44,11 @@ def loadings_and_influence(
 def _sandwich_influence(model: OutcomeModel, fit: Refit, u: Floats) -> Floats:
     """Linearise the two steps of the refit, and the correction for unselected columns."""
     basis = model.span.basis
-    correction = np.outer(fit.sparsity.value, model.span.remainder(u))
+    correction = fit.sparsity.value[:, None] * model.span.remainder(u)
     along = u @ fit.shift
     # The second step undoes whatever the first does to the mean residual along the shift.
     response = fit.jacobian.density * fit.shift
-    undone = ratio(np.full(len(response), along), response @ fit.shift)[:, None] * response
+    undone = ratio(along, response @ fit.shift)[:, None] * response
     target = (u - undone - fit.jacobian.density * correction) @ basis.T
     slopes = correction + np.einsum("tjk,tk->tj", fit.jacobian.inverse, target) @ basis
     level = np.outer(along / fit.jacobian.along_shift, fit.shift)

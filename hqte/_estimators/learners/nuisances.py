@@ -1,0 +1,147 @@
+"""The fitted models of outcome and treatment, on which every estimand builds."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hqte._data.sample import Sample
+from hqte._data.target import Population, Target
+from hqte._estimators.learners.curvature import Curvature, find_curvature
+from hqte._estimators.learners.propensity import Propensity, fit_propensity
+from hqte._estimators.learners.terms import Column, Term, evaluate, name_of
+from hqte._estimators.learners.transform import IDENTITY, Transform
+from hqte._estimators.outcome.model import OutcomeModel, fit_outcome_models
+from hqte._estimators.outcome.standard import Standardised, standardise
+from hqte._estimators.records import Settings
+from hqte._matrix import Dense, Joined
+from hqte._progress import stage
+from hqte._typing import Floats, Indices
+
+
+@dataclass(frozen=True)
+class OutcomeFit:
+    """Each arm's model of ``transform(y)``: a location, plus a scale times an error.
+
+    Its columns are the formula's, then the added terms. Any rows with the formula's columns can
+    be asked about.
+    """
+
+    data: Standardised  # with those columns and that outcome
+    models: list[OutcomeModel]
+    terms: tuple[Term, ...] = ()
+    transform: Transform = IDENTITY
+
+    @property
+    def added_terms(self) -> tuple[str, ...]:
+        """In words, all that the formula does not have."""
+        return (*([str(self.transform)] if self.transform else []), *map(name_of, self.terms))
+
+    @property
+    def selected(self) -> Indices:
+        """The columns that either arm fits."""
+        return np.union1d(*(model.span.positions for model in self.models))
+
+    @property
+    def n_own(self) -> int:
+        """The number of the formula's columns."""
+        return self.data.sample.exog.shape[1] - len(self.terms)
+
+    def take(self, rows: Population, positions: Indices) -> Floats:
+        """Some columns of some rows, in standard units; (k, m)."""
+        block, own = np.empty((len(positions), len(rows))), positions < self.n_own
+        block[own] = rows.take(positions[own])
+        block[~own] = evaluate([self.terms[j] for j in positions[~own] - self.n_own], rows)
+        block -= self.data.units.centre[positions, None]
+        block /= self.data.units.scale[positions, None]
+        return block
+
+    def cross(self, rows: Population, weights: Floats) -> Floats:
+        """The weighted sum of some rows, in the data's units."""
+        return np.concatenate([rows.cross(weights), evaluate(self.terms, rows) @ weights])
+
+    def vector(self, target: Target) -> Floats:
+        """A profile's design vector, with the added terms' means over its rows."""
+        if not self.terms:
+            return target.vector
+        means = [evaluate(self.terms, rows) @ rows.shares for rows in target.populations]
+        return np.concatenate([target.vector, np.sum(means, axis=0)])
+
+    def fitted(self, rows: Population, coef: Floats) -> Floats:
+        """The values on the transformed scale that standard coefficients, (p,) or (T, p), give."""
+        units, used = self.data.units, np.flatnonzero(np.atleast_2d(coef).any(axis=0))
+        return coef[..., used] @ self.take(rows, used) * units.y_scale + units.y_centre
+
+    def location(self, arm: int, rows: Population) -> Floats:
+        """Each row's centre under an arm, near its median, on the transformed scale."""
+        return self.fitted(rows, self.models[arm].centre_coefficients)
+
+    def scale(self, arm: int, rows: Population) -> Floats:
+        """What multiplies each row's error under an arm, on the transformed scale."""
+        model = self.models[arm].scale
+        return model.at(self.take(rows, model.positions)) * self.data.units.y_scale
+
+    def errors(self, arm: int) -> Floats:
+        """The studentised errors of an arm's rows, in the sample's order."""
+        return self.models[arm].studentised
+
+
+class Nuisances:
+    """Fits each model when it is first asked for."""
+
+    def __init__(self, sample: Sample, settings: Settings) -> None:
+        self.sample, self._settings = sample, settings
+        stage("standardising")
+        self.data = standardise(sample, settings)
+
+    @cached_property
+    def linear(self) -> OutcomeFit:
+        """The outcome model that trusts the formula."""
+        return OutcomeFit(self.data, fit_outcome_models(self.data, self._settings.keep))
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """What that model misses."""
+        return find_curvature(self.data, self.linear.models)
+
+    @cached_property
+    def propensity(self) -> Propensity:
+        """The model of the treatment."""
+        stage("modelling the treatment")
+        if self._settings.learner == "linear":
+            return fit_propensity(self.data, self.sample.treated, None)
+        pool = [variable for variable in self.curvature.pool if isinstance(variable, Column)]
+        return fit_propensity(self.data, self.sample.treated, pool)
+
+    @cached_property
+    def chances(self) -> Floats:
+        """Each row's chance of each arm; (2, n)."""
+        treated = self.propensity.at(Population.of(self.sample))
+        return np.array([1 - treated, treated])
+
+    @property
+    def outcome(self) -> OutcomeFit:
+        """The outcome model of the learner that was asked for."""
+        return self.linear if self._settings.learner == "linear" else self.adaptive
+
+    @cached_property
+    def adaptive(self) -> OutcomeFit:
+        """The outcome model on all that predicts outcome or treatment (double selection)."""
+        found, treatment = self.curvature, self.propensity
+        terms = tuple(dict.fromkeys([*found.terms, *treatment.terms]))
+        if not terms and not found.transform:
+            models = [model.borrowing(treatment.columns) for model in self.linear.models]
+            return OutcomeFit(self.data, models)
+        # The terms are centred, and a transformed outcome has no natural origin.
+        terms += ((),) if self.data.units.intercept is None else ()
+        sample, added = self.sample, evaluate(terms, Population.of(self.sample))
+        enlarged = replace(
+            sample,
+            endog=found.transform(sample.endog),
+            exog=Joined(sample.exog, Dense(added.T)) if terms else sample.exog,
+            column_names=(*sample.column_names, *map(name_of, terms)),
+        )
+        data = standardise(enlarged, self._settings)
+        start = [found.columns, sample.exog.shape[1] + np.arange(len(terms)), treatment.columns]
+        models = fit_outcome_models(data, self._settings.keep, np.concatenate(start))
+        return OutcomeFit(data, models, terms, found.transform)

@@ -1,0 +1,225 @@
+"""From an outcome model to both arms' estimates at a profile: balance, refit and correct."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hqte._arrays import effective_size, loading_variance
+from hqte._data.sample import ARM_NAMES
+from hqte._data.target import Population, Target
+from hqte._estimators.learners.nuisances import OutcomeFit
+from hqte._estimators.outcome.model import OutcomeModel
+from hqte._estimators.outcome.selection import entry_threshold
+from hqte._estimators.outcome.span import Span
+from hqte._estimators.rank_score.balance import Balancer, Weights, is_worth_gram, moved_columns
+from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
+from hqte._estimators.rank_score.omitted import (
+    allow_for_omitted,
+    confounding_concerns,
+    estimate_omitted_signal,
+    outward_push,
+)
+from hqte._estimators.rank_score.refit import Refit, refit
+from hqte._estimators.rank_score.robust import InverseWeights
+from hqte._estimators.rank_score.support import support_concerns
+from hqte._estimators.rank_score.variance import loadings_and_influence
+from hqte._estimators.records import ArmFit, Settings
+from hqte._progress import stage
+from hqte._typing import Floats, Indices
+
+# A column joins for a profile's sake only if this share of its variance is new in the arm:
+# exact balance on a nearly collinear one would cost far more variance than it saves bias.
+_NEW_SHARE = 0.2
+# Each holds four numbers per row and level.
+_REFITS_KEPT = 3
+
+
+@dataclass(frozen=True)
+class Aim:
+    """A profile's quantile in one arm, to first order: ``unit`` times a weighted sum of fits."""
+
+    vector: Floats  # the weighted sum of the rows, in standard units
+    row_weights: list[Floats]  # for each of the profile's populations
+    unit: float
+
+
+class Debiaser:
+    """Estimates any profile from one outcome model, and keeps the refits that profiles share.
+
+    With ``inverse``, the weights lean toward those of the propensity.
+    """
+
+    def __init__(
+        self, outcome: OutcomeFit, settings: Settings, inverse: InverseWeights | None = None
+    ) -> None:
+        self.outcome, self._settings, self._inverse = outcome, settings, inverse
+        self._tau, self._units, self._models = (
+            np.array(settings.tau),
+            outcome.data.units,
+            outcome.models,
+        )
+        stage("looking for omitted signal")
+        self._omitted = [estimate_omitted_signal(model) for model in self._models]
+        self._refits: list[dict[tuple[bytes, bool], tuple[OutcomeModel, Refit]]] = [{}, {}]
+        self._score_covs = [
+            score_covariance(self._tau, relative_widths(model.n_effective)[0])
+            for model in self._models
+        ]
+
+    def fit(self, target: Target) -> tuple[ArmFit, ArmFit]:
+        """Estimate both arms' quantiles at one profile."""
+        z, rare = self.outcome.vector(target), self._units.rare
+        aims = [self._aim(d, target, z) for d in (0, 1)]
+        stage("finding the columns that the profile needs")
+        use_gram = [is_worth_gram(self._models[d], aims[d].vector) for d in (0, 1)]
+        balancers = [Balancer(self._models[d], aims[d].vector, rare, use_gram[d]) for d in (0, 1)]
+        needed = np.concatenate([balancer.indispensable() for balancer in balancers])
+        moved = moved_columns(self._units, z[: self.outcome.n_own])
+        models, refits, weights = [], [], []
+        for d, base in enumerate(self._models):
+            stage(f"refitting and balancing the {ARM_NAMES[d]} arm")
+            span = base.widened(needed, _NEW_SHARE, span=base.widened(moved))
+            model, levels = self._refitted(d, span, use_gram[d])
+            if len(model.span) > len(base.span):
+                balancers[d] = Balancer(model, aims[d].vector, rare, use_gram[d])
+            models.append(model)
+            refits.append(levels)
+            weights.append(balancers[d].weights(self._settings))
+        if self._inverse is not None:
+            shares = [[each * aim.unit for each in aim.row_weights] for aim in aims]
+            weights = self._inverse.lean(target, models, weights, shares, [a.unit for a in aims])
+
+        fits, pushes = [], []
+        for d, (model, levels) in enumerate(zip(models, refits, strict=True)):
+            fits.append(self._estimate(d, target, z, aims[d], model, levels, weights[d]))
+            u, root = weights[d].balance.weights, model.arm.root
+            pushes.append(outward_push(self._omitted[d], levels, u, root, self._tau) * aims[d].unit)
+        unit = max(aim.unit for aim in aims)
+        variance = sum(loading_variance(self._tau, fit.loading / unit) for fit in fits)
+        balances = [each.balance for each in weights]
+        confounded = confounding_concerns(self._omitted, balances, float(np.sqrt(np.min(variance))))
+        fits[1] = replace(fits[1], concerns=fits[1].concerns + confounded)
+        return allow_for_omitted(fits, pushes, self._tau)
+
+    def quantiles(self, arm: int, rows: Population) -> Floats:
+        """The pilot's quantiles for some rows, in the outcome's units; (T, m)."""
+        coef = _pilot(*self._refitted(arm, self._models[arm].span, False))
+        return self.outcome.transform.inverse(self.outcome.fitted(rows, coef))
+
+    def sparsities(self, arm: int, rows: Population) -> Floats:
+        """One over the density at those quantiles; (T, m)."""
+        outcome, (model, levels) = self.outcome, self._refitted(arm, self._models[arm].span, False)
+        slope = outcome.transform.slope(outcome.fitted(rows, _pilot(model, levels)))
+        return np.outer(levels.sparsity.value, outcome.scale(arm, rows)) * slope
+
+    def _aim(self, d: int, target: Target, z: Floats) -> Aim:
+        """On a transformed scale, a row counts by the slope of the way back at its centre."""
+        outcome, shares = self.outcome, [rows.shares for rows in target.populations]
+        if not outcome.transform:
+            return Aim(self._units.profile(z), shares, self._units.y_scale)
+        slopes = [outcome.transform.slope(outcome.location(d, rows)) for rows in target.populations]
+        mean = float(np.average(np.hstack(slopes), weights=np.abs(np.hstack(shares))))
+        weights = [share * (slope / mean) for share, slope in zip(shares, slopes, strict=True)]
+        vector = np.sum(list(map(outcome.cross, target.populations, weights)), axis=0)
+        return Aim(self._units.profile(vector), weights, self._units.y_scale * mean)
+
+    def _refitted(self, d: int, span: Span, use_gram: bool) -> tuple[OutcomeModel, Refit]:
+        """An arm's model and fits on a span. Similar profiles ask for the same one."""
+        use_gram &= len(span) > len(self._models[d].span)
+        kept, key = self._refits[d], (span.positions.tobytes(), use_gram)
+        found = kept.get(key)
+        if found is None:
+            model = self._models[d].on(span, use_gram)
+            found = model, refit(model, self._tau)
+            self._refits[d] = dict([*kept.items(), (key, found)][-_REFITS_KEPT:])
+        return found
+
+    def _estimate(
+        self,
+        d: int,
+        target: Target,
+        z: Floats,
+        aim: Aim,
+        model: OutcomeModel,
+        levels: Refit,
+        weights: Weights,
+    ) -> ArmFit:
+        """The refit at the profile, plus the weighted rank scores."""
+        outcome, units, tau = self.outcome, self._units, self._tau
+        u, coef, slope = weights.balance.weights[None], _pilot(model, levels), np.ones((1, 1))
+        own_fit = levels.fitted / model.span.columns.row_weight * units.y_scale + units.y_centre
+        if outcome.transform:
+            pilot, u = self._on_own_scale(target, aim, model, coef, u[0])
+            slope = outcome.transform.slope(own_fit)
+        else:
+            pilot = levels.fitted @ u[0] * aim.unit + units.level(z) * units.y_centre
+        correction = levels.sparsity.value * np.sum(levels.wide_score * model.span.remainder(u), 1)
+        shape = levels.fitted.shape
+        loading, influence = loadings_and_influence(model, levels, np.broadcast_to(u, shape), tau)
+        row_weights = u * model.span.columns.row_weight * (aim.unit / units.y_scale / slope)
+        density = np.outer(1 / (levels.sparsity.value * units.y_scale), model.precision) / slope
+        names = outcome.data.sample.column_names
+        return ArmFit(
+            estimate=pilot + correction * aim.unit,
+            loading=loading * aim.unit,
+            influence=influence * aim.unit,
+            density=density,
+            balancing_weights=np.broadcast_to(row_weights, shape),
+            pilot=self._in_formula(model, coef, own_fit),
+            diagnostics=_diagnostics(model, levels, weights),
+            concerns=tuple(support_concerns(ARM_NAMES[d], names, units, model, weights, tau)),
+            cross_validation=() if weights.curve is None else (weights.curve,) * len(tau),
+            score_cov=self._score_covs[d],
+            added_terms=outcome.added_terms,
+            level=units.level(z) if outcome.transform else None,
+        )
+
+    def _on_own_scale(
+        self, target: Target, aim: Aim, model: OutcomeModel, coef: Floats, u: Floats
+    ) -> tuple[Floats, Floats]:
+        """The average of the rows' quantiles, and the weights that match its gradient; (T, n)."""
+        transform, units, selected = self.outcome.transform, self._units, model.span.positions
+        pilot, size = np.zeros((2, len(coef)))
+        gradient = np.zeros((len(coef), len(selected)))
+        for rows in target.populations:
+            columns, shares = self.outcome.take(rows, selected), rows.shares
+            fitted = coef[:, selected] @ columns * units.y_scale + units.y_centre
+            pilot += transform.inverse(fitted) @ shares
+            weights = transform.slope(fitted) * (shares * (units.y_scale / aim.unit))
+            gradient += weights @ columns.T
+            size += np.abs(weights).sum(axis=1) / len(target.populations)
+        inside = np.linalg.solve(model.products[:, selected].T, gradient.T).T @ model.span.basis
+        return pilot, inside + np.outer(size, model.span.remainder(u))
+
+    def _in_formula(self, model: OutcomeModel, coef: Floats, own_fit: Floats) -> Floats:
+        """The pilot in the formula's columns; if it has others, its least-squares projection."""
+        outcome, units, p = self.outcome, self._units, self.outcome.n_own
+        if not outcome.added_terms:
+            return units.coefficients(coef)
+        own: Indices = model.span.positions[model.span.positions < p]
+        columns = model.arm.columns.take(own)
+        if units.intercept is not None and units.intercept >= p:  # the formula has none
+            columns += np.outer(units.centre[own] / units.scale[own], model.arm.root)
+        quantiles = outcome.transform.inverse(own_fit) * model.arm.root
+        projected = np.zeros_like(coef)
+        projected[:, own] = np.linalg.lstsq(columns.T, quantiles.T, rcond=None)[0].T
+        return replace(units, y_centre=0.0, y_scale=1.0).coefficients(projected)[:, :p]
+
+
+def _pilot(model: OutcomeModel, levels: Refit) -> Floats:
+    return model.coefficients(levels.fitted @ model.span.basis.T)
+
+
+def _diagnostics(model: OutcomeModel, levels: Refit, weights: Weights) -> dict[str, Floats]:
+    row_weights = weights.balance.weights * model.span.columns.row_weight
+    values = {
+        "lam": entry_threshold(model.arm),
+        "n_selected": len(model.span),
+        "bandwidth": levels.sparsity.bandwidth,
+        "n_clipped": model.scale.n_floored,
+        "gamma": weights.gamma,
+        "imbalance": weights.imbalance,
+        "ess": effective_size(row_weights),
+        "converged": levels.converged & (model.centre.converged and weights.converged),
+    }
+    return {name: np.full(len(levels.fitted), value, float) for name, value in values.items()}

@@ -1,0 +1,101 @@
+"""Whether a profile's estimate rests on a model that the data reject, or cannot test."""
+
+import numpy as np
+
+from hqte._arrays import loading_variance
+from hqte._data.sample import ARM_NAMES
+from hqte._data.target import Population, Target
+from hqte._estimators.concerns import some_of
+from hqte._estimators.learners.nuisances import Nuisances
+from hqte._estimators.learners.terms import Column, variables_in
+from hqte._estimators.rank_score.debias import Debiaser
+from hqte._estimators.records import ArmFit, Concern, Settings
+from hqte._levels import format_levels
+from hqte._typing import Floats
+
+# A bias of this many standard errors takes a 95% interval's coverage below 0.89.
+_SIZEABLE = 0.75
+# Overlap is poor if this share of a profile's rows has less than this chance of one arm.
+_UNMATCHED, _LEAST_CHANCE = 0.05, 0.02
+
+
+def misfit_concerns(
+    linear: Debiaser,
+    adaptive: Debiaser,
+    target: Target,
+    fits: tuple[ArmFit, ArmFit],
+    settings: Settings,
+) -> list[Concern]:
+    """Compare a linear estimate with what the adaptive model says of the same profile."""
+    tau, unit = np.array(settings.tau), linear.outcome.data.units.y_scale
+    std_error = np.sqrt(sum(loading_variance(tau, fit.loading / unit) for fit in fits)) * unit
+    gaps = np.abs(fits[1].estimate - fits[0].estimate - _readings(linear, adaptive, target))
+    gap = gaps.max(axis=0)
+    biased = gap > _SIZEABLE * std_error
+    if not biased.any():
+        return []
+    outcome = adaptive.outcome
+    names = [v.name for v in variables_in(outcome.terms) if isinstance(v, Column)]
+    faults = [f"in {some_of(names)}"] if names else ["in the formula's columns together"]
+    faults += ["and fits better on another scale"] if outcome.transform else []
+    finding = (
+        f"the outcome is not linear {', '.join(faults)}, which moves the effect at tau = "
+        f"{format_levels(tau[biased])} by up to {np.max(gap[biased] / std_error[biased]):.1f} "
+        "standard errors"
+    )
+    remedy = (
+        "Use learner='auto', or add such terms to the formula."
+        if target.populations
+        else "A design vector trusts the formula. Add such terms to it, or give the profile as "
+        "values of variables or as Profile.mean, with learner='auto'."
+    )
+    return [Concern("method", finding, remedy)]
+
+
+def overlap_concerns(nuisances: Nuisances, target: Target) -> list[Concern]:
+    """Rows of the profile that one arm has hardly any rows like."""
+    found = []
+    for rows in target.populations:
+        treated = nuisances.propensity.at(rows)
+        for name, chance in zip(ARM_NAMES, (1 - treated, treated), strict=True):
+            # In a very uneven trial, a small chance is no sign of a gap.
+            least = _LEAST_CHANCE * min(
+                2 * np.mean(nuisances.sample.treated == (name == "treated")), 1
+            )
+            share = abs(rows.shares @ (chance < least))
+            if share > _UNMATCHED:
+                columns = nuisances.propensity.leading_columns(nuisances.data)
+                finding = (
+                    f"overlap is poor: {share:.0%} of its rows have a chance under {least:.2g} of "
+                    f"being in the {name} arm, because of {some_of(columns)}"
+                )
+                remedy = (
+                    "For those rows the estimate extrapolates, and its interval may miss. Ask for "
+                    "rows that both arms have rows like, for example with Profile.mean(where=...)."
+                )
+                found.append(Concern("balance", finding, remedy))
+    return found
+
+
+def _readings(linear: Debiaser, adaptive: Debiaser, target: Target) -> Floats:
+    """The adaptive pilot's effect under each meaning that the profile may have; (k, T).
+
+    A design vector stands for the best linear approximation over all rows, or for one person.
+    """
+
+    def effects(rows: Population) -> Floats:
+        return adaptive.quantiles(1, rows) - adaptive.quantiles(0, rows)
+
+    if target.populations:
+        return np.sum([effects(rows) @ rows.shares for rows in target.populations], axis=0)[None]
+    outcome, sample = linear.outcome, linear.outcome.data.sample
+    units, everyone, root = outcome.data.units, Population.of(sample), np.sqrt(sample.weights)
+    z = units.profile(target.vector)
+    columns = np.union1d(outcome.selected, np.argsort(-np.abs(z))[: len(outcome.selected)])
+    regressors = outcome.take(everyone, columns) * root
+    coef = np.linalg.lstsq(regressors.T, (effects(everyone) * root).T, rcond=None)[0]
+    readings = [z[columns] @ coef]
+    if np.isclose(units.level(target.vector), 1):
+        person = Population(sample, target.vector, np.zeros(1, np.intp), np.arange(len(z)))
+        readings.append(effects(person)[:, 0])
+    return np.array(readings)
