@@ -150,6 +150,7 @@ def _influence(work: _Work, d: int, fit: ArmFit) -> Influence:
         kernel=bridge if fit.score_cov is None else fit.score_cov,
         regressors=None if work.clustered is None else _regressors(work.clustered, d, fit),
         bias=fit.bias,
+        column_biases=fit.column_biases,
     )
 
 

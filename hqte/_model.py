@@ -174,7 +174,7 @@ class HQTE:
         z: Any = None,
         *,
         method: Method = "rank-score",
-        learner: str = "auto",
+        learner: Any = "auto",
         lam: float | PenaltyRule | Mapping[int, float | PenaltyRule] | None = None,
         gamma: float | GammaRule | Mapping[int, float | GammaRule] | None = None,
         bandwidth: float | Mapping[int, float] | None = None,
@@ -203,10 +203,12 @@ class HQTE:
             The default selects columns by rank-score tests, and debiases a refit on them with
             smoothed scores. ``"published"`` is the recipe of Giessing and Wang (2023). Their
             comparators are ``"lasso"``, ``"refit"``, ``"debiased-lasso"`` and ``"oracle"``.
-        learner : {"auto", "linear"}, default "auto"
-            How the outcome and the treatment are modelled. ``"auto"`` is the built-in adaptive
-            model, and `HQTEResults.added_terms` lists what it added; ``"linear"`` trusts the
-            formula. For the article's methods, ``"auto"`` means ``"linear"``.
+        learner : {"auto", "linear", "boosting"}, regressor or mapping, default "auto"
+            How the outcome and the treatment are modelled. ``"auto"`` looks for curvature, steps,
+            products and a better scale, which `HQTEResults.added_terms` lists; ``"linear"`` trusts
+            the formula. ``"boosting"``, a scikit-learn regressor, or a mapping of those from
+            ``"outcome"`` and ``"treatment"``, adds cross-fitted predictions to what ``"auto"``
+            finds. Design vectors and the article's methods always trust the formula.
         lam : float, "half" or mapping, optional
             How hard it is for a column to be selected. In the default method it is the ``|t|`` of
             a rank-score test at which a column enters; the arm then borrows none from the other,
@@ -293,6 +295,8 @@ class HQTE:
             maxiter=maxiter,
             rng=rng,
             learner=learner,
+            n_jobs=n_jobs,
+            progress=progress,
         )
         setup = read_setup(
             self._design,

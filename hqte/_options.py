@@ -5,7 +5,16 @@ from typing import Any, TypeVar, get_args
 
 from hqte._arguments import SeedLike, check_choice, check_integer, check_number, resolve_seed
 from hqte._data import Design
-from hqte._estimators.records import GammaRule, Method, PenaltyRule, Settings, Solver, Tuning
+from hqte._estimators.learners.cross_fitting import boosting
+from hqte._estimators.records import (
+    GammaRule,
+    Method,
+    PenaltyRule,
+    Regressors,
+    Settings,
+    Solver,
+    Tuning,
+)
 from hqte._levels import read_levels
 from hqte._parallel import check_n_jobs
 from hqte._progress import Progress, check_progress
@@ -13,7 +22,10 @@ from hqte._setup import CovarianceOptions, CovType, Description, Setup
 
 Value = TypeVar("Value")
 
-LEARNERS = ("auto", "linear")
+LEARNERS = ("auto", "linear", "boosting")
+LEARNED = ("outcome", "treatment")
+# The description of a user's own models starts thus.
+_OWN_MODELS = "cross-fitted: "
 
 COVARIANCE_KEYWORDS = {"analytic": (), "cluster": ("groups",), "bootstrap": ("reps", "groups")}
 
@@ -39,6 +51,8 @@ def read_settings(
     maxiter: Any,
     rng: SeedLike,
     learner: Any,
+    n_jobs: int = 1,
+    progress: Progress = "auto",
 ) -> Settings:
     """Check the options that decide the estimates."""
 
@@ -69,6 +83,8 @@ def read_settings(
                 f"bandwidth={tuning.bandwidth:g} takes tau outside (0, 1). With these levels it "
                 f"must be below {room:g}."
             )
+    name, models = _read_learner(learner, method)
+    workers = check_n_jobs(n_jobs), check_progress(progress)
     return Settings(
         tau=levels,
         method=method,
@@ -77,7 +93,8 @@ def read_settings(
         solver=check_choice("solver", solver, get_args(Solver)),
         maxiter=None if maxiter is None else check_integer("maxiter", maxiter, minimum=1),
         seed=resolve_seed(rng),
-        learner=_read_learner(learner, method),
+        learner=name,
+        regressors=Regressors(models, *workers) if models else None,
     )
 
 
@@ -104,9 +121,47 @@ def read_setup(
     )
 
 
-def _read_learner(learner: Any, method: str) -> str:
-    learner = check_choice("learner", learner, LEARNERS)
-    return learner if method == "rank-score" else "linear"
+def _read_learner(learner: Any, method: str) -> tuple[str, dict[str, Any]]:
+    """The learner in words, and any scikit-learn models by what they predict."""
+    if isinstance(learner, str) and not learner.startswith(_OWN_MODELS):
+        name = check_choice("learner", learner, LEARNERS)
+        models = dict.fromkeys(LEARNED, boosting()) if name == "boosting" else {}
+    elif isinstance(learner, str):  # from a saved file
+        name, models = learner, {role: None for role in LEARNED if f"{role} by " in learner}
+    else:
+        given = learner if isinstance(learner, Mapping) else dict.fromkeys(LEARNED, learner)
+        roles = [check_choice("A key of learner", role, LEARNED) for role in given]
+        models = {role: _read_model(role, given[role]) for role in roles}
+        models = {role: model for role, model in models.items() if model is not None}
+        words = [f"{role} by {' '.join(repr(model).split())}" for role, model in models.items()]
+        name = _OWN_MODELS + "; ".join(words) if models else "auto"
+    if method != "rank-score" and models:
+        raise ValueError(
+            f"method={method!r} is linear in the formula, and takes no other learner. "
+            "Leave learner out, or use the default method."
+        )
+    return (name if method == "rank-score" else "linear"), models
+
+
+def _read_model(role: str, model: Any) -> Any:
+    if isinstance(model, str):
+        name = check_choice(f"learner[{role!r}]", model, ("auto", "boosting"))
+        return boosting() if name == "boosting" else None
+    methods = ("fit", "predict", "get_params")
+    if isinstance(model, type) or not all(hasattr(model, method) for method in methods):
+        raise TypeError(
+            f"learner must be one of {', '.join(map(repr, LEARNERS))}, a scikit-learn regressor "
+            f"such as RandomForestRegressor(), or a dict of those by 'outcome' and 'treatment'; "
+            f"got {model!r}."
+        )
+    from sklearn.base import BaseEstimator, clone, is_classifier
+
+    if isinstance(model, BaseEstimator) and is_classifier(model) and role == "outcome":
+        raise TypeError(
+            f"The outcome needs a regressor, and {model!r} is a classifier. To use it for the "
+            "treatment alone, pass learner={'treatment': ...}."
+        )
+    return clone(model)  # the user may go on changing theirs
 
 
 def _read_covariance_keywords(cov_type: str, cov_kwds: Any) -> Mapping[str, Any]:

@@ -1,10 +1,12 @@
 """What every estimator takes and returns. Pairs are ordered (control, treated)."""
 
-from dataclasses import dataclass
-from typing import Literal, Protocol
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
 
 from hqte._concerns import Concern
 from hqte._data.target import Target
+from hqte._progress import Progress
 from hqte._typing import Floats
 
 Method = Literal["rank-score", "published", "lasso", "refit", "debiased-lasso", "oracle"]
@@ -26,6 +28,16 @@ class Tuning:
     support: tuple[int, ...] | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """The scikit-learn models behind a learner, and what they have predicted out of fold."""
+
+    models: Mapping[str, Any]  # by "outcome" and "treatment"; None once it has been in a file
+    n_jobs: int = 1
+    progress: Progress = False
+    predictions: dict[str, Floats] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Settings:
     """All that decides an estimate, besides the sample and the profile."""
@@ -37,7 +49,8 @@ class Settings:
     solver: Solver = "dual"
     maxiter: int | None = None
     seed: int = 0
-    learner: str = "linear"
+    learner: str = "linear"  # "auto", "boosting", or a description of the user's models
+    regressors: Regressors | None = field(default=None, compare=False, metadata={"saved": False})
 
 
 @dataclass(frozen=True)
@@ -73,6 +86,8 @@ class ArmFit:
     # (T,): a signed allowance for bias. It is one source of error, shared by both arms and by all
     # levels and profiles, which neither clusters nor the bootstrap change.
     bias: Floats | None = None
+    # (p,): the bias that each unselected column may leave, its imbalance times a plausible slope
+    column_biases: Floats | None = None
     level: float | None = None  # `people`, where the weights add up to that only roughly
 
     @property

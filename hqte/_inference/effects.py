@@ -8,6 +8,7 @@ import numpy as np
 from hqte._concerns import Concern
 from hqte._data.sample import ARM_NAMES
 from hqte._inference.clusters import independent_shortfall
+from hqte._inference.comparisons import allow_for_imbalance
 from hqte._inference.estimates import Estimates, Part
 from hqte._inference.influence import Cell
 from hqte._levels import format_levels
@@ -43,6 +44,8 @@ def gather(labels: Sequence[str], tau: Floats, cells: Sequence[Cell]) -> Effects
         for c, value in enumerate([*values, values[1] - values[0]])
     ]
     concerns = _with_missing_errors(cells, curves[EFFECT])
+    if all(cell.column_biases is not None for cell in cells):
+        curves = allow_for_imbalance(curves, np.array([cell.column_biases for cell in cells]))
     if any(cell.bias is not None for cell in cells):
         bias = _by_arm([np.zeros_like(c.value) if c.bias is None else c.bias for c in cells])
         allowances = _paired(bias[0, ..., None], bias[1, ..., None], exact=True)

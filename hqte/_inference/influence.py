@@ -30,6 +30,7 @@ class Influence:
     # (n, s): the columns that were fitted, times the rows' weights in that fit; by default a mean.
     regressors: Floats | None = None
     bias: Floats | None = None  # (T,): a signed allowance, shared by all cells and both arms
+    column_biases: Floats | None = None  # (p,): what each unselected column may add to the error
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class Cell:
     scores: Floats | None = None  # (2, T, clusters or replicates)
     bias: Floats | None = None  # (2, T)
     concerns: tuple[Concern, ...] = ()
+    column_biases: Floats | None = None  # (2, p)
 
 
 def measure(
@@ -59,6 +61,8 @@ def measure(
         bias=None if all(arm.bias is None for arm in arms) else np.array(bias),
         concerns=tuple(concerns),
     )
+    if all(arm.column_biases is not None for arm in arms):
+        cell = replace(cell, column_biases=np.array([arm.column_biases for arm in arms]))
     if sample is None or sample.clusters is None:
         return cell
     if cell.independent:

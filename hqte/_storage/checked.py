@@ -21,7 +21,8 @@ def to_json(value: Any) -> Any:
     if isinstance(value, type):  # a class of warning
         return value.__name__
     if is_dataclass(value):
-        return {field.name: to_json(getattr(value, field.name)) for field in fields(value)}
+        saved = [field.name for field in fields(value) if field.metadata.get("saved", True)]
+        return {name: to_json(getattr(value, name)) for name in saved}
     return [to_json(item) for item in value] if isinstance(value, tuple | list) else value
 
 

@@ -13,6 +13,7 @@ from hqte._inference.effects import EFFECT
 from hqte._options import read_settings
 from hqte._storage.checked import Arrays, floats, from_json, to_json
 from hqte._storage.format_2 import Saved
+from hqte._storage.learner import read_predictions, write_predictions
 from hqte._typing import Floats
 
 TUNING_NAMES = [field.name for field in fields(Tuning)]
@@ -28,7 +29,7 @@ def write(settings: Settings, details: Details, remove_data: bool) -> tuple[dict
         "cross_validated": [[bool(arm.cross_validation) for arm in own] for own in details.arms],
         "added_terms": [[arm.added_terms for arm in own] for own in details.arms],
     }
-    arrays = {"z": details.z}
+    arrays = {"z": details.z} | ({} if remove_data else write_predictions(settings))
     for d, arm_name in enumerate(ARM_NAMES):
         arms = [own[d] for own in details.arms]
         stacked = {"pilot": _stack([arm.pilot for arm in arms])}
@@ -49,6 +50,7 @@ def read(saved: Saved) -> tuple[Settings, Details]:
     model, effect = saved.setup.description, saved.effects.curves[EFFECT]
     (n_profiles, n_levels), width = effect.value.shape, len(model.exog_names)
     settings = _read_options(saved.content["options"], width)
+    read_predictions(settings, saved)
     if (settings.tau, settings.seed) != (tuple(effect.tau), saved.setup.seed):
         raise ValueError("its options are not those of its results")
 

@@ -131,6 +131,10 @@ class Screen:
         """The square of a variable of the pool."""
         return (self._pool[variable].factor(1, np.empty(0)),)
 
+    def line(self, variable: Variable) -> Term:
+        values = self._values(variable)
+        return (Factor(variable, "line", float(values.mean()), float(values.std()) or 1.0),)
+
     def include(self, variables: Sequence[Variable]) -> None:
         """Add variables to the pool, most important first."""
         for variable in variables:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hqte._arrays import ratio, sum_of_squares
+from hqte._estimators.learners.cross_fitting import CrossFitter
 from hqte._estimators.learners.search import Linearised, TermSearch, whitening
 from hqte._estimators.learners.terms import Column, Index, Term, Variable
 from hqte._estimators.learners.transform import IDENTITY, Transform, choose_transform
@@ -45,8 +46,10 @@ class Curvature:
     rejects_formula: bool = False
 
 
-def find_curvature(data: Standardised, models: list[OutcomeModel]) -> Curvature:
-    """Test the linear ``models``, and if they fail, choose a scale and search it."""
+def find_curvature(
+    data: Standardised, models: list[OutcomeModel], learner: CrossFitter | None
+) -> Curvature:
+    """Test the linear ``models``, and if they fail, search the best scale. Then ask a learner."""
     y = np.concatenate([arm.y for arm in data.arms])
     columns = np.union1d(*(model.span.positions for model in models))
     residual = np.concatenate([model.centre.residual * model.scale.values for model in models])
@@ -56,32 +59,36 @@ def find_curvature(data: Standardised, models: list[OutcomeModel]) -> Curvature:
     if data.independent is not data.everyone and len(columns) > _SATURATED * len(np.unique(y)):
         return Curvature(columns, pool)
     search = TermSearch(data, regression, columns, pool, FALSE_ENTRIES).run(_TRIAL_ROUNDS)
-    if not search.terms:
+    transform, rejected = IDENTITY, search.margin > _DECISIVE
+    if search.terms:
+        stage("choosing a scale for the outcome")
+        raw = data.sample.endog[data.order]
+        fitted = regression.fitted * data.units.y_scale + data.units.y_centre
+        fitted = np.clip(fitted, *np.quantile(raw, [0.01, 0.99]))
+        if transform := _best_transform(data, search.regressors, raw, fitted):
+            regression = _LocationScale(data, transform(raw), transform(fitted), np.ones(len(y)))
+            pool = _pool(data, regression, search.columns)
+            search = TermSearch(data, regression, search.columns, pool, FALSE_ENTRIES)
+        search.run(formula_stands=False)
+    else:
         search.try_squares(pool[:_LEADING], _FAINT)
-        return Curvature(columns, pool, tuple(search.terms))
+    if learner is not None:
+        rejected |= search.try_predictions(learner.outcome(transform(data.sample.endog)))
+    terms = tuple(search.pruned().terms)
+    return Curvature(search.columns, pool, terms, transform, rejected or bool(transform))
 
-    decisive = search.margin > _DECISIVE
-    stage("choosing a scale for the outcome")
-    raw = data.sample.endog[data.order]
-    fitted = regression.fitted * data.units.y_scale + data.units.y_centre
-    fitted = np.clip(fitted, *np.quantile(raw, [0.01, 0.99]))
-    regression.scale = np.ones(len(y))
-    bases = regression.bases(search.regressors)
+
+def _best_transform(data: Standardised, regressors: Floats, y: Floats, fitted: Floats) -> Transform:
+    """Compare the scales by unweighted fits, which start from the ``fitted`` values."""
+    regression = _LocationScale(data, y, fitted, np.ones(len(y)))
+    bases = regression.bases(regressors)
 
     def residuals_under(transform: Transform) -> Floats:
-        values = transform(raw)
+        values = transform(y)
         return values - regression.huber(bases, values, transform(fitted))
 
     on_mass = [np.isin(arm.y, [point.value for point in arm.mass_points]) for arm in data.arms]
-    transform = choose_transform(raw, ~np.concatenate(on_mass), data.parts, residuals_under)
-    if transform:
-        regression = _LocationScale(data, transform(raw), transform(fitted), np.ones(len(y)))
-        pool = _pool(data, regression, search.columns)
-        search = TermSearch(data, regression, search.columns, pool, FALSE_ENTRIES)
-    search.run(formula_stands=False).pruned()
-    return Curvature(
-        search.columns, pool, tuple(search.terms), transform, decisive or bool(transform)
-    )
+    return choose_transform(y, ~np.concatenate(on_mass), data.parts, residuals_under)
 
 
 class _LocationScale:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hqte._data.sample import Sample
 from hqte._data.target import Population, Target
+from hqte._estimators.learners.cross_fitting import CrossFitter
 from hqte._estimators.learners.curvature import Curvature, find_curvature
 from hqte._estimators.learners.propensity import Propensity, fit_propensity
 from hqte._estimators.learners.terms import Column, Term, evaluate, name_of
@@ -93,6 +94,8 @@ class Nuisances:
         self.sample, self._settings = sample, settings
         stage("standardising")
         self.data = standardise(sample, settings)
+        regressors = settings.regressors
+        self.learner = CrossFitter(self.data, regressors, settings.seed) if regressors else None
 
     @cached_property
     def linear(self) -> OutcomeFit:
@@ -102,7 +105,7 @@ class Nuisances:
     @cached_property
     def curvature(self) -> Curvature:
         """What that model misses."""
-        return find_curvature(self.data, self.linear.models)
+        return find_curvature(self.data, self.linear.models, self.learner)
 
     @cached_property
     def propensity(self) -> Propensity:
@@ -111,7 +114,7 @@ class Nuisances:
         if self._settings.learner == "linear":
             return fit_propensity(self.data, self.sample.treated, None)
         pool = [variable for variable in self.curvature.pool if isinstance(variable, Column)]
-        return fit_propensity(self.data, self.sample.treated, pool)
+        return fit_propensity(self.data, self.sample.treated, pool, self.learner)
 
     @cached_property
     def chances(self) -> Floats:

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from hqte._arrays import NO_INDICES
 from hqte._data.target import Population
+from hqte._estimators.learners.cross_fitting import CrossFitter
 from hqte._estimators.learners.search import Linearised, TermSearch, whitening
 from hqte._estimators.learners.terms import Term, Variable, evaluate
 from hqte._estimators.outcome.standard import Standardised
@@ -44,14 +45,17 @@ def fit_propensity(
     data: Standardised,
     label: Mask,
     pool: Sequence[Variable] | None = (),
-    terms: Sequence[Term] = (),
+    learner: CrossFitter | None = None,
 ) -> Propensity:
     """Model ``label``, given in the sample's order.
 
     All shapes of the variables in ``pool`` are tried too. With None, only columns enter.
     """
     logit = _Logit(label[data.order], data.sample.weights[data.order])
-    search = TermSearch(data, logit, NO_INDICES, pool, _FALSE_ENTRIES, terms).run().pruned()
+    search = TermSearch(data, logit, NO_INDICES, pool, _FALSE_ENTRIES).run()
+    if learner is not None:
+        search.try_predictions(learner.treatment(label))
+    search.pruned()
     root, linear = data.everyone.root, slice(1, 1 + len(search.columns))
     regressors = search.regressors
     regressors[linear] = data.everyone.columns.take(search.columns) / root

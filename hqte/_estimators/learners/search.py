@@ -25,6 +25,8 @@ _ROUNDS = 12
 _MOST_TERMS, _ROWS_PER_TERM = 100, 16
 # A term that later ones leave with a smaller chi-squared in all strata is dropped again.
 _REDUNDANT = 6.0
+# The t from which the predictions of another learner enter.
+_USEFUL = 2.0
 # A direction with a smaller share of new variance is collinear, as far as a Gram matrix can tell.
 _COLLINEAR = 1e-9
 
@@ -70,7 +72,6 @@ class TermSearch:
         columns: Indices,
         pool: Sequence[Variable] | None,
         false_columns: float,
-        terms: Sequence[Term] = (),
     ) -> None:
         self._data, self._regression, self._false_columns = data, regression, false_columns
         self._screen = Screen(data, regression.strata)
@@ -83,9 +84,9 @@ class TermSearch:
         self.terms: list[Term] = []
         self._values = np.empty((0, len(root)))
         self.margin = 0.0  # by how much the |t| of a term passed its bar, while the formula stood
-        self._protected: set[Term] = set(terms)
+        self._protected: set[Term] = set()  # from pruning, which judges only the location
         self.finished = False  # whether no candidate is left that passes its test
-        self._add(columns, terms)
+        self._add(columns, [])
 
     @property
     def columns(self) -> Indices:
@@ -116,10 +117,30 @@ class TermSearch:
         squares = [self._screen.square(variable) for variable in variables]
         chosen = self._passing(self._fit, self._fit.residuals[0], squares, [bar] * len(squares))
         self._add(NO_INDICES, list(chosen))
+        self._protected.update(chosen)
+
+    def try_predictions(self, variables: Sequence[Variable]) -> bool:
+        """Add each stratum's out-of-fold predictions, if they go with what the model leaves.
+
+        Useless ones go against it, since each fold's model has seen all residuals but its own.
+        """
+        if not variables:
+            return False
+        fit, terms = (
+            self._regression.refit(self.regressors),
+            [self._screen.line(v) for v in variables],
+        )
+        block = self._screen.evaluate(terms) * fit.root
+        strata = self._regression.strata
+        t = np.diag(_ScoreTests(self._data.independent, strata, fit, block, fit.residuals[0]).t)
+        useful = [term for term, value in zip(terms, t, strict=True) if value > _USEFUL]
+        self._add(NO_INDICES, useful)
+        self._protected.update(useful)
+        return bool(useful)
 
     def pruned(self) -> "TermSearch":
         """Drop the terms that later ones have made redundant, the weakest first."""
-        if len(self.terms) < 2:
+        if len(self.terms) < 2 or self._protected.issuperset(self.terms):
             return self
         regressors, first = self.regressors, len(self._span)
         fit = self._regression.refit(regressors)
@@ -226,6 +247,12 @@ class _ScoreTests:
         self._scores, self._grams, self._variances = map(np.array, (scores, grams, variances))
         if everyone.clusters is not None:
             self._variances *= everyone.design_effects(block)
+
+    @property
+    def t(self) -> Floats:
+        """Each candidate's statistic in each stratum, with its sign."""
+        norms = np.einsum("ajj->aj", self._grams)
+        return ratio(self._scores * (norms > self._rounding), np.sqrt(norms * self._variances))
 
     def in_turn(self, bars: Floats, most: int) -> dict[int, float]:
         """Admit the best that passes its bar, and judge the others by what they add to it."""

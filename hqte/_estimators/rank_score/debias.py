@@ -159,6 +159,8 @@ class Debiaser:
         row_weights = u * model.span.columns.row_weight * (aim.unit / units.y_scale / slope)
         density = np.outer(1 / (levels.sparsity.value * units.y_scale), model.precision) / slope
         names = outcome.data.sample.column_names
+        biases = weights.balance.gap * self._omitted[d].plausible_slopes
+        biases[model.span.positions] = 0.0
         return ArmFit(
             estimate=pilot + correction * aim.unit,
             loading=loading * aim.unit,
@@ -171,6 +173,7 @@ class Debiaser:
             cross_validation=() if weights.curve is None else (weights.curve,) * len(tau),
             score_cov=self._score_covs[d],
             added_terms=outcome.added_terms,
+            column_biases=biases[: outcome.n_own] * aim.unit,
             level=units.level(z) if outcome.transform else None,
         )
 

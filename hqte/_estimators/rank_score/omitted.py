@@ -6,6 +6,7 @@ warned of.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
@@ -26,6 +27,8 @@ from hqte._typing import Floats
 _FEWEST_FLIPS, _MOST_FLIPS, _FLIP_WORK = 48, 192, 10**8
 # Totals that agree to this share differ by rounding, as they do when few rows are left free.
 _NO_CHANCE = 1e-6
+# The standard error of a median over that of a mean, under normal errors.
+_QUANTILE_NOISE = np.sqrt(np.pi / 2)
 # Where noise makes the estimate larger, at least a fifth of the residuals is taken as noise.
 _LARGEST_SHARE = 0.8
 # A bias counts only by what exceeds this many of its own standard errors.
@@ -48,6 +51,11 @@ class OmittedSignal:
     slopes: Floats
     # (n,): what each row adds to its own fit by those slopes, through its sampling weight alone.
     own_fit: Floats
+
+    @cached_property
+    def plausible_slopes(self) -> Floats:
+        """The root mean square of what each column's coefficient may be, given its estimate."""
+        return np.hypot(self.slopes[0], _QUANTILE_NOISE * self.slopes[1:].std(axis=0))
 
 
 def estimate_omitted_signal(model: OutcomeModel) -> OmittedSignal:

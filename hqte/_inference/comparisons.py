@@ -1,0 +1,59 @@
+"""Comparisons of cells that leave the same columns a little out of balance.
+
+A column that is too weak to select biases a cell by its imbalance times its coefficient. That is
+small beside one cell's error, but not beside that of the difference of two close cells, whose
+sampling errors cancel. So a share of each cell's variance is set aside for those biases.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hqte._arrays import norms, ratio, sum_of_squares
+from hqte._inference.estimates import Estimates, Part
+from hqte._typing import Floats, Indices
+
+# A column counts if it holds this share of what sets a cell apart from the closest other one.
+# Hundreds of smaller shares are noise: few columns matter, and most of those have been selected.
+_SHARE = 0.05
+# At most this share of a standard error is set aside.
+_LARGEST = 0.7
+# Cells whose distances to all others are found at a time.
+_BLOCK = 256
+
+
+def allow_for_imbalance(curves: list[Estimates], biases: Floats) -> list[Estimates]:
+    """``biases`` (K, 2, p) has each column's plausible bias in each cell and arm.
+
+    The curves are the arms and the effect. No standard error changes, only correlations.
+    """
+    if len(biases) < 2 or not biases.any():
+        return curves
+    telling = _telling_columns(biases.reshape(len(biases), -1) / np.abs(biases).max())
+    telling = np.unique(telling % biases.shape[2])
+    control, treated = biases[:, 0, telling], biases[:, 1, telling]
+    factors = control, treated, np.hstack([control, treated])
+    return list(map(_set_aside, curves, factors))
+
+
+def _telling_columns(biases: Floats) -> Indices:
+    lengths, found = sum_of_squares(biases), np.zeros(biases.shape[1], bool)
+    for first in range(0, len(biases), _BLOCK):
+        block = biases[first : first + _BLOCK]
+        distance = lengths - 2 * block @ biases.T
+        distance[np.arange(len(block)), first + np.arange(len(block))] = np.inf
+        apart = (block - biases[distance.argmin(axis=1)]) ** 2
+        found |= (apart > _SHARE * apart.sum(axis=1, keepdims=True)).any(axis=0)
+    return np.flatnonzero(found)
+
+
+def _set_aside(estimates: Estimates, factor: Floats) -> Estimates:
+    if not factor.any():
+        return estimates
+    std_error = np.nan_to_num(estimates.std_error)
+    size = np.broadcast_to(norms(factor)[:, None], std_error.shape)
+    share = np.minimum(ratio(size, std_error), _LARGEST)
+    kept = np.sqrt(1 - share**2)[..., None]
+    parts = [replace(part, factor=part.factor * kept) for part in estimates.parts]
+    own = Part(factor[:, None, :] * ratio(share * std_error, size)[..., None], exact=True)
+    return replace(estimates, parts=(*parts, own))
