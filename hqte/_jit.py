@@ -1,12 +1,15 @@
 """The one place that sets how kernels are compiled and cached."""
 
 import functools
+import hashlib
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.extending import is_jitted
 
 # Sums may be reordered, so that loops vectorise; infinities keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -18,6 +21,8 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile ``function`` on first use and keep the machine code on disk."""
+    # numba names its cache after the function, and notices changes only in that one's own file.
+    function.__qualname__ += f"_{_digest_of_imports(function)}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache directory: each process compiles
@@ -32,6 +37,20 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     unwrapped: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(forceinline=True, **unwrapped, **_OPTIONS)(function)
+
+
+def _digest_of_imports(function: Callable[..., Any]) -> str:
+    """Of what else is compiled in: our options, and subroutines and constants from other files."""
+    digest = hashlib.sha256(Path(__file__).read_bytes())
+    namespaces = [function.__globals__]
+    for namespace in namespaces:
+        for name, value in namespace.items():
+            if isinstance(value, int | float):
+                digest.update(f"{name}={value!r}".encode())
+            elif is_jitted(value) and all(value.py_func.__globals__ is not n for n in namespaces):
+                namespaces.append(value.py_func.__globals__)
+                digest.update(Path(value.py_func.__globals__["__file__"]).read_bytes())
+    return digest.hexdigest()[:8]
 
 
 @functools.cache

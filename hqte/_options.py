@@ -1,6 +1,7 @@
 """Reading the options of ``fit``: their types, ranges and spellings."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar, get_args
 
 from hqte._arguments import SeedLike, check_choice, check_integer, check_number, resolve_seed
@@ -110,8 +111,10 @@ def read_setup(
         given = keywords.get("reps", DEFAULT_BOOTSTRAP_REPS)
         reps = check_integer("reps", given, MIN_BOOTSTRAP_REPS, MAX_BOOTSTRAP_REPS)
     n_clusters = None if clusters is None else int(clusters.max()) + 1
+    description = Description.of(design)
+    doubts = [] if clusters is None else design.notes_on_groups(keywords["groups"])
     return Setup(
-        Description.of(design),
+        replace(description, notes=(*description.notes, *doubts)),
         CovarianceOptions(cov_type, n_clusters, reps),
         seed,
         design,

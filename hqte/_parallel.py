@@ -1,6 +1,8 @@
 """Independent tasks, run here or by joblib's workers, with one progress bar."""
 
+import os
 import pickle
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
@@ -56,16 +58,38 @@ def _map_on_workers(
 ) -> Iterator[Result]:
     import joblib
 
+    backend = joblib.parallel.get_active_backend()[0]
+    is_loky = isinstance(backend, joblib.parallel.LokyBackend)
+    if is_loky and _inherited_workers and joblib.effective_n_jobs(n_jobs) > 1:
+        raise RuntimeError(
+            "This process was forked from one that had started joblib's workers, and would wait "
+            "for them for ever. Pass n_jobs=1 here, or start your processes with "
+            "multiprocessing.get_context('spawn')."
+        )
     # joblib ships a large array only once: as a memory map to its own workers, and by
     # scattering it to Dask's. So the shared data travel disguised as one.
     parcel = np.frombuffer(pickle.dumps(shared, pickle.HIGHEST_PROTOCOL), dtype=np.uint8)
     token = uuid.uuid4().hex
-    run = joblib.Parallel(n_jobs=n_jobs, return_as="generator", max_nbytes=SHIPPED_ONCE_ABOVE)
+    # The multiprocessing backend returns only when all is done, so its bar moves only then.
+    return_as = "generator" if backend.supports_return_generator else "list"
+    run = joblib.Parallel(n_jobs=n_jobs, return_as=return_as, max_nbytes=SHIPPED_ONCE_ABOVE)
     try:
         yield from run(joblib.delayed(_run_task)(function, parcel, token, item) for item in items)
     finally:
         _unpacked.pop(token, None)  # with a backend of threads, this process was the worker
 
+
+_inherited_workers = False
+
+
+def _after_fork() -> None:
+    global _inherited_workers
+    pool = sys.modules.get("joblib.externals.loky.reusable_executor")
+    _inherited_workers = getattr(pool, "_executor", None) is not None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 _unpacked: dict[str, Any] = {}  # in a worker: the shared data of the latest call
 _unpacking = threading.Lock()

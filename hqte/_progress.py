@@ -61,8 +61,10 @@ def stage(description: str) -> None:
 
 
 def _is_wanted(progress: Progress) -> bool:
+    if sys.stderr is None:  # as under pythonw, where there is nowhere to draw
+        return False
     if progress == "auto":
-        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
     return progress
 
 

@@ -98,6 +98,11 @@ class Setup:
         """The rows as the estimators see them, with any clusters."""
         return replace(self.design_for("This").sample, clusters=self.clusters)
 
+    @property
+    def own_notes(self) -> tuple[Note, ...]:
+        """The notes that the fit's options add to those of the model."""
+        return self.description.notes[len(self.design_for("This").notes) :]
+
     def map(self, function: Callable[[Any, int], Any], shared: Any, count: int, name: str) -> list:
         """``function(shared, k)`` for each k below ``count``, on the user's workers."""
         return map_tasks(

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
-from hqte._data.covariates import Variables
+from hqte._data.covariates import Covariates, Variables
 from hqte._data.design import Design
 from hqte._data.frames import require_finite
-from hqte._data.matrices import columns_equal_to, nonfinite_columns
+from hqte._data.inspection.findings import absent_references, inspect
+from hqte._data.inspection.rounding import merge_near_ties
+from hqte._data.matrices import nonfinite_columns
 from hqte._data.messages import Note, merge_notes
 from hqte._data.roles import code_event, code_instrument, code_limits
 from hqte._data.sample import Names, Sample
@@ -33,7 +33,7 @@ def assemble(
         require_finite(exog[:, column], f"The covariate {exog_names[column]!r}")
 
     treated, roles = selection.treated, selection.roles
-    endog, limits = code_limits(roles, endog, endog_name, treated)
+    endog, limits = code_limits(roles, merge_near_ties(endog), endog_name, treated)
     sample = Sample(
         endog,
         Dense(exog),
@@ -44,20 +44,10 @@ def assemble(
         lower=limits.get("lower"),
         upper=limits.get("upper"),
         instrument=code_instrument(roles["instrument"]) if "instrument" in roles else None,
+        absent_references=tuple(absent_references(variables, treated)),
     )
-    _refuse_copies(sample, exog)
+    findings = inspect(Covariates(sample, selection.rows, variables), endog_name)
     role_names = {role: column.name for role, column in roles.items()}
     names = Names(endog_name, treatment_name, selection.arm_labels, role_names)
-    return Design(sample, selection.rows, variables, names, merge_notes([*selection.notes, *notes]))
-
-
-def _refuse_copies(sample: Sample, exog: Floats) -> None:
-    masks = {"treatment": sample.treated, "instrument": sample.instrument, "event": sample.event}
-    forbidden = [(role, v) for role, m in masks.items() if m is not None for v in (m, ~m)]
-    for role, values in [*forbidden, ("outcome", sample.endog)]:
-        copies = columns_equal_to(exog, values.astype(np.float64))
-        if copies and values.min() != values.max():
-            raise ValueError(
-                f"The covariate {sample.column_names[copies[0]]!r} is the {role} over again. "
-                "Remove it from the covariates."
-            )
+    notes = merge_notes([*selection.notes, *notes, *findings])
+    return Design(sample, selection.rows, variables, names, notes)

@@ -1,6 +1,7 @@
 """The covariates by the names that users give them, for profiles, options and clusters."""
 
 import numbers
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,11 +13,12 @@ import pandas as pd
 from hqte._data.formula.factors import Factor
 from hqte._data.formula.layout import Layout
 from hqte._data.formula.namespace import Borrowed
-from hqte._data.matrices import FLOAT_BYTES, MAX_COPIED_BYTES, mean_row, read_only
-from hqte._data.messages import quote, suggestion
+from hqte._data.matrices import FLOAT_BYTES, MAX_COPIED_BYTES, columns_equal_to, mean_row, read_only
+from hqte._data.messages import Note, quote, suggestion
 from hqte._data.rows import KeptRows, require_complete
 from hqte._data.sample import Sample
 from hqte._typing import Floats
+from hqte.exceptions import HQTEWarning
 
 
 @dataclass(eq=False)
@@ -123,6 +125,26 @@ class Covariates:
                 "Pass its values in place of its name."
             )
         return require_complete(variables.others.frame[grouping].iloc[self.rows.kept], subject)
+
+    def question_clusters(self, groups: pd.Series) -> list[Note]:
+        """A note if '.' has made a numeric covariate of the clusters' labels."""
+        variables = self.variables
+        if variables.source is None or groups.dtype.kind not in "if":
+            return []
+        values = groups.to_numpy(np.float64)
+        equal = columns_equal_to(self.sample.exog, values)
+        names = [name for name, j in variables.plain.items() if j in equal]
+        names += [name for name, column in variables.raw.items() if column.equals(groups)]
+        return [
+            Note(
+                HQTEWarning,
+                f"{name!r} labels the clusters, but '.' has also made it a numeric covariate, "
+                f"which can inflate the standard errors. Write '. - {name}' to leave it out, or "
+                "name it in the formula if that is meant.",
+            )
+            for name in names
+            if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", variables.source.formula)
+        ]
 
     @cached_property
     def _named_columns(self) -> dict[str, range]:

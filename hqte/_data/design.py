@@ -112,6 +112,11 @@ class Design:
         groups = self.covariates.find_grouping(name_or_array, "groups")
         return pd.factorize(groups)[0].astype(np.intp)
 
+    def notes_on_groups(self, name_or_array: Any) -> list[Note]:
+        """What a fit with these clusters should warn of."""
+        groups = self.covariates.find_grouping(name_or_array, "groups")
+        return self.covariates.question_clusters(groups)
+
     def to_state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The design as JSON and as arrays that hold no Python objects."""
         return write_state(self.sample, self.rows, self.variables, self.names, self.notes)

@@ -7,6 +7,7 @@ object whose key names its type. A sequence of values is an object with a "kind"
 import datetime
 import decimal
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -142,6 +143,8 @@ def _zone_name(zone: datetime.tzinfo | None) -> str | None:
     """The name of a time zone; None for a bare offset, which the time stamp itself holds."""
     if zone == datetime.UTC:
         return "UTC"
+    if path := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([^/].*)'\)", repr(zone)):  # dateutil's
+        return path[1]
     return getattr(zone, "key", None) or getattr(zone, "zone", None)
 
 

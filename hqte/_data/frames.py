@@ -1,8 +1,9 @@
 """Bring frames and columns of any flavour to a few plain dtypes."""
 
 import functools
+import numbers
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from hqte._data.messages import count_rows, listing, quote
 from hqte._typing import Floats
 
 _REAL_KINDS = ("floating", "mixed-integer-float", "decimal")
+_TRANSPORT_ZERO = 16.0**-65  # what pandas.read_sas makes of a zero in a SAS transport file
 TEXT_ADVICE = (
     "Convert it with pandas.to_numeric, or read the file with read_csv's decimal=, thousands= "
     "or na_values=."
@@ -21,6 +23,8 @@ TEXT_ADVICE = (
 
 def to_pandas(data: Any) -> Any:
     """polars and Arrow objects as pandas ones; anything else as it is."""
+    if type(data).__name__ == "LazyFrame":
+        raise TypeError("A LazyFrame holds no rows yet; pass its .collect().")
     return data.to_pandas() if hasattr(data, "to_pandas") else data
 
 
@@ -93,9 +97,9 @@ def is_missing(column: pd.Series) -> np.ndarray:
 
 
 def normalize(column: pd.Series) -> pd.Series:
-    """A copy of a complete column as int64, float64, bool, dates, a Categorical or objects.
+    """A copy of a complete column as int64, floats, bool, dates, a Categorical or objects.
 
-    Narrow numbers are widened, because a formula's arithmetic would overflow in them.
+    Narrow integers are widened. float32 is kept, for its 0.1 would be above 0.1 in float64.
     """
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -111,8 +115,49 @@ def normalize(column: pd.Series) -> pd.Series:
         return column
     if kind in "iu" and len(column) and max(-int(column.min()), int(column.max())) >= 2**63:
         kind = "f"
-    dtype = {"b": np.bool_, "f": np.float64}.get(kind, np.int64)
-    return pd.Series(column.to_numpy(dtype=dtype), copy=True)
+    dtype: Any = {"b": np.bool_, "f": np.float64}.get(kind, np.int64)
+    if kind == "f" and column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) <= 4:
+        dtype = np.float32
+    values = column.to_numpy(dtype=dtype, copy=True)
+    if dtype is np.float64:
+        values[values == _TRANSPORT_ZERO] = 0
+    return pd.Series(values)
+
+
+def is_narrow(column: pd.Series) -> bool:
+    """Whether a normalised column holds floats of single precision."""
+    return column.dtype == np.float32
+
+
+def as_stored(number: Any, column: pd.Series) -> Any:
+    """The value in a narrow column that pandas finds equal to ``number``; else ``number``."""
+    if is_narrow(column) and isinstance(number, numbers.Real):
+        with np.errstate(over="ignore"):
+            stored = column.dtype.type(number)
+        if (column == stored).any():
+            return stored
+    return number
+
+
+def require_labels(column: pd.Series, subject: str, error: type[Exception] = ValueError) -> None:
+    """Refuse cells that hold several values, as those of a polars list or struct do."""
+    if column.dtype == object:
+        for cell in column:
+            if not isinstance(cell, Hashable):
+                raise error(
+                    f"{subject} must hold numbers or labels, but holds several values in a cell, "
+                    f"such as {quote(cell)}. Leave it out, or give each value its own column."
+                )
+
+
+def as_text(label: Any) -> Any:
+    """Bytes, as which ``read_sas`` returns text, decoded; any other label as it is."""
+    if not isinstance(label, bytes):
+        return label
+    try:
+        return label.decode()
+    except UnicodeDecodeError:
+        return label.decode("latin-1")
 
 
 def sort_labels(labels: Iterable[Any]) -> list[Any]:
@@ -147,9 +192,10 @@ def describe_values(column: pd.Series) -> str:
     """What a column holds in place of numbers, with the most telling value."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return f"it is categorical, with values such as {quote(column.iloc[0])}"
-    unreadable = column[pd.to_numeric(column.astype(str), errors="coerce").isna()]
+    texts = pd.Series([str(as_text(value)) for value in column], dtype=object)
+    unreadable = column[pd.to_numeric(texts, errors="coerce").isna().to_numpy()]
     sample = (unreadable if len(unreadable) else column).iloc[0]
-    kind = "text" if isinstance(sample, str) else "values"
+    kind = "text" if isinstance(sample, str | bytes) else "values"
     return f"it holds {kind} such as {quote(sample)}"
 
 

@@ -20,6 +20,7 @@ from hqte._data.roles import read_roles
 from hqte._data.rows import KeptRows
 from hqte._data.selection import select_sample
 from hqte._data.treatment import code_treatment
+from hqte._matrix import Dense
 from hqte._typing import Floats
 
 _FORMULA_ADVICE = "Convert it to numbers, or let HQTE.from_formula code it as categories."
@@ -110,7 +111,7 @@ def _as_matrix(exog: Any) -> tuple[Floats, list[str]]:
 def _default_names(matrix: Floats) -> list[str]:
     """x1, x2, ..., and const for a column of ones, as in statsmodels."""
     names = [f"x{j}" for j in range(1, matrix.shape[1] + 1)]
-    if ones := columns_equal_to(matrix, np.ones(len(matrix))):
+    if ones := columns_equal_to(Dense(matrix), np.ones(len(matrix))):
         names.insert(ones[0], "const")
     return names[: matrix.shape[1]]
 

@@ -9,6 +9,8 @@ import pandas as pd
 from hqte._data.assembly import assemble
 from hqte._data.covariates import FormulaSource, OtherColumns, Variables
 from hqte._data.design import Design
+from hqte._data.formula.coding import code_factors
+from hqte._data.formula.doubts import question_factor, refuse_lags
 from hqte._data.formula.evaluation import Expression, RawColumns
 from hqte._data.formula.factors import Factor
 from hqte._data.formula.layout import Layout
@@ -22,7 +24,7 @@ from hqte._data.frames import (
     normalize,
     require_finite,
 )
-from hqte._data.labels import unnamed_columns
+from hqte._data.labels import row_numbers
 from hqte._data.matrices import chunks, nonfinite_columns
 from hqte._data.roles import LIMITS, read_roles
 from hqte._data.rows import KeptRows, subset_rows
@@ -60,11 +62,11 @@ def design_from_formula(
         "upper": upper,
         "instrument": instrument,
     }
-    rows = subset_rows(frame.index, subset)
-    roles = read_roles(given, rows, frame)
     named = {role: value for role, value in given.items() if isinstance(value, str)}
     reserved = tuple(named.values())
     parsed = read_formula(formula, names, reserved, namespace)
+    rows = subset_rows(frame.index, subset)
+    roles = read_roles(given, rows, frame)
     _refuse_roles_as_covariates(named, parsed)
     _refuse_borrowed_columns(parsed.borrowed, len(frame))
     borrowed = Borrowed.of(parsed.borrowed)
@@ -86,7 +88,12 @@ def design_from_formula(
     endog = as_floats(outcome, f"The outcome {parsed.outcome.name!r}")
     _refuse_untransformed_limits(selection, parsed.outcome, endog, frame)
     sample = _read_columns(frame, raw, rows)
-    layout = Layout(parsed.terms, sample, len(endog), outside)
+    factors = code_factors(parsed.factors, sample, outside)
+    notes = list(parsed.notes)
+    for coded in factors.values():
+        refuse_lags(coded.expression, sample, len(frame))
+        notes += question_factor(coded, sample, frame)
+    layout = Layout(parsed.terms, factors, len(endog))
     exog = np.empty((len(endog), len(layout.names)))
     plain.copy_into(exog, rows, layout.plain)
     for block in layout.blocks:
@@ -101,7 +108,6 @@ def design_from_formula(
         source=FormulaSource(formula, reserved, borrowed, layout),
         others=OtherColumns.of(frame, used=covariates),
     )
-    factor_notes = [note for coded in layout.factors.values() for note in coded.notes]
     return assemble(
         selection,
         endog,
@@ -110,7 +116,7 @@ def design_from_formula(
         endog_name=parsed.outcome.name,
         exog_names=distinct_names(layout.names),
         treatment_name=parsed.treatment.name,
-        notes=[*parsed.notes, *factor_notes, *unnamed_columns(covariates)],
+        notes=[*notes, *row_numbers(covariates, frame)],
     )
 
 
@@ -227,7 +233,9 @@ def _evaluate(
     factor: Factor, role: str, frame: pd.DataFrame, rows: KeptRows, outside: Namespace
 ) -> pd.Series:
     columns = _read_columns(frame, factor.variables, rows)
-    values, declared = Expression(factor, columns, outside)(columns)
+    expression = Expression(factor, columns, outside)
+    refuse_lags(expression, columns, len(frame))
+    values, declared = expression.values, expression.declared
     if not isinstance(values, pd.Series) or (declared and role == "outcome"):
         raise FormulaError(f"The formula needs one {role}, but {factor.name} is several columns.")
     return values
@@ -241,4 +249,5 @@ def _treatment_values(
     values = _evaluate(factor, "treatment", frame, rows.where(known), outside)
     if known.all():
         return values
-    return values.astype(object).set_axis(np.flatnonzero(known)).reindex(range(len(known)))
+    gapless = values if values.dtype.kind == "f" else values.astype(object)
+    return gapless.set_axis(np.flatnonzero(known)).reindex(range(len(known)))

@@ -1,19 +1,27 @@
-"""Signs that a column is not what its user takes it for."""
+"""Signs that a column of labels is not what its user takes it for."""
 
 import datetime
+import numbers
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from hqte._data.frames import TEXT_ADVICE, describe_values
+from hqte._data.frames import TEXT_ADVICE, as_text, describe_values
 from hqte._data.messages import Note, listing, quote
 from hqte.exceptions import FormulaError, HQTEWarning
 
 UNNAMED = "Unnamed: "  # how pandas begins the name of a column that has no header
+# As to_stata, reset_index, Parquet, polars and R's readr name a column of row labels.
+_ROW_LABELS = re.compile(
+    r"|_?index|level_\d|Unnamed__\d+|__index_level_\d__|row_?names|\.\.\.1", re.I
+)
+_VALUE_LABEL_ADVICE = (
+    "A Stata or SPSS variable with value labels arrives so: read the file with "
+    "convert_categoricals=False, and replace codes for missing values with NaN."
+)
 
 # Digits with any marks of grouping, sign, currency or percentage.
 _NUMBER = re.compile(
@@ -31,9 +39,11 @@ _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 _MANY_LEVELS = 20
 
 
-def refuse_false_categories(name: str, levels: Sequence[Any], n_rows: int) -> None:
+def refuse_false_categories(
+    name: str, levels: Sequence[Any], n_rows: int, advice: str = TEXT_ADVICE
+) -> None:
     """Refuse to make a dummy of every value of numbers, dates or identifiers."""
-    texts = [str(level).strip() for level in levels]
+    texts = [str(as_text(level)).strip() for level in levels]
     sample = quote(levels[0])
     are_many = len(levels) >= _MANY_LEVELS
     number = _QUANTITY if are_many else _NUMBER
@@ -42,7 +52,7 @@ def refuse_false_categories(name: str, levels: Sequence[Any], n_rows: int) -> No
         remedy = "Turn them into numbers, say years or days since a start."
     elif _most(number.fullmatch(t) for t in texts if t.casefold() not in _MISSING_MARKS):
         fault = f"looks like numbers, but {describe_values(pd.Series(levels, dtype=object))}"
-        remedy = TEXT_ADVICE
+        remedy = advice
     elif are_many and 2 * len(levels) > n_rows:
         fault = f"looks like an identifier: {len(levels):,} values, such as {sample}"
         remedy = f"Leave it out (after a '.', write - {name})."
@@ -53,10 +63,10 @@ def refuse_false_categories(name: str, levels: Sequence[Any], n_rows: int) -> No
 
 def lookalike_labels(name: str, levels: Iterable[Any]) -> list[Note]:
     """Notes on labels that look like spellings of one, and so may split a group."""
-    spellings: dict[str, list[str]] = {}
+    spellings: dict[str, list[str | bytes]] = {}
     for level in levels:
-        if isinstance(level, str):
-            spellings.setdefault(_bare_spelling(level), []).append(level)
+        if isinstance(level, str | bytes):
+            spellings.setdefault(_bare_spelling(as_text(level)), []).append(level)
     alike = [level for group in spellings.values() if len(group) > 1 for level in group]
     text = (
         f"{name} has labels that differ only by case, spaces, punctuation or encoding: "
@@ -68,7 +78,11 @@ def lookalike_labels(name: str, levels: Iterable[Any]) -> list[Note]:
 
 def missing_marks(name: str, levels: Iterable[Any]) -> list[Note]:
     """Notes on labels that usually stand for a missing value."""
-    marks = [x for x in levels if isinstance(x, str) and x.strip().casefold() in _MISSING_MARKS]
+    marks = [
+        x
+        for x in map(as_text, levels)
+        if isinstance(x, str) and x.strip().casefold() in _MISSING_MARKS
+    ]
     text = (
         f"{name} has the label {listing(marks)}, which counts as a category. If it means missing, "
         f"replace it with NaN; if not, write C({name})."
@@ -76,23 +90,36 @@ def missing_marks(name: str, levels: Iterable[Any]) -> list[Note]:
     return [Note(HQTEWarning, text)] if marks else []
 
 
-def constant_condition(name: str, truths: np.ndarray) -> list[Note]:
-    """A note on a condition that never varies, as when it misspells a label."""
-    text = f"{name} is {bool(truths[0])} in every row; check its spelling and the column's type."
-    return [Note(HQTEWarning, text)] if truths.min() == truths.max() else []
+def question_categorical(name: str, dtype: pd.CategoricalDtype, n_rows: int) -> list[Note]:
+    """A Categorical is a choice, unless pandas made it of numbers that have value labels."""
+    levels = dtype.categories.tolist()
+    n_numbers = sum(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in levels)
+    if n_numbers and dtype.categories.dtype == object:  # now or once mixed with text
+        refuse_false_categories(name, levels, n_rows, _VALUE_LABEL_ADVICE)
+    if n_numbers < _MANY_LEVELS or not (dtype.ordered or dtype.categories.dtype.kind == "f"):
+        return []
+    text = (
+        f"{name} is a Categorical of {n_numbers:,} numbers, so each gets its own dummy. If that "
+        f"is meant, write C({name}). {_VALUE_LABEL_ADVICE}"
+    )
+    return [Note(HQTEWarning, text)]
 
 
-def unnamed_columns(names: Iterable[str]) -> list[Note]:
-    """Notes on covariates named as pandas names a column that has no header."""
+def row_numbers(names: Iterable[str], frame: pd.DataFrame) -> list[Note]:
+    """Notes on covariates named as programs name the row labels that they write to a file."""
     return [
         Note(
             HQTEWarning,
-            f"The covariate {name!r} had no header in its file, so it may be the row numbers. "
-            "Read the file with index_col=0, or rename the column.",
+            f"The covariate {name!r} may be the row numbers that its file was saved with. Leave "
+            "it out, as with read_csv's index_col=0, or rename it.",
         )
         for name in names
-        if name.startswith(UNNAMED)
+        if name.startswith(UNNAMED) or (_ROW_LABELS.fullmatch(name) and _is_a_count(frame[name]))
     ]
+
+
+def _is_a_count(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" and column.is_unique and bool((column % 1 == 0).all())
 
 
 def _bare_spelling(text: str) -> str:

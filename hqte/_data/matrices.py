@@ -40,12 +40,12 @@ def nonfinite_columns(matrix: Floats) -> Indices:
     return np.array([j for j in suspects if not np.isfinite(matrix[:, j]).all()], dtype=np.intp)
 
 
-def columns_equal_to(matrix: Floats, vector: Floats) -> list[int]:
+def columns_equal_to(matrix: Matrix, vector: Floats) -> list[int]:
     """The columns that equal ``vector`` in every row."""
-    rows = np.linspace(0, len(matrix) - 1, _SCREENING_ROWS).astype(np.intp)
-    rows = np.append(rows, [vector.argmin(), vector.argmax()])
-    candidates = np.flatnonzero((matrix[rows] == vector[rows, None]).all(axis=0))
-    return [int(j) for j in candidates if np.array_equal(matrix[:, j], vector)]
+    rows = np.linspace(0, len(vector) - 1, _SCREENING_ROWS).astype(np.intp)
+    rows = np.union1d(rows, [vector.argmin(), vector.argmax()])
+    candidates = np.flatnonzero((matrix.rows(rows).to_array() == vector[rows, None]).all(axis=0))
+    return [int(j) for j in candidates if np.array_equal(matrix.take(np.r_[j])[0], vector)]
 
 
 def mean_row(matrix: Matrix, weights: Floats | None) -> Floats:

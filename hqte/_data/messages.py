@@ -27,7 +27,7 @@ def merge_notes(notes: Iterable[Note]) -> tuple[Note, ...]:
     texts: dict[type[HQTEWarning], dict[str, None]] = {}
     for note in notes:
         texts.setdefault(note.category, {})[note.text] = None
-    return tuple(Note(category, _first_few(list(each), " ")) for category, each in texts.items())
+    return tuple(Note(category, enumeration(each, " ")) for category, each in texts.items())
 
 
 def plain(value: Any) -> Any:
@@ -52,9 +52,11 @@ def listing(values: Iterable[Any]) -> str:
     return enumeration(quote(value) for value in values)
 
 
-def enumeration(phrases: Iterable[str]) -> str:
+def enumeration(phrases: Iterable[str], separator: str = ", ") -> str:
     """The first few phrases, and a count of the rest."""
-    return _first_few(list(phrases), ", ")
+    phrases = list(phrases)
+    rest = len(phrases) - _ITEMS_SHOWN
+    return separator.join(phrases[:_ITEMS_SHOWN]) + (f" (and {rest:,} more)" if rest > 0 else "")
 
 
 def count_rows(count: int) -> str:
@@ -69,8 +71,3 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {quote(by_spelling[nearest[0]])}?"
     return f"The names are {listing(by_spelling.values())}." if by_spelling else ""
-
-
-def _first_few(phrases: list[str], separator: str) -> str:
-    rest = len(phrases) - _ITEMS_SHOWN
-    return separator.join(phrases[:_ITEMS_SHOWN]) + (f" (and {rest:,} more)" if rest > 0 else "")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hqte._data.frames import as_floats, describe_values, is_numeric, normalize, sort_labels
 from hqte._data.messages import count_rows, label, listing, quote, suggestion
-from hqte._data.rows import KeptRows
+from hqte._data.rows import KeptRows, require_complete
 from hqte._data.sample import ARM_NAMES
 from hqte._typing import Floats, Mask
 
@@ -20,6 +20,8 @@ LIMITS = {"lower": -1.0, "upper": 1.0}  # the direction in which each one cuts t
 _SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
 # But far from zero that share is a true difference, so it is held to this share of the range.
 _NEGLIGIBLE = 1e-5
+
+_CODE_ADVICE = "Replace any code for a missing value with NaN."
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ def code_event(column: RoleColumn, treated: Mask) -> Mask:
                 "R's survival package codes a censored row as 1 and an event as 2; if that is "
                 "meant, pass event=data.status == 2."
             )
+        elif len(values) > 2:
+            cause += " " + _CODE_ADVICE
         raise ValueError(
             f"{column.subject} must be 1 or True where the outcome was observed, and 0 or False "
             f"where it is censored, but {_describe(values)}. {cause}"
@@ -106,7 +110,8 @@ def code_instrument(column: RoleColumn) -> Mask:
     if len(values) > 2:
         raise ValueError(
             f"{column.subject} must be binary, but has {len(values):,} values: {listing(values)}. "
-            "Keep two of them with subset=, or split it in two, as in instrument=data.miles < 10."
+            "Keep two of them with subset=, or split it in two, as in instrument=data.miles < 10. "
+            + _CODE_ADVICE
         )
     instrument = _as_truths(column, values)
     if instrument is None:
@@ -149,7 +154,7 @@ def code_limits(
 
 
 def _distinct_values(column: RoleColumn) -> list[Any]:
-    return sort_labels(normalize(column.values).drop_duplicates().tolist())
+    return sort_labels(require_complete(column.values, column.subject).drop_duplicates().tolist())
 
 
 def _as_truths(column: RoleColumn, values: list[Any]) -> Mask | None:

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hqte._data.frames import as_series, is_missing, is_numeric, misaligned, normalize, to_pandas
+from hqte._data.frames import (
+    as_series,
+    is_missing,
+    is_numeric,
+    misaligned,
+    normalize,
+    require_labels,
+    to_pandas,
+)
 from hqte._data.messages import count_rows, listing
 from hqte._typing import Indices, Mask
 
@@ -62,7 +70,9 @@ def require_complete(column: pd.Series, argument: str) -> pd.Series:
             f"{argument} is missing in {count_rows(gaps)}. Fill in the missing values, "
             "or leave those rows out of the data."
         )
-    return normalize(column)
+    column = normalize(column)
+    require_labels(column, argument)
+    return column
 
 
 def subset_rows(index: pd.Index, subset: Any) -> KeptRows:

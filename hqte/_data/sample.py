@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,16 @@ class Names:
     roles: Mapping[str, str]  # of those `ROLES` that are in use
 
 
+class AbsentReference(NamedTuple):
+    """A factor's reference level that an arm lacks. It has no column to be named by."""
+
+    arm: int
+    factor: str
+    level: str  # as messages quote it
+    start: int  # of the other levels' dummies, which follow an intercept in column 0
+    stop: int
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Both arms' rows, already validated. The arrays are read, never written."""
@@ -40,6 +51,7 @@ class Sample:
     upper: Floats | None = None  # each row's ceiling, or inf; ``endog == upper`` where it binds
     instrument: Mask | None = None
     origin: Indices | None = None  # in a subset: the rows' positions in the whole
+    absent_references: tuple[AbsentReference, ...] = ()
 
     @cached_property
     def weights(self) -> Floats:

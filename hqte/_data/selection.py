@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hqte._data.frames import as_floats, is_missing, require_finite
-from hqte._data.messages import Note, count_rows, enumeration, quote
+from hqte._data.messages import Note, count_rows, enumeration, listing, quote
 from hqte._data.roles import RoleColumn
 from hqte._data.rows import KeptRows
 from hqte._data.treatment import Arms
@@ -50,6 +50,7 @@ def select_sample(
         if count := int((gap & eligible).sum()):
             incomplete |= gap & eligible
             counts[name] = count
+    _refuse_empty([name for name, count in counts.items() if count == eligible.sum()])
     worst_first = sorted(counts, key=counts.__getitem__, reverse=True)
     culprits = enumeration(f"{name!r} ({counts[name]:,})" for name in worst_first)
     dropped = []
@@ -79,6 +80,15 @@ def select_sample(
         roles={role: each.where(keep) for role, each in roles.items() if role != "weights"},
         notes=[Note(MissingValueWarning, text) for text in dropped] + arms.notes,
     )
+
+
+def _refuse_empty(names: list[str]) -> None:
+    if names:
+        raise ValueError(
+            f"Every value is missing in {listing(names)}, so no row would be left. Drop such "
+            "columns, as with data.dropna(axis=1, how='all'). If the lines of a CSV file end in "
+            "a separator that its header lacks, read it with index_col=False."
+        )
 
 
 def _check_weights(weights: Floats) -> None:

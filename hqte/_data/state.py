@@ -21,7 +21,7 @@ from hqte._data.matrices import nonfinite_columns
 from hqte._data.messages import Note
 from hqte._data.roles import LIMITS
 from hqte._data.rows import KeptRows
-from hqte._data.sample import ROLES, Names, Sample
+from hqte._data.sample import ROLES, AbsentReference, Names, Sample
 from hqte._matrix import Dense
 from hqte.exceptions import BalanceWarning, HQTEWarning, MissingValueWarning
 
@@ -76,7 +76,8 @@ def write_state(
             "functions": list(source.borrowed.objects),
         },
     }
-    return meta | ({"roles": dict(names.roles)} if names.roles else {}), arrays
+    optional = {"roles": dict(names.roles), "absent": list(map(list, sample.absent_references))}
+    return meta | {key: value for key, value in optional.items() if value}, arrays
 
 
 def read_state(meta: Json, arrays: StoredArrays, namespace: Namespace) -> Parts:
@@ -105,8 +106,12 @@ def _read_parts(meta: Json, arrays: StoredArrays, namespace: Namespace) -> Parts
     role_names = dict(meta["roles"]) if meta["version"] > 1 else {}
     _texts(list(role_names.values()))
     roles: dict[str, Any] = {role: _read_role(role, arrays, endog) for role in role_names}
+    absent = tuple(AbsentReference(*each) for each in meta.get("absent", ()))
+    for arm, factor, level, *span in absent:
+        _texts([factor, level])
+        _require(arm in (0, 1) and all(isinstance(j, int) for j in span), "a level is misplaced")
     return (
-        Sample(endog, Dense(exog), treated, names, weights, **roles),
+        Sample(endog, Dense(exog), treated, names, weights, **roles, absent_references=absent),
         _read_rows(meta, arrays, n_rows),
         _read_variables(meta, arrays, exog.shape, namespace),
         Names(endog_name, treatment_name, (control_label, treated_label), role_names),

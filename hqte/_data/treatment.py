@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hqte._data.frames import is_missing, normalize, sort_labels
+from hqte._data.frames import (
+    as_stored,
+    is_missing,
+    is_narrow,
+    normalize,
+    require_labels,
+    sort_labels,
+)
 from hqte._data.labels import lookalike_labels
 from hqte._data.messages import Note, count_rows, enumeration, label, listing, quote
 from hqte._typing import Mask
@@ -27,16 +34,20 @@ def code_treatment(column: pd.Series, name: str, treated: Any, control: Any) -> 
     """Find the arms, or ask for ``treated`` and ``control`` where the values do not tell."""
     unknown = is_missing(column)
     codes = np.full(len(column), -1)
-    codes[~unknown], found = pd.factorize(normalize(column[~unknown]))
+    known = normalize(column[~unknown])
+    require_labels(known, f"The treatment {name!r}")
+    codes[~unknown], found = pd.factorize(known)
     values = found.tolist()
     sizes = dict(zip(values, np.bincount(codes[~unknown]).tolist(), strict=True))
-    pair = _choose(sizes, name, treated, control)
+    pair = _choose(sizes, name, as_stored(treated, known), as_stored(control, known))
     control_code, treated_code = (values.index(value) for value in pair)
+    # The shortest digits of a narrow float are those that were typed.
+    shown = [float(str(known.dtype.type(v))) for v in values] if is_narrow(known) else values
     return Arms(
         control=codes == control_code,
         treated=codes == treated_code,
         unknown=unknown,
-        labels=(label(values[control_code]), label(values[treated_code])),
+        labels=(label(shown[control_code]), label(shown[treated_code])),
         notes=lookalike_labels(name, values),
     )
 

@@ -39,4 +39,4 @@ class _Checked:
 
     def fit(self, target: Target) -> tuple[ArmFit, ArmFit]:
         control, treated = self.method.fit(target)
-        return self._checks[0](control), self._checks[1](treated)
+        return self._checks[0](control, target), self._checks[1](treated, target)

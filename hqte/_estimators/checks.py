@@ -1,17 +1,19 @@
-"""Checks of any method's fit: thin tails, mass points, exact fits, solvers that stopped early."""
+"""Checks of any method's fit: thin tails, mass points, impossible quantiles, exact fits."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from hqte._arrays import effective_size, loading_variance, ratio
+from hqte._arrays import effective_size, norms, ratio
+from hqte._concerns import Concern
 from hqte._data.sample import ARM_NAMES, Sample
+from hqte._data.target import Population, Target
 from hqte._estimators.concerns import thin_tail
-from hqte._estimators.records import ArmFit, Concern, Settings
+from hqte._estimators.records import ArmFit, Settings
 from hqte._estimators.ties import MassPoint, mass_points, typical_deviation
 from hqte._levels import format_levels
-from hqte._matrix import Dense
-from hqte._typing import Floats
+from hqte._typing import Floats, Indices, Mask
 
 # The usual condition for a binomial count, and so a quantile, to be close to normal.
 FEWEST_IN_TAIL = 5
@@ -21,6 +23,18 @@ _NEAR_MASS = 2.0
 _CONTRAST_ON_MASS = 0.1
 # Errors below this share of the outcome's spread are rounding.
 _NO_NOISE = 1e-9
+# A subgroup needs this many rows in an arm to show a mass point of its own.
+_FEWEST_IN_SUBGROUP = 20
+# Hardly any rows share the values of a profile that sets more columns than this.
+_MOST_MATCHED_COLUMNS = 50
+# A quantile is far outside the outcome's range if it is beyond it by this share of that range;
+_FAR_OUTSIDE = 0.25
+# or below zero, which no outcome is, by this share of the outcome's typical deviation.
+_FAR_BELOW_ZERO = 0.1
+# The sampling weights are to blame if they leave less than this share of the rows, in effect.
+_WEIGHTS_TO_BLAME = 0.1
+# A profile with less than this share in a level does not depend on it.
+_LEVEL_SHARE = 0.01
 
 _MASS_REMEDY = (
     "No density exists at a mass point, so the normal interval does not hold there, and nor do "
@@ -30,37 +44,31 @@ _MASS_REMEDY = (
 
 
 class ArmChecks:
-    """Adds the concerns that every method shares to one arm's fits."""
+    """Adds the concerns that every method shares to one arm's fits, and names their true cause."""
 
     def __init__(self, sample: Sample, settings: Settings, d: int) -> None:
-        rows = sample.rows_of(d)
-        y, weights = sample.endog[rows], sample.weights_among(rows)
+        self._sample, self._d, self._rows = sample, d, sample.rows_of(d)
+        self._y, weights = sample.endog[self._rows], sample.weights_among(self._rows)
         self._name, self._tau = ARM_NAMES[d], np.array(settings.tau)
-        self._n = effective_size(weights)
-        self._low, self._high, self._spread = y.min(), y.max(), typical_deviation(y)
-        self._mass_points = mass_points(y, weights)
-        # Only a mass point needs the design, which would double what is sent to workers.
-        self._exog = sample.exog.rows(rows) if self._mass_points else Dense(np.empty((0, 0)))
+        self._n, self._heaviest = effective_size(weights), weights.max() / len(weights)
+        self._low, self._high = self._y.min(), self._y.max()
+        self._spread = typical_deviation(self._y)
+        self._mass_points = mass_points(self._y, weights)
 
-    def __call__(self, fit: ArmFit) -> ArmFit:
-        found = [*fit.concerns, *self._stopped_early(fit), *self._thin_tails()]
-        found += self._exact_fit(fit)
-        for point in self._mass_points:
-            found += self._on_mass_point(point, fit)
+    def __call__(self, fit: ArmFit, target: Target) -> ArmFit:
+        found = [*fit.concerns, *self._stopped_early(fit), *self._exact_fit(fit)]
+        found = self._with_thin_tails(self._with_absent_references(found, target))
+        tied = np.zeros(len(self._tau), bool)
+        for levels, concern in self._on_mass_points(fit, target):
+            found += [concern] if (levels & ~tied).any() else []
+            tied |= levels
+        found += self._outside_range(fit, target, ~tied)
         return replace(fit, concerns=tuple(found))
 
     def _stopped_early(self, fit: ArmFit) -> list[Concern]:
         levels = format_levels(self._tau[fit.diagnostics["converged"] == 0])
         finding = f"in the {self._name} arm, a solver stopped early at tau = {levels}"
         return [Concern("convergence", finding, "Raise maxiter.")] if levels else []
-
-    def _thin_tails(self) -> list[Concern]:
-        beyond = np.round(self._n * np.minimum(self._tau, 1 - self._tau), 6)
-        return [
-            thin_tail(self._name, tau, rows)
-            for tau, rows in zip(self._tau, beyond, strict=True)
-            if rows < FEWEST_IN_TAIL
-        ]
 
     def _exact_fit(self, fit: ArmFit) -> list[Concern]:
         if fit.density.mean(axis=1).min() * self._spread * _NO_NOISE < 1:
@@ -69,29 +77,132 @@ class ArmChecks:
         remedy = "The standard errors mean nothing. Drop the covariates made from the outcome."
         return [Concern("density", finding, remedy)]
 
-    def _on_mass_point(self, point: MassPoint, fit: ArmFit) -> list[Concern]:
-        """Levels at which the arm as a whole, or the profile's own quantile, sits on the point."""
-        tau = self._tau
-        margin = _NEAR_MASS * np.sqrt(tau * (1 - tau) / self._n)
-        on_it = (tau > point.first - margin) & (tau < point.last + margin)
+    def _with_absent_references(self, found: list[Concern], target: Target) -> list[Concern]:
+        """Where the arm lacks a reference level, a method can only blame the other levels."""
+        for arm, factor, level, start, stop in self._sample.absent_references:
+            share = abs(target.vector[0] - target.vector[start:stop].sum())
+            words = f"{factor}[", f"{ARM_NAMES[arm]} arm"
+            others = [c for c in found if not all(word in c.finding for word in words)]
+            # A share of 1 / sqrt(n) of the rows moves a quantile by about its standard error.
+            matters = len(others) < len(found) or (arm == self._d and share > self._n**-0.5)
+            if share > _LEVEL_SHARE and matters:
+                finding = f"no row of the {ARM_NAMES[arm]} arm has the level {level} of {factor}"
+                remedy = (
+                    "The estimate then depends on how the factor is coded. Leave out the rows of "
+                    "that level with subset=, or merge it with another."
+                )
+                found = [*others, Concern("balance", finding, remedy)]
+        return found
+
+    def _with_thin_tails(self, found: list[Concern]) -> list[Concern]:
+        short_side = np.minimum(self._tau, 1 - self._tau)
+        beyond = np.round(self._n * short_side, 6)
+        thin = beyond < FEWEST_IN_TAIL
+        by_weights = thin & (len(self._y) * short_side >= FEWEST_IN_TAIL)
+        by_weights &= self._n < _WEIGHTS_TO_BLAME * len(self._y)
+        if by_weights.any():
+            finding = (
+                f"the sampling weights leave the {self._name} arm too few rows at tau = "
+                f"{format_levels(self._tau[by_weights])}: its {len(self._y):,} count as "
+                f"{self._n:.1f}, and the heaviest has {self._heaviest:.0%} of the weight"
+            )
+            found = [*found, Concern("density", finding, "Check or trim the largest weights.")]
+        if by_weights.any() and self._n < 2 * FEWEST_IN_TAIL:  # no profile has support then
+            found = [concern for concern in found if concern.kind != "balance"]
+        by_level = np.flatnonzero(thin & ~by_weights)
+        return found + [thin_tail(self._name, self._tau[k], beyond[k]) for k in by_level]
+
+    def _on_mass_points(self, fit: ArmFit, target: Target) -> Iterator[tuple[Mask, Concern]]:
+        """Levels that sit on a mass point: of the arm, of the profile's rows, or of its fit."""
+        fitted = [(point, *self._fitted_on(point, fit)) for point in self._mass_points]
+        for point, on_it, _ in fitted:
+            on_it = on_it | self._near(point, self._n)
+            yield on_it, self._mass_concern(point, on_it, "its outcomes")
+        for population in target.populations:
+            sample, rows = population.sample, self._rows_like(population)
+            if _FEWEST_IN_SUBGROUP <= len(rows) < len(sample.rows_of(self._d)):
+                weights = sample.weights_among(rows)
+                for point in mass_points(sample.endog[rows], weights):
+                    on_it = self._near(point, effective_size(weights))
+                    yield on_it, self._mass_concern(point, on_it, "the profile's own outcomes")
+        for point, _, too_wide in fitted:
+            too_wide = too_wide & ~self._near(point, self._n)
+            finding = (
+                f"too few rows of the {self._name} arm lie near the profile's quantile at tau = "
+                f"{format_levels(self._tau[too_wide])}, so its interval reaches {point.value:g}"
+            )
+            remedy = "Use levels nearer to 0.5, or a profile that more rows are like."
+            yield too_wide, Concern("density", finding, remedy)
+
+    def _near(self, point: MassPoint, n: float) -> Mask:
+        margin = _NEAR_MASS * np.sqrt(self._tau * (1 - self._tau) / n)
+        return (self._tau > point.first - margin) & (self._tau < point.last + margin)
+
+    def _mass_concern(self, point: MassPoint, levels: Mask, whose: str) -> Concern:
+        finding = (
+            f"the {self._name} arm has a mass point at tau = {format_levels(self._tau[levels])}: "
+            f"{point.last - point.first:.0%} of {whose} are tied at {point.value:g}"
+        )
+        return Concern("density", finding, _MASS_REMEDY)
+
+    def _rows_like(self, population: Population) -> Indices:
+        """The arm's rows in a population that have the values which it sets."""
+        sample = population.sample
+        rows = np.arange(len(sample.endog))[population.index]
+        rows = rows[sample.treated[rows] == self._d]
+        if 0 < len(population.fixed) <= _MOST_MATCHED_COLUMNS:
+            columns = sample.exog.rows(rows).take(population.fixed)
+            rows = rows[(columns == population.mean[population.fixed, None]).all(axis=0)]
+        return rows
+
+    def _fitted_on(self, point: MassPoint, fit: ArmFit) -> tuple[Mask, Mask]:
+        """Where the profile's quantile sits on the point; and where only its interval does."""
+        tau, nowhere = self._tau, np.zeros(len(self._tau), bool)
         lowest = -np.inf if point.value == self._low else point.value
         highest = np.inf if point.value == self._high else point.value
-        if fit.people:
-            quantile = fit.estimate / fit.people
-            reach = _NEAR_MASS * np.sqrt(loading_variance(tau, fit.loading)) / abs(fit.people)
-            on_it |= (quantile + reach > lowest) & (quantile - reach < highest)
-        elif lowest < highest:
-            on_it |= self._share_fitted_within(fit, lowest, highest) > _CONTRAST_ON_MASS
-        finding = (
-            f"the {self._name} arm has a mass point at tau = {format_levels(tau[on_it])}: "
-            f"{point.last - point.first:.0%} of its outcomes are tied at {point.value:g}"
-        )
-        return [Concern("density", finding, _MASS_REMEDY)] if on_it.any() else []
+        if not fit.people:
+            if lowest == highest:
+                return nowhere, nowhere
+            return self._share_fitted_within(fit, lowest, highest) > _CONTRAST_ON_MASS, nowhere
+        quantile = fit.estimate / fit.people
+        reach = _NEAR_MASS * np.sqrt(tau * (1 - tau)) * norms(fit.loading) / abs(fit.people)
+        reaches = (quantile + reach > lowest) & (quantile - reach < highest)
+        # The balancing weights tell which levels the point holds among rows like the profile.
+        shares = fit.balancing_weights / fit.people
+        first, last = shares @ (self._y < point.value), shares @ (self._y <= point.value)
+        margin = _NEAR_MASS * np.sqrt(tau * (1 - tau)) * norms(shares)
+        on_it = (quantile >= lowest) & (quantile <= highest)
+        on_it |= reaches & (tau > first - margin) & (tau < last + margin)
+        return on_it, reaches & ~on_it
 
     def _share_fitted_within(self, fit: ArmFit, lowest: float, highest: float) -> Floats:
         """The share of the balancing weights on rows whose own fitted quantile is in a range."""
         used = np.flatnonzero(fit.pilot.any(axis=0))
-        fitted = fit.pilot[:, used] @ self._exog.take(used)
+        fitted = fit.pilot[:, used] @ self._sample.exog.rows(self._rows).take(used)
         weight = np.abs(fit.balancing_weights)
         within = (fitted >= lowest) & (fitted <= highest)
         return ratio((weight * within).sum(axis=1), weight.sum(axis=1))
+
+    def _outside_range(self, fit: ArmFit, target: Target, among: Mask) -> list[Concern]:
+        """Levels at which a person's quantile is a value that the outcome does not come near."""
+        sample = self._sample
+        if len(target.populations) > 1 or not (target.populations or round(fit.people, 1) == 1):
+            return []
+        low, high = sample.endog.min(), sample.endog.max()
+        floor, ceiling = low - _FAR_OUTSIDE * (high - low), high + _FAR_OUTSIDE * (high - low)
+        floor = max(floor, -_FAR_BELOW_ZERO * self._spread) if low >= 0 else floor
+        # Beyond a limit or the follow-up, the outcome is not seen but may well lie.
+        below = (fit.estimate < floor) & (sample.lower is None)
+        above = (fit.estimate > ceiling) & (sample.upper is None and sample.event is None)
+        if not (outside := (below | above) & among).any():
+            return []
+        worst = max(fit.estimate[outside], key=lambda value: max(low - value, value - high))
+        finding = (
+            f"the {self._name} arm's fitted quantile at tau = {format_levels(self._tau[outside])} "
+            f"reaches {worst:.4g}, far outside the outcome's range, {low:.6g} to {high:.6g}"
+        )
+        remedy = (
+            "The linear model does not hold there. Move the profile toward the data, or "
+            "transform the outcome, as with a logarithm."
+        )
+        return [Concern("balance", finding, remedy)]

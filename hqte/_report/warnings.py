@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hqte._data import Note
+from hqte._data.messages import merge_notes
 from hqte._inference.effects import EFFECT, Effects
 from hqte.exceptions import BalanceWarning, ConvergenceWarning, DensityWarning, HQTEWarning
 
@@ -53,9 +54,9 @@ def merge_concerns(effects: Effects, noun: str, max_findings: int | None = None)
     return notes
 
 
-def warn_of_concerns(effects: Effects, noun: str) -> None:
-    """Raise the warnings of a fit."""
-    warn(merge_concerns(effects, noun, MAX_FINDINGS_IN_WARNING))
+def warn_of_concerns(effects: Effects, noun: str, notes: Sequence[Note] = ()) -> None:
+    """Raise the warnings of a fit, with any notes on its options."""
+    warn(merge_notes([*notes, *merge_concerns(effects, noun, MAX_FINDINGS_IN_WARNING)]))
 
 
 def warn(notes: Sequence[Note]) -> None:

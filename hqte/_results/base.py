@@ -658,7 +658,7 @@ class Results(ABC):
 
     def _warned(self) -> Self:
         """Raise the warnings of a fit that is new."""
-        warn_of_concerns(self._effects, self._NOUN)
+        warn_of_concerns(self._effects, self._NOUN, self._setup.own_notes)
         return self
 
     def _index(self, *inner: pd.Index) -> pd.MultiIndex:

@@ -4,7 +4,9 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
@@ -14,7 +16,7 @@ from api.samples import COVARIANCES, PROFILES, QUARTILES, make_model, numbers
 from api.tasks import Parcel, blas_threads, fail, process_id, scale, who_unpacked
 from numpy.testing import assert_array_equal
 
-from hqte import _parallel
+from hqte import _parallel, _threads
 from hqte._parallel import map_tasks
 
 
@@ -36,6 +38,40 @@ def test_blas_gets_its_threads_back():
         with pytest.raises(KeyError):
             run(fail, None, [0])
         assert blas_threads(None, None) == 2
+
+
+class PerThreadLibrary(threading.local):
+    """Like MKL, whose limit holds only in the thread that set it."""
+
+    count = 2
+
+    def get_num_threads(self):
+        return self.count
+
+    def set_num_threads(self, count):
+        self.count = count
+
+
+@pytest.mark.parametrize("first_to_end", [0, 1])
+@pytest.mark.parametrize("per_thread", [False, True])
+def test_fits_that_overlap_in_threads_hold_one_thread_and_restore_it(first_to_end, per_thread):
+    limit = _threads._BlasLimit()
+    if per_thread:
+        limit._libraries = [PerThreadLibrary()]
+
+    def counts():
+        return {library.get_num_threads() for library in limit._libraries}
+
+    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(1) as a, ThreadPoolExecutor(1) as b:
+        before = counts()
+        assert 2 in before
+        fits = [(a, limit()), (b, limit())]
+        for thread, fit in fits:
+            thread.submit(fit.__enter__).result()
+        for thread, fit in fits[::-1] if first_to_end else fits:
+            assert thread.submit(counts).result() == {1}
+            thread.submit(fit.__exit__, None, None, None).result()
+        assert counts() == a.submit(counts).result() == b.submit(counts).result() == before
 
 
 def assert_unpacked_once_per_worker():
@@ -63,6 +99,40 @@ def test_a_backend_of_threads_gives_the_same_and_keeps_no_data():
     with joblib.parallel_config(backend="threading"):
         assert run(scale, 3, range(5), n_jobs=2) == [0, 3, 6, 9, 12]
     assert not _parallel._unpacked
+
+
+OTHER_PROCESSES = """
+import multiprocessing, operator, sys
+from concurrent.futures import ProcessPoolExecutor
+import joblib
+from hqte._parallel import map_tasks
+
+def run(n_jobs=2):
+    return map_tasks(operator.mul, 3, range(3), n_jobs=n_jobs, progress=True, description="")
+
+def run_in_threads():
+    with joblib.parallel_config(backend="threading"):
+        return run()
+
+stderr, sys.stderr = sys.stderr, None
+print(run(1))
+sys.stderr = stderr
+multiprocessing.set_start_method("fork")
+with joblib.parallel_config(backend="multiprocessing"):
+    print(run())
+print(run())
+with ProcessPoolExecutor(1) as child:
+    print(child.submit(run, 1).result(), child.submit(run_in_threads).result(), sep="\\n")
+    print(child.submit(run).exception())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_without_stderr_with_multiprocessing_and_after_a_fork():
+    output = subprocess.check_output([sys.executable, "-c", OTHER_PROCESSES], text=True, timeout=90)
+    *results, refusal = output.splitlines()
+    assert results == ["[0, 3, 6]"] * 5
+    assert "Pass n_jobs=1" in refusal
 
 
 def test_an_error_in_a_worker_comes_through():

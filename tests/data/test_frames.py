@@ -122,7 +122,7 @@ def test_labels_that_differ_by_case_or_spaces_are_named(build, frame, term):
 
 @pytest.mark.parametrize("stray", ["süd.", "su\u0308d", "\uff53üd", "süd\u200b", "'süd'", "sü\td"])
 def test_labels_that_only_look_the_same_are_named(build, frame, stray):
-    data = frame.assign(g=[stray, *["süd"] * 99, *["A+", "A-"] * 50])
+    data = frame.assign(g=[stray, *["süd"] * 99, *["A+"] * 50, *["A-"] * 50])
     (note,) = build("y ~ g | t", data).notes
     assert repr(stray) in note.text
     assert "A+" not in note.text

@@ -8,7 +8,7 @@ from default.cases import QUARTILES, Case, assert_near, assert_same
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from hqte.exceptions import BalanceWarning, DensityWarning
+from hqte.exceptions import BalanceWarning, DensityWarning, HQTEWarning
 
 SEEDS = range(5)
 
@@ -90,7 +90,9 @@ def test_an_outlier_in_a_column_whose_row_follows_the_model(p, column, size):
         x = np.random.default_rng([seed, 1]).normal(size=(400, p - 1))
         x[0, column - 1] = size
         case = plain(seed, x=x)
-        assert_sound(case.but(z=np.median(case.x, axis=0)).fit(), 200)
+        with pytest.warns(HQTEWarning, match="far from its other values"):
+            results = case.but(z=np.median(case.x, axis=0)).fit()
+        assert_sound(results, 200)
 
 
 @pytest.mark.parametrize("levels", [3, 20, 60])
@@ -109,7 +111,7 @@ def test_very_unequal_weights(sigma):
 
 
 def test_a_weight_that_dwarfs_all_others_is_warned_of():
-    with pytest.warns((DensityWarning, BalanceWarning)):
+    with pytest.warns(HQTEWarning, match="sampling weights"):
         results = plain(0).but(weights=np.append(1e8, np.ones(399))).fit()
     assert np.isfinite(results.summary_frame()).all(axis=None)
 

@@ -25,6 +25,40 @@ def test_a_kernel_without_a_cache_runs_and_is_announced_on_a_terminal(terminal):
     assert ("compiling the solvers" in done.stderr) == terminal
 
 
+UPGRADED = {
+    "inner.py": "from hqte._jit import subroutine\n@subroutine\ndef inner(x): return {} * x",
+    "middle.py": "from hqte._jit import subroutine\nfrom inner import inner\nOFFSET = {}\n"
+    "@subroutine\ndef middle(x): return inner(x)",
+    "outer.py": "from hqte._jit import kernel\nfrom middle import OFFSET, middle\n"
+    "@kernel\ndef outer(x): return middle(x) + OFFSET",
+}
+RUN_UPGRADED = """
+import importlib, pathlib, sys
+from hqte import _jit
+sys.path.insert(0, sys.argv[1])
+def run():
+    for name in ("inner", "middle", "outer"):
+        sys.modules.pop(name, None)
+    outer = importlib.import_module("outer").outer
+    print(outer(10), sum(outer.stats.cache_hits.values()))
+def upgrade(name, old, new):
+    path = pathlib.Path(sys.argv[1], name)
+    path.write_text(path.read_text().replace(old, new))
+run(), run()
+upgrade("inner.py", "2", "3"), run()
+upgrade("middle.py", "2", "5"), run()
+_jit.__file__ = sys.argv[1] + "/inner.py"  # as if its options had changed
+run()
+"""
+
+
+def test_the_cache_notices_changes_in_other_files(tmp_path):
+    for name, source in UPGRADED.items():
+        (tmp_path / name).write_text(source.format(2))
+    output = subprocess.check_output([sys.executable, "-Bc", RUN_UPGRADED, tmp_path], text=True)
+    assert output.splitlines() == ["22 0", "22 1", "32 0", "35 0", "35 0"]
+
+
 FIT = """
 from hqte import HQTE, simulation
 s = simulation.make_data("heteroscedastic-sparse-1-sparse", 600, 200, rng=0)

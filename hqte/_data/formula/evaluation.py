@@ -1,14 +1,16 @@
-"""Evaluate a factor on the sample, and again on other values of its variables."""
+"""Evaluate a factor on the sample, and again on other values of its variables.
+
+The one rule: a term has the values that pandas gives it, except where those have overflowed or
+been rounded by a narrow type.
+"""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment, EvalFactor, PatsyError
 
-from hqte._data import labels
 from hqte._data.formula.factors import (
     CARET_ADVICE,
     STANDARD_NAMES,
@@ -16,21 +18,23 @@ from hqte._data.formula.factors import (
     placeholder,
 )
 from hqte._data.formula.internals import is_declared
-from hqte._data.formula.limits import MAX_LEVELS
 from hqte._data.formula.namespace import Namespace
 from hqte._data.frames import (
     as_series,
     describe_values,
-    is_missing,
+    is_narrow,
     is_numeric,
-    normalize,
-    require_finite,
-    sort_labels,
 )
-from hqte._data.messages import Note, count_rows, listing, quote
+from hqte._data.messages import quote
 from hqte.exceptions import FormulaError
 
 RawColumns = Mapping[str, pd.Series]
+Values: TypeAlias = pd.Series | np.ndarray  # a column, or a matrix with a row per row
+
+# Two evaluations that differ by less than this share differ by rounding: in double precision,
+_DOUBLE_ROUNDING = 1e-9
+# and in a few steps of single precision.
+_SINGLE_ROUNDING = 1e-3
 
 
 class Expression:
@@ -40,51 +44,77 @@ class Expression:
         self.factor = factor
         self._borrowed = borrowed
         if factor.code is None:
+            self.values, self.declared = sample[factor.variables[0]], None
             return
-        self._state: dict[str, Any] = {}
-        with self._explained(sample):
-            self._patsy = EvalFactor(factor.code)
-            environment = EvalEnvironment([borrowed, STANDARD_NAMES])
-            for step in range(self._patsy.memorize_passes_needed(self._state, environment)):
-                self._patsy.memorize_chunk(self._state, step, self._arguments(sample))
-                self._patsy.memorize_finish(self._state, step)
+        run = self._run_without_overflow(sample)
+        if run.error is not None:
+            raise self._explain(run.error, sample) from run.error
+        self._run = run
+        self.declared = run.declared  # the C(...) around it, if any
+        self.values = self._as_pandas_compares(run.values, sample)
 
-    def __call__(self, columns: RawColumns) -> tuple[pd.Series | np.ndarray, Any]:
-        """A column or a matrix with a row per row; and the ``C(...)`` around it, if any."""
-        first = columns[self.factor.variables[0]]
+    def __call__(self, columns: RawColumns) -> Values:
+        """The counterpart of ``values`` for other rows."""
         if self.factor.code is None:
-            return first, None
-        with self._explained(columns):
-            result = self._patsy.eval(self._state, self._arguments(columns))
-            declared = result if is_declared(result) else None
-            values = result.data if declared else result
-            if np.ndim(values) not in (1, 2) or len(values) != len(first):
-                raise ValueError("it does not give one value per row")
-            if isinstance(values, pd.Series | pd.DataFrame) and any(values.index != first.index):
-                raise ValueError("it reorders or relabels the rows")
-            if np.ndim(values) == 2 and np.shape(values)[1] != 1 and not declared:
-                return np.asarray(values, dtype=np.float64), None
-            return as_series(values, "it"), declared
-
-    def _arguments(self, columns: RawColumns) -> dict[str, pd.Series]:
-        """Copies, because the caller's functions may write to them."""
-        arguments = {}
-        for position, name in enumerate(self.factor.variables):
-            column = columns[name]
-            widen = self.factor.multiplies and column.dtype.kind == "i"
-            arguments[placeholder(position)] = column.astype(float) if widen else column.copy()
-        return arguments
-
-    @contextmanager
-    def _explained(self, columns: RawColumns) -> Iterator[None]:
+            return columns[self.factor.variables[0]]
         try:
-            with np.errstate(all="ignore"):  # values that are not finite get their own error
-                yield
+            return self._as_pandas_compares(self._run.evaluate(columns)[0], columns)
         except Exception as error:  # a formula may call anything
-            cause = (error.__cause__ or error) if isinstance(error, PatsyError) else error
-            reason = str(getattr(cause, "message", cause)).rstrip(".")
-            message = f"Cannot evaluate {quote(self.factor.name)}: {reason}."
-            raise FormulaError(" ".join([message, *self._hints(columns)])) from cause
+            raise self._explain(error, columns) from error
+
+    def depends_on_order(self, sample: RawColumns) -> bool:
+        """Whether it looks at neighbouring rows, as a lag or a running sum does."""
+        if self.factor.code is None:
+            return False
+        order = np.random.default_rng(0).permutation(len(self.values))
+        shuffled = {n: sample[n].iloc[order].reset_index(drop=True) for n in self.factor.variables}
+        try:
+            again = np.asarray(self(shuffled))
+        except FormulaError:  # only sorted rows will do
+            return True
+        return not _agree(again, np.asarray(self.values)[order], _SINGLE_ROUNDING)
+
+    def _run_without_overflow(self, sample: RawColumns) -> "_Run":
+        """Integers as floats if that is harmless or needed; labels and bits need them whole."""
+
+        def run_with(names: list[str], dtype: type) -> _Run:
+            return _Run(self.factor, sample, self._borrowed, dict.fromkeys(names, dtype))
+
+        whole = run_with([], int)
+        integers = [name for name in self.factor.variables if sample[name].dtype.kind == "i"]
+        real = run_with(integers, float) if integers else whole
+        if real.error is not None and len(integers) > 1:  # some are positions or flags
+            integers = [name for name in integers if run_with([name], float).error is None]
+            real = run_with(integers, float)
+        if real is whole or real.error is not None:
+            return whole
+        if whole.error is not None:  # such as a negative power
+            return real
+        if real.agrees_with(whole):  # floats also keep a profile's larger values from overflowing
+            return whole if whole.declared or whole.values.dtype.kind not in "if" else real
+        # They differ by overflow, or as "1" and "1.0" do. Python's unbounded integers tell which.
+        return whole if run_with(integers, object).agrees_with(whole) else real
+
+    def _as_pandas_compares(self, values: Values, columns: RawColumns) -> Values:
+        """Take pandas' values where widening has moved a narrow float across a threshold."""
+        if not any(is_narrow(columns[name]) for name in self.factor.variables):
+            return values
+        try:
+            narrow = self._run.evaluate(columns, widen=False)[0]
+        except Exception:  # it needs double precision, so pandas has no other answer
+            return values
+        if values.dtype.kind != "f" or narrow.dtype.kind != "f":
+            return values if values.dtype.kind == "f" else narrow
+        wide, short = _as_floats(values), _as_floats(narrow)
+        moved = np.isfinite(short) & ~np.isclose(short, wide, rtol=_SINGLE_ROUNDING, atol=0)
+        merged = np.where(moved, short, wide)
+        return pd.Series(merged) if isinstance(values, pd.Series) else merged
+
+    def _explain(self, error: Exception, columns: RawColumns) -> FormulaError:
+        cause = (error.__cause__ or error) if isinstance(error, PatsyError) else error
+        reason = str(getattr(cause, "message", cause)).rstrip(".")
+        message = f"Cannot evaluate {quote(self.factor.name)}: {reason}."
+        return FormulaError(" ".join([message, *self._hints(columns)]))
 
     def _hints(self, columns: RawColumns) -> Iterator[str]:
         if self.factor.has_caret:
@@ -97,92 +127,69 @@ class Expression:
                 yield f"Your own {name!r} hides the formula's; rename it, or pass eval_env={{}}."
 
 
-class CodedFactor:
-    """A covariate factor as numbers: a matrix, or the codes of its levels if it has some."""
+class _Run:
+    """A factor's code on the sample, with some columns in other types; or its error."""
 
-    def __init__(self, factor: Factor, sample: RawColumns, borrowed: Namespace) -> None:
-        self.name = factor.name
-        self.notes: list[Note] = []
-        self.levels: tuple[Any, ...] | None = None
-        self._expression = Expression(factor, sample, borrowed)
-        values, declared = self._complete_values(sample)
-        self.contrast = declared.contrast if declared else None
-        if isinstance(values, pd.Series) and (declared or values.dtype.kind not in "if"):
-            self.levels = self._find_levels(values, declared)
-            self.notes = self._examine(values, self.levels, declared, factor, sample)
-        self.values = self._encode(values)
+    def __init__(
+        self, factor: Factor, sample: RawColumns, borrowed: Namespace, types: Mapping[str, type]
+    ) -> None:
+        self._variables, self._types = factor.variables, types
+        self._state: dict[str, Any] = {}
+        self.error: Exception | None = None
+        try:
+            with np.errstate(all="ignore"):  # values that are not finite get their own error
+                self._patsy = EvalFactor(factor.code)
+                environment = EvalEnvironment([borrowed, STANDARD_NAMES])
+                for step in range(self._patsy.memorize_passes_needed(self._state, environment)):
+                    self._patsy.memorize_chunk(self._state, step, self._arguments(sample, True))
+                    self._patsy.memorize_finish(self._state, step)
+            self.values, self.declared = self.evaluate(sample)
+        except Exception as error:  # a formula may call anything
+            self.error = error
 
-    def evaluate(self, columns: RawColumns) -> np.ndarray:
-        """The counterpart of ``values`` for other rows."""
-        return self._encode(self._complete_values(columns)[0])
+    def evaluate(self, columns: RawColumns, widen: bool = True) -> tuple[Values, Any]:
+        """The values, and the ``C(...)`` around them, if any."""
+        first = columns[self._variables[0]]
+        with np.errstate(all="ignore"):
+            result = self._patsy.eval(self._state, self._arguments(columns, widen))
+        declared = result if is_declared(result) else None
+        values = result.data if declared else result
+        if np.ndim(values) not in (1, 2) or len(values) != len(first):
+            raise ValueError("it does not give one value per row")
+        if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(first.index):
+            raise ValueError("it reorders or relabels the rows")
+        if np.ndim(values) == 2 and np.shape(values)[1] != 1 and not declared:
+            return np.asarray(values, dtype=np.float64), None
+        return as_series(values, "it"), declared
 
-    def _complete_values(self, columns: RawColumns) -> tuple[pd.Series | np.ndarray, Any]:
-        values, declared = self._expression(columns)
-        if not isinstance(values, pd.Series) or self._expression.factor.code is None:
-            return values, declared
-        if values.dtype.kind != "f" and (undefined := int(is_missing(values).sum())):
-            raise FormulaError(
-                f"{self.name} is undefined in {count_rows(undefined)}. "
-                "Make it cover every value, or leave out those rows."
-            )
-        if values.dtype.kind == "f":
-            require_finite(values.to_numpy(float, na_value=np.nan), self.name, FormulaError)
-        return normalize(values), declared
+    def agrees_with(self, other: "_Run") -> bool:
+        return self.error is None and _agree(self.values, other.values, _DOUBLE_ROUNDING)
 
-    def _find_levels(self, values: pd.Series, declared: Any) -> tuple[Any, ...]:
-        if declared and declared.levels is not None:
-            levels = list(declared.levels)
-        elif isinstance(values.dtype, pd.CategoricalDtype):
-            levels = values.cat.categories.tolist()
-        elif values.dtype.kind == "b":
-            levels = [False, True]
-        else:
-            try:
-                levels = sort_labels(values.drop_duplicates().tolist())
-                hash(tuple(levels))
-            except TypeError:
-                raise FormulaError(
-                    f"{self.name} must hold numbers or labels, but {describe_values(values)}."
-                ) from None
-            if not declared:
-                labels.refuse_false_categories(self.name, levels, len(values))
-        if len(levels) > MAX_LEVELS:
-            raise FormulaError(
-                f"{self.name} has {len(levels):,} levels; the limit is {MAX_LEVELS:,}. "
-                "Merge rare levels, or leave it out."
-            )
-        if len(set(levels)) < len(levels):
-            raise FormulaError(f"{self.name} lists a level twice.")
-        return tuple(levels)
+    def _arguments(self, columns: RawColumns, widen: bool) -> dict[str, pd.Series]:
+        """Copies, because the caller's functions may write to them."""
+        arguments = {}
+        for position, name in enumerate(self._variables):
+            column = columns[name]
+            dtype = float if widen and is_narrow(column) else self._types.get(name, column.dtype)
+            arguments[placeholder(position)] = column.astype(dtype).copy()
+        return arguments
 
-    def _examine(
-        self,
-        values: pd.Series,
-        levels: tuple[Any, ...],
-        declared: Any,
-        factor: Factor,
-        sample: RawColumns,
-    ) -> list[Note]:
-        notes = labels.lookalike_labels(self.name, levels)
-        if values.dtype == object and not declared:
-            notes += labels.missing_marks(self.name, levels)
-        if values.dtype.kind == "b" and factor.code is not None and not declared:
-            notes += labels.constant_condition(self.name, values.to_numpy())
-            for name in factor.variables:
-                if not is_numeric(sample[name]) and ".str." not in factor.code:
-                    notes += labels.lookalike_labels(name, sample[name].drop_duplicates())
-        return notes
 
-    def _encode(self, values: pd.Series | np.ndarray) -> np.ndarray:
-        if self.levels is None:
-            matrix = np.asarray(values, dtype=np.float64).reshape(len(values), -1)
-            require_finite(matrix, self.name, FormulaError)
-            return matrix
-        positions, seen = pd.factorize(values)
-        code_of = {level: code for code, level in enumerate(self.levels)}
-        if unseen := [value for value in seen if value not in code_of]:
-            raise FormulaError(
-                f"{self.name} has no level {listing(unseen)}; "
-                f"its levels are {listing(self.levels)}."
-            )
-        return np.array([code_of[value] for value in seen], dtype=np.intp)[positions]
+def _as_floats(values: Values) -> np.ndarray:
+    if isinstance(values, pd.Series):
+        return values.to_numpy(np.float64, na_value=np.nan)
+    return values.astype(np.float64, copy=False)
+
+
+def _agree(a: Values, b: Values, rounding: float) -> bool:
+    """Whether two results are the same labels, or the same numbers but for rounding."""
+    if a.shape != b.shape:
+        return False
+    if a.dtype.kind not in "if" and b.dtype.kind not in "if":
+        return pd.DataFrame(a).astype(object).equals(pd.DataFrame(b).astype(object))
+    try:
+        a, b = _as_floats(a), _as_floats(b)
+    except (TypeError, ValueError, OverflowError):
+        return False
+    typical = np.median(np.abs(np.nan_to_num(a)))
+    return bool(np.allclose(a, b, rtol=rounding, atol=rounding * typical, equal_nan=True))

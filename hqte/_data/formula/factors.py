@@ -33,7 +33,6 @@ _SPELLED_OTHERWISE = {
     "ln": "Write np.log(x).",
     "ifelse": "Write np.where(condition, a, b).",
 }
-_NEEDS_INTEGERS = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.LShift, ast.RShift, ast.Subscript)
 
 
 class Factor(NamedTuple):
@@ -42,7 +41,6 @@ class Factor(NamedTuple):
     name: str  # as in the design's column names
     variables: tuple[str, ...]
     code: str | None = None  # with placeholders for the variables; None for a bare column
-    multiplies: bool = False  # so integers could overflow, and are passed as floats
     has_caret: bool = False
 
 
@@ -94,13 +92,7 @@ class FactorReader:
             self._borrow_function(name, text)
         for name in finder.values:
             self._borrow_value(name, text)
-        nodes = list(ast.walk(tree))
-        multiplies = (
-            any(isinstance(node, ast.Mult | ast.Pow) for node in nodes)
-            and not any(isinstance(node, _NEEDS_INTEGERS) for node in nodes)
-            and "C" not in finder.functions
-        )
-        return Factor(text, variables, ast.unparse(tree), multiplies, any(map(_is_caret, nodes)))
+        return Factor(text, variables, ast.unparse(tree), any(map(_is_caret, ast.walk(tree))))
 
     def _borrow_function(self, name: str, text: str) -> None:
         # A caller's variable that cannot be called, say I = 100, is not what I(x) means.
@@ -145,8 +137,11 @@ class _VariableFinder(ast.NodeTransformer):
         self._text = text
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self._reader.columns:
-            return self._variable(node.id)
+        # Python respells some letters in names: the micro sign becomes the Greek mu.
+        typed = node.id if self._text.isascii() else ast.get_source_segment(self._text, node)
+        for name in (typed, node.id):
+            if name is not None and name in self._reader.columns:
+                return self._variable(name)
         # The likeliest misspelt column comes first; np in np.log is not one.
         self.values.insert(len(self.values) if node.id in STANDARD_NAMES else 0, node.id)
         return node

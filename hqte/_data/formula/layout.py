@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 import patsy
 
-from hqte._data.formula.evaluation import CodedFactor, RawColumns
+from hqte._data.formula.coding import CodedFactor
 from hqte._data.formula.factors import INTERCEPT_NAME, Factor
 from hqte._data.formula.internals import contrast_matrix, new_codings
-from hqte._data.formula.limits import check_design_size
-from hqte._data.formula.namespace import Namespace
+from hqte._data.formula.limits import check_design_size, check_levels
 from hqte._data.formula.terms import Term
 from hqte._data.messages import listing
 from hqte._typing import Floats
@@ -48,18 +47,16 @@ class Layout:
     """The columns of a design, and how to compute those that are not plain."""
 
     def __init__(
-        self, terms: Sequence[Term], sample: RawColumns, n_rows: int, borrowed: Namespace
+        self, terms: Sequence[Term], factors: Mapping[Factor, CodedFactor], n_rows: int
     ) -> None:
-        """``sample`` holds the variables of all terms but the plain ones."""
+        """``factors`` holds those of all terms but the plain ones."""
         self.names: list[str] = []
         self.terms: dict[str, tuple[int, int]] = {}  # start and stop, unless named as its column
         self.plain: dict[str, int] = {}  # each plain variable's column
         self.blocks: list[Block] = []
-        self.factors = {
-            factor: CodedFactor(factor, sample, borrowed)
-            for factor in dict.fromkeys(f for term in terms for f in term)
-            if factor.variables[0] in sample
-        }
+        self.factors = factors
+        for coded in factors.values():
+            check_levels(coded.name, len(coded.levels or ()))
         self.values = {factor: coded.values for factor, coded in self.factors.items()}
         self._numeric = {factor for factor, coded in self.factors.items() if coded.levels is None}
         self._contrasts: dict[tuple[Factor, bool], patsy.ContrastMatrix] = {}

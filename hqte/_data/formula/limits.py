@@ -21,6 +21,15 @@ MAX_LEVELS = 10_000
 MAX_DESIGN_BYTES = 64 * 2**30
 
 
+def check_levels(name: str, n_levels: int) -> None:
+    """Refuse a factor with too many levels."""
+    if n_levels > MAX_LEVELS:
+        raise FormulaError(
+            f"{name} has {n_levels:,} levels; the limit is {MAX_LEVELS:,}. "
+            "Merge rare levels, or leave it out."
+        )
+
+
 def check_design_size(n_rows: int, n_columns: int) -> None:
     """Refuse a design that is too wide, or too large to allocate."""
     if n_columns > MAX_COLUMNS:

@@ -15,11 +15,14 @@ from hqte.exceptions import FormulaError, HQTEWarning
 _FORM = "Write it as 'outcome ~ covariates | treatment', for example 'y ~ age + C(sex) | treat'."
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 # A whole string literal, or else one character that matters outside strings.
-_SIGNS = re.compile(r""" "(?:[^"\\]|\\.)*+" | '(?:[^'\\]|\\.)*+' | [][(){}~|`#"'] """, re.X | re.S)
+_SIGNS = re.compile(
+    r""" "(?:[^"\\]|\\.)*+" | '(?:[^'\\]|\\.)*+' | [][(){}~|`#"'\\] """, re.X | re.S
+)
 _STRAY = {
     '"': "a quote that is never closed",
     "'": "a quote that is never closed",
     "`": 'a backtick; write an unusual column name as Q("net worth")',
+    "\\": "a backslash outside quotes; a formula may run over several lines without one",
     "#": "a '#'; comments are not allowed, and a column name that has one needs Q(\"...\")",
 }
 

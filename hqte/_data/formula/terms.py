@@ -18,6 +18,9 @@ from hqte.exceptions import FormulaError
 
 Term = tuple[Factor, ...]  # a product of factors; the empty one is the intercept
 
+# Which of these a stray character raises depends on the version of Python.
+_UNREADABLE = (PatsyError, SyntaxError, tokenize.TokenError, AssertionError, IndexError, ValueError)
+
 
 @dataclass
 class _Sum:
@@ -162,7 +165,7 @@ def _parse(text: str) -> ParseNode:
     try:
         # patsy reads one line, and turns only line feeds into spaces.
         return parse(text.replace("\r", " ").replace("\f", " "))
-    except (PatsyError, SyntaxError, tokenize.TokenError, AssertionError, ValueError) as error:
+    except _UNREADABLE as error:
         reason = error.message if isinstance(error, PatsyError) else "it is not valid Python"
         origin = getattr(error, "origin", None)
         place = origin.code[origin.start :] if origin else text

@@ -113,7 +113,9 @@ def _set_values(covariates: Covariates, request: SetValues, name: str | None) ->
     names = [*variables.plain, *variables.raw]
     used = [each for each in request.values[0] if variables.is_covariate(each)]
     known = set(variables.names)
-    for each in request.values[0]:
+    # With a covariate left out, an unknown column could be its misspelling.
+    is_whole_row = request.from_data and used and len(used) == len(names)
+    for each in () if is_whole_row else request.values[0]:
         if each not in known:
             raise ProfileError(
                 f"The profile sets {each!r}, which is not a variable of the model. "

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hqte._data.covariates import Covariates, FormulaSource
-from hqte._data.formula.evaluation import CodedFactor, RawColumns
+from hqte._data.formula.coding import CodedFactor, code_factors
+from hqte._data.formula.evaluation import RawColumns
 from hqte._data.formula.factors import Factor
 from hqte._data.formula.layout import Layout
 from hqte._data.formula.reading import read_formula
+from hqte._data.frames import as_stored
 from hqte._data.matrices import mean_row
 from hqte._data.messages import label, listing, plain, quote
 from hqte._data.target import Population
@@ -84,7 +86,7 @@ def _like(column: pd.Series, name: str, value: Any) -> pd.Series:
     if kind in "if":
         number = _number(name, value)
         stays_whole = kind == "i" and number.is_integer() and abs(number) < 2**63
-        return pd.Series([int(value) if stays_whole else number])
+        return pd.Series([int(value) if stays_whole else as_stored(number, column)])
     if kind in "mM":
         try:
             if isinstance(value, numbers.Number):
@@ -152,7 +154,8 @@ def _layout(covariates: Covariates, source: FormulaSource) -> Layout:
         variables, outside = covariates.variables, source.borrowed.namespace()
         try:
             parsed = read_formula(source.formula, variables.names, source.reserved, outside)
-            layout = Layout(parsed.terms, variables.raw, len(covariates.sample.endog), outside)
+            factors = code_factors(parsed.factors, variables.raw, outside)
+            layout = Layout(parsed.terms, factors, len(covariates.sample.endog))
         except (FormulaError, KeyError) as error:
             raise _not_rebuilt(source, str(error)) from error
         if tuple(layout.names) != covariates.sample.column_names or layout.plain != variables.plain:

@@ -1,0 +1,90 @@
+"""Columns that tell the arms apart, so that one arm has no rows like many of the other."""
+
+import numpy as np
+
+from hqte._data.inspection.sketch import Sketch
+from hqte._data.sample import ARM_NAMES
+from hqte._typing import Floats, Indices, Mask
+
+# With this share of all rows out of the other arm's reach, an average effect is largely the
+# model's. A logistic treatment with a slope of 3 per standard deviation leaves a quarter so.
+_UNMATCHED = 0.4
+# Between the ends, a stretch that lacks an arm counts if it holds this share of all rows.
+_HOLE = 0.25
+# Or one cut parts the arms but for strays: their distribution functions differ by this much.
+_SEPARATED = 0.9
+# A small arm has a short range by chance. This is that chance, over all columns.
+_CHANCE = 1e-3
+# What a sketch must show: this share beyond the other arm's range, or means this many standard
+# deviations apart.
+_SKETCH_UNMATCHED, _SKETCH_DISTANCE = 0.2, 1.0
+
+
+def suspect_columns(sketch: Sketch, share_treated: float) -> Indices:
+    """The columns in which the arms may not overlap; `describe_separation` decides."""
+    control, treated = np.hsplit(sketch.values, [sketch.n_control])
+
+    def beyond(own: Floats, other: Floats) -> Floats:
+        low, high = other.min(axis=1, keepdims=True), other.max(axis=1, keepdims=True)
+        return np.count_nonzero((own < low) | (own > high), axis=1) / own.shape[1]
+
+    unmatched = share_treated * beyond(treated, control)
+    unmatched += (1 - share_treated) * beyond(control, treated)
+    distance = np.abs(treated.mean(axis=1) - control.mean(axis=1))
+    are_apart = distance > _SKETCH_DISTANCE * sketch.values.std(axis=1)
+    return sketch.columns[(unmatched > _SKETCH_UNMATCHED) | are_apart]
+
+
+def describe_separation(values: Floats, treated: Mask, n_columns: int) -> str | None:
+    """How a column keeps the arms apart, if it does."""
+    distinct, place = np.unique(values, return_inverse=True)
+    counts = np.array([np.bincount(place[treated == d], minlength=len(distinct)) for d in (0, 1)])
+    sizes, chance = counts.sum(axis=1), _CHANCE / n_columns
+
+    stretches = [_stretches_without(arm, counts, chance) for arm in (0, 1)]
+    if sum(share for each in stretches for share, _, _ in each) >= _UNMATCHED:
+        places = [
+            f"no {ARM_NAMES[arm]} row has it {_between(distinct[first], distinct[last])}, "
+            f"where {share:.0%} of all rows lie"
+            for arm in (0, 1)
+            for share, first, last in sorted(stretches[arm], reverse=True)[:2]
+        ]
+        return ", and ".join(places)
+
+    below = counts.cumsum(axis=1) / sizes[:, None]
+    cut = np.abs(below[1] - below[0]).argmax()
+    distance = abs(below[1, cut] - below[0, cut])
+    kolmogorov_chance = 2 * np.exp(-2 * distance**2 * sizes.prod() / sizes.sum())
+    if distance >= _SEPARATED and kolmogorov_chance < chance:
+        return (
+            f"it is {distinct[cut]:.6g} or less in {below[0, cut]:.0%} of the control rows, "
+            f"and in {below[1, cut]:.0%} of the treated"
+        )
+    return None
+
+
+def are_levels_apart(counts: Indices, n_columns: int) -> bool:
+    """Whether many rows lie in levels that lack an arm; ``counts`` is arms by levels."""
+    totals = counts.sum(axis=0)
+    shares = counts.sum(axis=1) / totals.sum()
+    # A small level, such as a matched pair's or a person's, may well lack an arm by chance.
+    by_chance = (shares[:, None] ** totals).sum(axis=0)
+    lacking = counts.min(axis=0) == 0
+    excess = (lacking - by_chance) @ totals / totals.sum()
+    return excess >= _UNMATCHED and by_chance[lacking].prod() < _CHANCE / n_columns
+
+
+def _stretches_without(arm: int, counts: Indices, chance: float) -> list[tuple[float, int, int]]:
+    """The share of all rows, and the first and last value, of each long run that lacks an arm."""
+    below = np.r_[0, counts.sum(axis=0).cumsum()] / counts.sum()
+    present = np.flatnonzero(counts[arm])
+    starts, stops = np.r_[0, present + 1], np.r_[present, counts.shape[1]]
+    shares = below[stops] - below[starts]
+    counted = (shares >= _HOLE) | (starts == 0) | (stops == counts.shape[1])
+    size = counts[arm].sum()
+    counted &= (size + 1) * (1 - shares) ** size < chance
+    return [(shares[k], starts[k], stops[k] - 1) for k in np.flatnonzero(counted)]
+
+
+def _between(first: float, last: float) -> str:
+    return f"at {first:.6g}" if first == last else f"between {first:.6g} and {last:.6g}"

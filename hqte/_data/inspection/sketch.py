@@ -1,0 +1,47 @@
+"""A few rows of the covariates, and their extremes: enough to rule most columns out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hqte._data.matrices import chunks
+from hqte._data.sample import Sample
+from hqte._typing import Floats, Indices
+
+# With so many rows of an arm, a share of them is known to within 0.05.
+_ROWS_PER_ARM = 100
+# The extremes of so many blocks trace a column's tail; a block has at least so many rows.
+_MOST_BLOCKS, _FEWEST_BLOCK_ROWS = 32, 64
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """Of m adjacent columns."""
+
+    columns: Indices  # (m,)
+    rows: Indices  # (k,), spread evenly over each arm, the controls first
+    n_control: int
+    values: Floats  # (m, k)
+    lows: Floats  # (m, blocks): the least value in each block of adjacent rows
+    highs: Floats
+
+
+def sketches(sample: Sample) -> Iterator[Sketch]:
+    """All columns, a few at a time, after one pass over the matrix."""
+    n, p = sample.exog.shape
+    starts = _spread(n, min(_MOST_BLOCKS, max(1, n // _FEWEST_BLOCK_ROWS)))
+    lows, highs = np.empty((2, len(starts), p))
+    for k, block in enumerate(map(slice, starts, [*starts[1:], n])):
+        lows[k], highs[k] = sample.exog.rows(block).extremes()
+    control, treated = (r[_spread(len(r), _ROWS_PER_ARM)] for r in map(sample.rows_of, (0, 1)))
+    rows = np.concatenate([control, treated])
+    few = sample.exog.rows(rows)
+    for chunk in chunks(p, 2 * len(rows)):
+        columns = np.arange(p)[chunk]
+        yield Sketch(columns, rows, len(control), few.take(columns), lows.T[chunk], highs.T[chunk])
+
+
+def _spread(n: int, count: int) -> Indices:
+    count = min(n, count)
+    return np.arange(count) * n // count
