@@ -9,6 +9,7 @@ import numpy as np
 
 from hqte._arrays import norms
 from hqte._concerns import Concern
+from hqte._data.profiles.captions import captions
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Target
 from hqte._estimators import prepare
@@ -50,6 +51,7 @@ class ArmDetails:
     diagnostics: dict[str, Floats]  # (T,) each
     cross_validation: tuple[CrossValidation, ...]
     added_terms: tuple[str, ...]
+    facts: tuple[tuple[str, str], ...]
     # (T, n), or (1, n) if all levels share them, or (1, 0) once the data are removed
     density: Floats
     balancing_weights: Floats
@@ -61,6 +63,7 @@ class Details:
 
     z: Floats  # (K, p)
     arms: tuple[tuple[ArmDetails, ...], ...]  # by profile, then by arm
+    captions: tuple[str, ...]  # what plots and warnings call the profiles
 
 
 class Fitter:
@@ -75,13 +78,15 @@ class Fitter:
 
     def fit(self, z: Any) -> tuple[Effects, Details]:
         """Fit the profiles that ``z`` stands for."""
+        design = self.setup.design_for("at()")
         with one_blas_thread():
-            targets = self.setup.design_for("at()").resolve_targets(z)
+            targets = design.resolve_targets(z)
             self._check_size(len(targets))
             cells, arms = zip(*self._fit_profiles(targets), strict=True)
         labels, tau = [target.label for target in targets], np.array(self.settings.tau)
         effects = self.setup.infer(labels, tau, cells, partial(_refit, self.settings, targets))
-        return effects, Details(np.array([target.vector for target in targets]), arms)
+        vectors = np.array([target.vector for target in targets])
+        return effects, Details(vectors, arms, captions(design.variables, z, labels))
 
     def _fit_profiles(self, targets: list[Target]) -> list[tuple[Cell, tuple[ArmDetails, ...]]]:
         clustered = None if self.setup.clusters is None else self.setup.sample
@@ -173,6 +178,7 @@ def _details(fit: ArmFit) -> ArmDetails:
         diagnostics={**fit.diagnostics, "crossing": _drops(fit)},
         cross_validation=fit.cross_validation,
         added_terms=fit.added_terms,
+        facts=fit.facts,
         density=_once_if_shared(fit.density),
         balancing_weights=_once_if_shared(fit.balancing_weights),
     )

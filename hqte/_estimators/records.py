@@ -89,6 +89,8 @@ class ArmFit:
     # (p,): the bias that each unselected column may leave, its imbalance times a plausible slope
     column_biases: Floats | None = None
     level: float | None = None  # `people`, where the weights add up to that only roughly
+    # Labels and values for the summary, such as ("Share censored", "31%"). They are saved.
+    facts: tuple[tuple[str, str], ...] = ()
 
     @property
     def people(self) -> float:

@@ -1,5 +1,6 @@
 """The panels, colours and lettering that all plots share. matplotlib loads on first use."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,8 @@ BLUE, VERMILLION, GREY = "#0072B2", "#D55E00", "#555555"
 ARM_COLOURS = (VERMILLION, BLUE)
 ARM_LINES = ("--", "-")
 ARM_MARKERS = ("s", "o")
+CURVE_COLOURS = (BLUE, VERMILLION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+CURVE_LINES, CURVE_MARKERS = ("-", "--", "-.", ":"), ("o", "s", "^", "D", "v")
 
 # Labels are the user's text, in which a dollar sign is a dollar sign.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -62,6 +65,12 @@ class Canvas:
             style |= {"loc": "outside lower center", "ncols": columns, "columnspacing": 1.2}
         owner = self.figure if self.is_ours else self.panels[0]
         keep_literal(owner.legend(handles, labels, **style).get_texts())
+
+
+def styles(count: int) -> list[tuple[Any, str, str]]:
+    """A colour, a kind of line and a marker for each of several curves in one panel."""
+    cycles = map(itertools.cycle, (CURVE_COLOURS, CURVE_LINES, CURVE_MARKERS))
+    return list(itertools.islice(zip(*cycles, strict=False), count))
 
 
 def keep_literal(texts: Sequence["Text"]) -> None:

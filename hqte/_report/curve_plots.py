@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from hqte._report.canvas import ARM_COLOURS, ARM_LINES, ARM_MARKERS, BLUE, GREY, Canvas
-from hqte._typing import Floats
+import numpy as np
+
+from hqte._report.canvas import ARM_COLOURS, ARM_LINES, ARM_MARKERS, BLUE, GREY, Canvas, styles
+from hqte._typing import Floats, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,14 +20,21 @@ OPACITY = {"uniform": 0.16, "pointwise": 0.28}
 BAR_WIDTH = {"uniform": 14, "pointwise": 7}  # in points, where one level leaves no area to fill
 
 MAX_MARKED_LEVELS = 12  # more markers than this would hide the line
+MAX_OVERLAID = 12  # more curves than this cannot be told apart
+OVERLAID_OPACITY = 0.6  # of the usual, where several curves' bands cover each other
+DODGE = 0.06  # between overlaid curves at a single level
+
+WARNED_LABEL = "Has a warning"
+WARNED_STYLE: dict[str, Any] = {"marker": "x", "color": "black", "markersize": 7, "linestyle": ""}
 
 
 @dataclass(frozen=True)
 class CurveSet:
-    """K curves over T levels."""
+    """K curves over T levels, or over the values of a covariate."""
 
     estimate: Floats  # (K, T)
     limits: dict[str, Floats]  # (K, T, 2), under "uniform" or "pointwise" or both
+    warned: Mask | None = None  # (K, T)
 
 
 def plot_curves(
@@ -37,18 +46,50 @@ def plot_curves(
     alpha: float,
     zero_line: bool,
     ax: Any,
+    overlay: bool = False,
+    share_y: bool = True,
 ) -> "Figure":
-    """A panel for each curve."""
-    canvas = Canvas(len(titles), ax, share_y=True)
-    for k, panel in enumerate(canvas.panels):
+    """A panel for each curve, or one for all."""
+    every = range(len(titles))
+    panels = [list(every)] if overlay else [[k] for k in every]
+    canvas = Canvas(len(panels), ax, share_y=share_y)
+    canvas.label([""] if overlay else titles, LEVEL_LABEL, ylabel)
+    draw_panels(canvas, tau, curves, panels, titles if overlay else ["Estimate"], alpha, zero_line)
+    if len(tau) == 1:
+        for panel in canvas.panels:
+            panel.set_xlim(0, 1)
+    return canvas.figure
+
+
+def draw_panels(
+    canvas: Canvas,
+    x: Floats,
+    curves: CurveSet,
+    panels: Sequence[Sequence[int]],
+    names: Sequence[str],
+    alpha: float,
+    zero_line: bool,
+) -> None:
+    """Draw in each panel the curves at some positions, whose ``names`` go in the legend."""
+    if len(names) > MAX_OVERLAID:
+        raise ValueError(
+            f"A panel takes at most {MAX_OVERLAID} curves, and there are {len(names)}. "
+            "Choose some with profile=, or fit fewer."
+        )
+    fade = 1.0 if len(names) == 1 else OVERLAID_OPACITY
+    shifts = (np.arange(len(names)) - (len(names) - 1) / 2) * DODGE * (len(x) == 1)
+    for panel, own in zip(canvas.panels, panels, strict=True):
         if zero_line:
             panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":", zorder=1.5)
-        line, bands = _draw(panel, tau, curves, k, BLUE, "-", "o")
-    canvas.label(titles, LEVEL_LABEL, ylabel)
-    kinds = list(reversed(bands))
-    labels = ["Estimate", *(f"{_percent(alpha)} {kind}" for kind in kinds)]
-    canvas.legend([line, *(bands[kind] for kind in kinds)], labels, columns=len(labels))
-    return canvas.figure
+        drawn = [
+            _draw(panel, x + shift, curves, k, *style, fade)
+            for k, shift, style in zip(own, shifts, styles(len(names)), strict=True)
+        ]
+    kinds = list(reversed(curves.limits))
+    shades = [_shade(BLUE if len(names) == 1 else GREY, OPACITY[kind] * fade) for kind in kinds]
+    handles = [*(line for line, _ in drawn), *shades]
+    labels = [*names, *(f"{_percent(alpha)} {kind}" for kind in kinds)]
+    _legend(canvas, handles, labels, [curves], columns=3)
 
 
 def plot_arm_curves(
@@ -68,36 +109,67 @@ def plot_arm_curves(
             _draw(panel, tau, curves, k, ARM_COLOURS[d], ARM_LINES[d], ARM_MARKERS[d])
             for d, curves in enumerate(arms)
         ]
+        if len(tau) == 1:
+            panel.set_xlim(0, 1)
     canvas.label(titles, LEVEL_LABEL, ylabel)
     handles = [(bands["uniform"], line) for line, bands in drawn]
     labels = [f"{name}, {_percent(alpha)} uniform band" for name in arm_names]
-    canvas.legend(handles[::-1], labels[::-1], columns=min(len(titles), 2))
+    _legend(canvas, handles[::-1], labels[::-1], arms, columns=min(len(titles), 2))
     return canvas.figure
 
 
 def _draw(
-    panel: "Axes", tau: Floats, curves: CurveSet, k: int, colour: str, dashes: str, marker: str
+    panel: "Axes",
+    x: Floats,
+    curves: CurveSet,
+    k: int,
+    colour: Any,
+    dashes: str,
+    marker: str,
+    fade: float = 1.0,
 ) -> tuple[Any, dict[str, Any]]:
     bands: dict[str, Any] = {}
     for kind, limits in curves.limits.items():
         lower, upper = limits[k].T
-        style: dict[str, Any] = {"color": colour, "alpha": OPACITY[kind]}
-        if len(tau) > 1:
-            bands[kind] = panel.fill_between(tau, lower, upper, linewidth=0, **style)
-        else:
-            bands[kind] = panel.vlines(tau, lower, upper, linewidth=BAR_WIDTH[kind], **style)
+        style: dict[str, Any] = {"color": colour, "alpha": OPACITY[kind] * fade}
+        if len(x) > 1:
+            bands[kind] = panel.fill_between(x, lower, upper, linewidth=0, **style)
+        # An estimate without neighbours, as between two that are NaN, has no area to fill.
+        known = np.pad(~np.isnan(lower), 1)
+        alone = known[1:-1] & ~known[:-2] & ~known[2:]
+        if alone.any() or len(x) == 1:
+            bars = panel.vlines(x[alone], lower[alone], upper[alone], lw=BAR_WIDTH[kind], **style)
+            bands.setdefault(kind, bars)
     (line,) = panel.plot(
-        tau,
+        x,
         curves.estimate[k],
         color=colour,
         linestyle=dashes,
         linewidth=1.6,
-        marker=marker if len(tau) <= MAX_MARKED_LEVELS else "",
+        marker=marker if len(x) <= MAX_MARKED_LEVELS else "",
         markersize=4,
     )
-    if len(tau) == 1:
-        panel.set_xlim(0, 1)
+    if curves.warned is not None and (warned := curves.warned[k]).any():
+        panel.plot(x[warned], curves.estimate[k, warned], **WARNED_STYLE)
     return line, bands
+
+
+def _shade(colour: str, opacity: float) -> Any:
+    from matplotlib.patches import Patch
+
+    return Patch(color=colour, alpha=opacity, linewidth=0)
+
+
+def _legend(
+    canvas: Canvas, handles: list[Any], labels: list[str], sets: Sequence[CurveSet], columns: int
+) -> None:
+    from matplotlib.lines import Line2D
+
+    if any(
+        np.any(each.warned & ~np.isnan(each.estimate)) for each in sets if each.warned is not None
+    ):
+        handles, labels = [*handles, Line2D([], [], **WARNED_STYLE)], [*labels, WARNED_LABEL]
+    canvas.legend(handles, labels, columns=columns)
 
 
 def _percent(alpha: float) -> str:

@@ -40,7 +40,7 @@ def plot_covariances(
     edges = np.concatenate([tau[:1] - steps[0] / 2, tau[:-1] + np.diff(tau) / 2])
     edges = np.append(edges, tau[-1] + steps[-1] / 2).clip(0, 1)
     for panel, matrix in zip(canvas.panels, matrices, strict=True):
-        lowest = min(matrix.min(), 0)
+        lowest = np.fmin.reduce(matrix, axis=None, initial=0)
         mesh = panel.pcolormesh(edges, edges, matrix, cmap="cividis", vmin=lowest, rasterized=True)
         panel.set_aspect("equal")
         panel.locator_params(nbins=5)

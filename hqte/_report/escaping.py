@@ -4,6 +4,7 @@ import html
 import re
 
 NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?")
+MARKED_NUMBER = re.compile(NUMBER.pattern + "[*\N{DAGGER}]*")
 
 # A spreadsheet evaluates a cell that begins with one of these.
 FORMULA_STARTS = ("=", "+", "-", "@")
@@ -15,6 +16,7 @@ LATEX_ESCAPES = str.maketrans(
         **{character: "{" + character + "}" for character in "[*"},
         "\\": r"\textbackslash{}",
         "^": r"\textasciicircum{}",
+        "\N{DAGGER}": r"\dag{}",
         "~": r"\textasciitilde{}",
         # In the default font encoding, these print as other symbols.
         "<": r"\textless{}",
@@ -37,8 +39,8 @@ def to_html(text: str) -> str:
 
 
 def to_latex(text: str) -> str:
-    if NUMBER.fullmatch(text):
-        return re.sub("^-", "$-$", text)
+    if text.startswith("-") and MARKED_NUMBER.fullmatch(text):
+        return "$-$" + to_latex(text[1:])
     return re.sub("-(?=-)", "-{}", text.translate(LATEX_ESCAPES))  # no dash ligatures
 
 

@@ -21,6 +21,9 @@ SMALLEST_FIXED, LARGEST_FIXED = 0.01, 1e4
 # From here on, whole numbers are longer than their exponent form.
 LARGEST_WHOLE = 1e9
 
+# With more curves than this, they share one table, which leaves out the middle of more rows.
+MAX_CURVE_TABLES, MAX_ROWS = 12, 60
+
 
 def facts_table(title: str, left: dict[str, str], right: dict[str, str]) -> Table:
     """Two lists of named facts, side by side."""
@@ -54,11 +57,52 @@ def curve_tables(
     return tables
 
 
-def reading_note(tau: Floats, quantity: str) -> str:
+def long_table(names: Sequence[str], statistics: Floats, n_levels: int, alpha: float) -> Table:
+    """All cells in one table; of very many, the first and the last few."""
+    kept = max(MAX_ROWS // (4 * n_levels), 1) * n_levels
+    if len(names) <= max(MAX_ROWS, 2 * kept):
+        return coefficient_table(names, statistics, alpha)
+    shown = [*range(kept), *range(-kept, 0)]
+    rows = [[names[j], *_format(*statistics[j])] for j in shown]
+    rows.insert(kept, [f"{len(names) - 2 * kept:,} more in summary_frame()", *["..."] * 6])
+    return Table(rows, "lrrrrrr", header=_header(alpha))
+
+
+def estimator_facts(
+    by_cell: Sequence[Sequence[Mapping[str, str]]], labels: Sequence[str]
+) -> tuple[dict[str, str], list[str]]:
+    """From each cell's facts by arm: those that all cells share, and notes on the others."""
+    shared, notes = {}, []
+    for name in dict.fromkeys(name for arms in by_cell for arm in arms for name in arm):
+        values = [_of_arms([arm.get(name) for arm in arms]) for arms in by_cell]
+        if len(set(values)) == 1:
+            shared[name] = values[0]
+        else:
+            listed = [f"{value} at {label}" for value, label in zip(values, labels, strict=True)]
+            more = len(listed) - MAX_CURVE_TABLES
+            listed[MAX_CURVE_TABLES:] = [f"and {more:,} more"] * (more > 0)
+            notes.append(f"{name}: {'; '.join(listed)}.")
+    return shared, notes
+
+
+def _of_arms(values: Sequence[str | None]) -> str:
+    given = list(dict.fromkeys(value for value in values if value is not None))
+    if len(given) == 2:
+        return f"{given[1]} treated, {given[0]} control"
+    return given[0] if given else "none"
+
+
+def has_curve_tables(estimates: Estimates) -> bool:
+    """Whether each cell gets a table of its own, with its average and its uniform tests."""
+    return len(estimates.tau) > 1 and len(estimates.cells) <= MAX_CURVE_TABLES
+
+
+def reading_note(estimates: Estimates, quantity: str) -> str:
     """How to read the tables."""
+    tau = estimates.tau
     span = f"[{format_level(tau[0])}, {format_level(tau[-1])}]"
-    average = f' "average" is the mean {quantity} over {span}.' if len(tau) > 1 else ""
-    return f"Intervals are pointwise.{average}"
+    average = f' "average" is the mean {quantity} over {span}.'
+    return "Intervals are pointwise." + average * has_curve_tables(estimates)
 
 
 def covariance_notes(options: CovarianceOptions, estimates: Estimates) -> list[str]:
@@ -83,7 +127,7 @@ def coefficient_table(
     ruled_last_row: bool = False,
 ) -> Table:
     """Rows of (estimate, standard error, z, p-value, lower limit, upper limit)."""
-    header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
+    header = _header(alpha)
     rows = [[name, *_format(*row)] for name, row in zip(names, statistics, strict=True)]
     return Table(rows, "lrrrrrr", header=header, title=title, ruled_last_row=ruled_last_row)
 
@@ -103,6 +147,10 @@ def row_names(xname: Any, default: Sequence[str]) -> list[str]:
     if isinstance(xname, str) or not hasattr(xname, "__len__") or len(xname) != len(default):
         raise ValueError(f"xname must list {len(default)} names, one per estimate; got {xname!r}.")
     return [str(name) for name in xname]
+
+
+def _header(alpha: float) -> list[str]:
+    return ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
 
 
 def _format(

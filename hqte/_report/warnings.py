@@ -1,13 +1,18 @@
 """Concerns and notes, merged into at most one warning of each class."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
+from hqte._concerns import Concern
 from hqte._data import Note
 from hqte._data.messages import merge_notes
 from hqte._inference.effects import EFFECT, Effects
+from hqte._typing import Floats, Mask
 from hqte.exceptions import BalanceWarning, ConvergenceWarning, DensityWarning, HQTEWarning
 
 CATEGORIES: dict[str, type[HQTEWarning]] = {
@@ -17,19 +22,26 @@ CATEGORIES: dict[str, type[HQTEWarning]] = {
     "method": HQTEWarning,
 }
 
-# A warning must be readable at a glance; the summary's notes list every finding.
-MAX_FINDINGS_IN_WARNING = 4
+# A warning must be readable at a glance, and a summary's note must fit a page.
+MAX_FINDINGS_IN_WARNING, MAX_FINDINGS_IN_SUMMARY = 4, 24
 MAX_CELLS_NAMED = 5
+
+MARK = "\N{DAGGER}"  # of an estimate that has a warning
+MARK_NOTE = f"Estimates marked {MARK} have a warning."
+# How a finding names the levels to which it is confined.
+NAMED_LEVELS = re.compile(r"tau ?= ?(0\.\d+(?:, 0\.\d+)*)")
 
 PACKAGE = Path(__file__).parents[1]
 
 
-def merge_concerns(effects: Effects, noun: str, max_findings: int | None = None) -> list[Note]:
+def merge_concerns(
+    effects: Effects, noun: str, labels: Sequence[str], max_findings: int = MAX_FINDINGS_IN_SUMMARY
+) -> list[Note]:
     """One note for each kind of concern: every distinct finding, where it holds, and remedies.
 
-    ``noun`` says what a cell is, such as "profile".
+    ``noun`` says what a cell is, such as "profile", and ``labels`` what each is called.
     """
-    notes, labels = [], effects.curves[EFFECT].cells
+    notes = []
     for kind, category in CATEGORIES.items():
         findings: dict[str, dict[str, None]] = {}
         remedies: dict[str, None] = {}
@@ -47,16 +59,39 @@ def merge_concerns(effects: Effects, noun: str, max_findings: int | None = None)
             else _locate(text, list(at), len(labels), noun)
             for text, at in findings.items()
         ]
-        if max_findings is not None and len(parts) > max_findings:
-            parts[max_findings:] = [f"See summary() for {len(parts) - max_findings} more"]
+        if len(parts) > max_findings:
+            fits_summary = len(parts) <= MAX_FINDINGS_IN_SUMMARY
+            source = "summary()" if fits_summary else "summary_frame(flags=True)"
+            parts[max_findings:] = [f"See {source} for {len(parts) - max_findings} more"]
         count = f"{len(findings)} findings. " if len(findings) > 1 else ""
         notes.append(Note(category, count + " ".join(map(as_sentence, [*parts, *remedies]))))
     return notes
 
 
-def warn_of_concerns(effects: Effects, noun: str, notes: Sequence[Note] = ()) -> None:
+def warn_of_concerns(
+    effects: Effects, noun: str, labels: Sequence[str], notes: Sequence[Note] = ()
+) -> None:
     """Raise the warnings of a fit, with any notes on its options."""
-    warn(merge_notes([*notes, *merge_concerns(effects, noun, MAX_FINDINGS_IN_WARNING)]))
+    warn(merge_notes([*notes, *merge_concerns(effects, noun, labels, MAX_FINDINGS_IN_WARNING)]))
+
+
+def flags(effects: Effects) -> np.ndarray:
+    """Each estimate's warnings as text, (K, T): the class and the finding, or nothing."""
+    tau = effects.curves[EFFECT].tau
+    found: list[list[dict[str, None]]] = [[{} for _ in tau] for _ in effects.concerns]
+    for by_level, concerns in zip(found, effects.concerns, strict=True):
+        for concern in concerns:
+            text = f"{CATEGORIES[concern.kind].__name__}: {as_sentence(concern.finding)}"
+            for j in np.flatnonzero(_levels_of(concern, tau)):
+                by_level[j][text] = None
+    return np.array([list(map(" ".join, by_level)) for by_level in found], dtype=object)
+
+
+def _levels_of(concern: Concern, tau: Floats) -> Mask:
+    """The fitted levels that a finding names, or all if it names none."""
+    named = [level for run in NAMED_LEVELS.findall(concern.finding) for level in run.split(",")]
+    chosen = np.isin(tau, np.array(named, dtype=float))
+    return chosen if chosen.any() else ~chosen
 
 
 def warn(notes: Sequence[Note]) -> None:

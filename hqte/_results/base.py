@@ -29,16 +29,15 @@ from hqte._inference.effects import EFFECT, Effects
 from hqte._inference.estimates import Estimates
 from hqte._inference.integrals import Weight
 from hqte._levels import format_level, format_levels
-from hqte._report import curve_plots, frames, summary
+from hqte._report import curve_plots, frames, journal, summary, warnings
 from hqte._report.tables import EscapedSummary
-from hqte._report.warnings import merge_concerns, warn, warn_of_concerns
 from hqte._results.contrasts import NormalContrasts, chi_squared_result, match_labels
 from hqte._results.uniform import UniformTestResults
 from hqte._setup import Setup
 from hqte._storage import format_2
 from hqte._storage.archive import PathLike
 from hqte._storage.checked import Arrays
-from hqte._typing import Floats
+from hqte._typing import Floats, Mask
 from hqte.exceptions import HQTEWarning
 
 if TYPE_CHECKING:
@@ -301,7 +300,7 @@ class Results(ABC):
         """
         test = restrictions.wald_test(*self._restrict(r_matrix))
         if test.warning is not None:
-            warn([Note(HQTEWarning, test.warning)])
+            warnings.warn([Note(HQTEWarning, test.warning)])
         return chi_squared_result(test.statistic, test.rank)
 
     @suggests_keywords
@@ -409,18 +408,21 @@ class Results(ABC):
         return UniformTestResults(f"{self._in_words(null)} at {where}", int(reps), rows, self._NOUN)
 
     @suggests_keywords
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, flags: bool = False) -> pd.DataFrame:
         """Collect the estimates, their tests and their pointwise intervals.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
+        flags : bool, default False
+            Whether to add the column ``warnings``, with the class and the finding of each
+            warning about the row. It is empty text where there is none.
 
         Returns
         -------
         DataFrame
-            Of shape (KT, 6).
+            Of shape (KT, 6), or (KT, 7) with flags.
 
         Examples
         --------
@@ -432,9 +434,12 @@ class Results(ABC):
         """
         estimates, intervals = self._estimates, self._intervals(check_alpha(alpha))
         table = pointwise.statistics(estimates.value, estimates.std_error, intervals)
-        return pd.DataFrame(
+        frame = pd.DataFrame(
             table.reshape(estimates.value.size, -1), self._index(), frames.SUMMARY_COLUMNS
         )
+        if check_flag("flags", flags):
+            frame["warnings"] = warnings.flags(self._effects).ravel()
+        return frame
 
     @suggests_keywords
     def summary(
@@ -445,6 +450,8 @@ class Results(ABC):
         alpha: float = 0.05,
     ) -> Summary:
         """Tabulate the estimates, each curve's average and uniform tests, and every warning.
+
+        More than 12 profiles share one table, which leaves out the middle of more than 60 rows.
 
         Parameters
         ----------
@@ -472,10 +479,11 @@ class Results(ABC):
                       Heterogeneous Quantile Treatment Effect Results
         ===...
         """
-        names = summary.row_names(xname, self.param_names)
+        rows = zip(summary.row_names(xname, self.param_names), self._has_warning.flat, strict=True)
+        names = [f"{name} {warnings.MARK}" if warned else name for name, warned in rows]
         statistics = self.summary_frame(alpha).to_numpy()
-        if len(self.tau) == 1:
-            body = [summary.coefficient_table(names, statistics, alpha)]
+        if not summary.has_curve_tables(self._estimates):
+            body = [summary.long_table(names, statistics, len(self.tau), alpha)]
         else:
             tests = {
                 self._in_words(null): self._test(null, "tau", DEFAULT_REPS, self._setup.seed)
@@ -485,8 +493,44 @@ class Results(ABC):
         left, right = self._facts()
         if yname is not None:
             left["Dep. Variable"] = str(yname)
-        heading = f"{self._title()} Results" if title is None else str(title)
+        heading = f"{self._title()} Results{self._among}" if title is None else str(title)
         return EscapedSummary([summary.facts_table(heading, left, right), *body], self._notes())
+
+    @suggests_keywords
+    def table(self, alpha: float = 0.05) -> Summary:
+        """Lay the estimates out for a journal: levels down, and profiles across.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            An estimate gets a star if its interval at this level leaves out zero.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With standard errors in brackets, and a dagger on estimates that have a warning.
+            It renders as `summary` does.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> print(results.table().as_csv())
+        Effect on y
+        Quantile level,Mean profile
+        0.25,...
+        """
+        estimates, intervals = self._estimates, self._intervals(check_alpha(alpha))
+        names, warned = self._panel_titles(self._positions(None)), self._has_warning
+        notes = [
+            f"{self.nobs:,} observations. Standard errors are in brackets. A star marks an "
+            f"estimate whose {100 * (1 - alpha):.10g}% pointwise interval leaves out zero.",
+            *self._sampling_notes(),
+            *([f"{warnings.MARK_NOTE} See summary()."] if warned.any() else []),
+        ]
+        tables = journal.journal_tables(estimates, names, intervals, warned, self._axis_label)
+        return EscapedSummary(tables, notes)
 
     @suggests_keywords
     def plot(
@@ -496,8 +540,12 @@ class Results(ABC):
         alpha: float = 0.05,
         band: str | None = "both",
         ax: Any = None,
+        overlay: bool = False,
+        sharey: bool = True,
     ) -> "Figure":
         """Plot the curve over levels with its bands, in one panel per profile.
+
+        A cross marks each estimate that has a warning.
 
         Parameters
         ----------
@@ -509,6 +557,10 @@ class Results(ABC):
             Whether to shade the limits of `conf_int`, of `conf_band`, both or neither.
         ax : Axes or sequence of Axes, optional
             One for each profile; by default a new figure is made.
+        overlay : bool, default False
+            Whether to draw all profiles in one panel.
+        sharey : bool, default True
+            Whether the panels of a new figure share their vertical scale.
 
         Returns
         -------
@@ -523,16 +575,17 @@ class Results(ABC):
         >>> results.plot(band="uniform").axes[0].get_ylabel()
         'Effect on y'
         """
-        cells, outcome = self._positions(profile), self._setup.description.endog_name
-        is_effect = self._curve == EFFECT
+        cells = self._positions(profile)
         return curve_plots.plot_curves(
             self.tau,
             self._curve_set(cells, check_alpha(alpha), check_choice("band", band, BANDS)),
             titles=self._panel_titles(cells),
-            ylabel=f"{self._quantity.capitalize()} {'on' if is_effect else 'of'} {outcome}",
+            ylabel=self._axis_label,
             alpha=alpha,
-            zero_line=is_effect,
+            zero_line=self._curve == EFFECT,
             ax=ax,
+            overlay=check_flag("overlay", overlay),
+            share_y=check_flag("sharey", sharey),
         )
 
     @suggests_keywords
@@ -563,7 +616,7 @@ class Results(ABC):
             [self.arm(d)._curve_set(cells, ARMS_ALPHA, "uniform") for d in (0, 1)],
             titles=self._panel_titles(cells),
             arm_names=self._setup.description.arm_names,
-            ylabel=f"Quantile of {self._setup.description.endog_name}",
+            ylabel=f"Quantile of {self._setup.description.endog_name}{self._among}",
             alpha=ARMS_ALPHA,
             ax=ax,
         )
@@ -656,9 +709,26 @@ class Results(ABC):
         """What the curve is, in words."""
         return "effect" if self._curve == EFFECT else f"{ARM_NAMES[self._curve]} quantile"
 
+    @property
+    def _among(self) -> str:
+        """The words that confine the estimates to some of the population."""
+        design = self._setup.design
+        return " among compliers" if design and "instrument" in design.role_names else ""
+
+    @property
+    def _axis_label(self) -> str:
+        link, outcome = "on" if self._curve == EFFECT else "of", self._setup.description.endog_name
+        return f"{self._quantity.capitalize()} {link} {outcome}{self._among}"
+
+    @property
+    def _has_warning(self) -> Mask:
+        return warnings.flags(self._effects).astype(bool)
+
     def _warned(self) -> Self:
         """Raise the warnings of a fit that is new."""
-        warn_of_concerns(self._effects, self._NOUN, self._setup.own_notes)
+        warnings.warn_of_concerns(
+            self._effects, self._NOUN, self._captions(), self._setup.own_notes
+        )
         return self
 
     def _index(self, *inner: pd.Index) -> pd.MultiIndex:
@@ -704,7 +774,13 @@ class Results(ABC):
             else self._intervals(alpha)[cells]
             for kind in BANDS[band]
         }
-        return curve_plots.CurveSet(self._estimates.value[cells], limits)
+        return curve_plots.CurveSet(self._estimates.value[cells], limits, self._has_warning[cells])
+
+    def _sampling_notes(self) -> list[str]:
+        return [
+            *(["Rows have sampling weights."] if self._setup.description.weighted else []),
+            *summary.covariance_notes(self._setup.covariance, self._estimates),
+        ]
 
     # The hooks. Every table, summary and plot takes its limits and tests from the first three.
 
@@ -721,8 +797,12 @@ class Results(ABC):
         """A uniform test; NaN where it needs a standard error that is NaN."""
         return bands.uniform_test(self._estimates, null, over=over, reps=reps, seed=seed)
 
+    def _captions(self) -> tuple[str, ...]:
+        """What plots and warnings call the cells."""
+        return self._estimates.cells
+
     def _panel_titles(self, cells: list[int]) -> list[str]:
-        return [self._estimates.cells[k] for k in cells]
+        return [self._captions()[k] for k in cells]
 
     def _facts(self) -> tuple[dict[str, str], dict[str, str]]:
         """The left and the right column of the summary's header."""
@@ -744,12 +824,12 @@ class Results(ABC):
 
     def _notes(self) -> list[str]:
         """The notes below the summary."""
-        model = self._setup.description
+        concerns = warnings.merge_concerns(self._effects, self._NOUN, self._captions())
         return [
-            summary.reading_note(self.tau, self._quantity),
-            *(["Rows have sampling weights."] if model.weighted else []),
-            *summary.covariance_notes(self._setup.covariance, self._estimates),
-            *(note.text for note in (*model.notes, *merge_concerns(self._effects, self._NOUN))),
+            summary.reading_note(self._estimates, self._quantity)
+            + f" {warnings.MARK_NOTE}" * bool(concerns),
+            *self._sampling_notes(),
+            *(note.text for note in (*self._setup.description.notes, *concerns)),
         ]
 
     @abstractmethod

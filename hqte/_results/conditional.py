@@ -10,7 +10,7 @@ from hqte._data.messages import enumeration
 from hqte._data.sample import ARM_NAMES
 from hqte._fit import DIAGNOSTIC_TYPES, ArmDetails, Details, Fitter
 from hqte._inference.effects import EFFECT, Effects
-from hqte._report import balance, diagnostic_plots, frames
+from hqte._report import balance, diagnostic_plots, frames, summary
 from hqte._report.diagnostic_plots import LossPath
 from hqte._report.warnings import name_cells
 from hqte._results.base import Labels, Results
@@ -91,6 +91,7 @@ class HQTEResults(Results):
         table = {"nobs": np.array(self._setup.description.arm_sizes)[index.get_level_values("arm")]}
         for name, dtype in DIAGNOSTIC_TYPES.items():
             values = np.array([[arm.diagnostics[name] for arm in own] for own in self._shown])
+            values = values if dtype is not int else np.nan_to_num(values)  # none where NaN
             table[name] = values.swapaxes(1, 2).ravel().astype(dtype)
         return pd.DataFrame(table, index=index)
 
@@ -175,6 +176,36 @@ class HQTEResults(Results):
         matrix = self.nobs * self._estimates.cov([self._position(profile)], others)
         levels = frames.level_index(self._estimates)
         return pd.DataFrame(matrix, levels, levels.copy())
+
+    @suggests_keywords
+    def balance_table(self, profile: str | None = None) -> pd.DataFrame:
+        """Tabulate how far each arm lies from the profile, before and after weighting.
+
+        Parameters
+        ----------
+        profile : str, optional
+            The label of the profile; required if there are several.
+
+        Returns
+        -------
+        DataFrame
+            A row for each column of the design that varies. ``target`` is the profile's value.
+            Each arm has a ``mean`` and a ``gap``, ``before`` and ``after`` weighting. A gap is
+            the target less the mean, in pooled standard deviations, at the level where it is
+            widest.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit(0.5, {"x3": 1})
+        >>> gaps = results.balance_table().loc["x3"]
+        >>> bool(gaps["treated gap before"] > 0.5 > 0.01 > abs(gaps["treated gap after"]))
+        True
+        """
+        k, design = self._position(profile), self._setup.design_for("balance_table()")
+        weights = [arm.balancing_weights for arm in self._details.arms[k]]
+        return balance.balance_table(design, weights, self._details.z[k])
 
     @suggests_keywords
     def plot_balance(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
@@ -310,6 +341,13 @@ class HQTEResults(Results):
         table = values.reshape(-1, self.nobs)[:, shown].T
         return pd.DataFrame(table, design.row_labels[shown], self._index(), copy=False)
 
+    def _estimator_facts(self) -> tuple[dict[str, str], list[str]]:
+        by_profile = [[dict(arm.facts) for arm in own] for own in self._details.arms]
+        return summary.estimator_facts(by_profile, self._captions())
+
+    def _captions(self) -> tuple[str, ...]:
+        return self._details.captions
+
     def _panel_titles(self, cells: list[int]) -> list[str]:
         labels = super()._panel_titles(cells)
         return ["Mean profile" if label == "mean" else label for label in labels]
@@ -326,15 +364,17 @@ class HQTEResults(Results):
         left, right = super()._facts()
         left["Learner"] = self._fitter.settings.learner
         right["No. Added Terms"] = str(len(self.added_terms))
+        for name, value in self._estimator_facts()[0].items():
+            min(right, left, key=len)[name] = value
         return left, right
 
     def _notes(self) -> list[str]:
-        notes = super()._notes()
+        notes = super()._notes() + self._estimator_facts()[1]
         if self.added_terms:
             notes.append(f"The learner added {enumeration(self.added_terms)}.")
         for d in self._arms:
             drops = np.array([own[d].diagnostics["crossing"] for own in self._details.arms])
-            crossed = [self._estimates.cells[k] for k in np.flatnonzero((drops > 0).any(axis=1))]
+            crossed = [self._captions()[k] for k in np.flatnonzero((drops > 0).any(axis=1))]
             if crossed:
                 notes.append(
                     f"The {ARM_NAMES[d]} arm's fitted quantiles cross, by at most "

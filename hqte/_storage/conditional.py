@@ -28,6 +28,8 @@ def write(settings: Settings, details: Details, remove_data: bool) -> tuple[dict
         "options": options | {name: [arm[name] for arm in tuning] for name in TUNING_NAMES},
         "cross_validated": [[bool(arm.cross_validation) for arm in own] for own in details.arms],
         "added_terms": [[arm.added_terms for arm in own] for own in details.arms],
+        "facts": [[arm.facts for arm in own] for own in details.arms],
+        "captions": details.captions,
     }
     arrays = {"z": details.z} | ({} if remove_data else write_predictions(settings))
     for d, arm_name in enumerate(ARM_NAMES):
@@ -54,6 +56,11 @@ def read(saved: Saved) -> tuple[Settings, Details]:
     if (settings.tau, settings.seed) != (tuple(effect.tau), saved.setup.seed):
         raise ValueError("its options are not those of its results")
 
+    facts = saved.content.get("facts", [[[], []]] * n_profiles)
+    captions = from_json(tuple[str, ...], saved.content.get("captions", list(effect.cells)))
+    if len(captions) != n_profiles:
+        raise ValueError("its captions are not those of its profiles")
+
     def arm(k: int, d: int) -> ArmDetails:
         def own(name: str, *shape: int | None) -> Floats:
             return floats(saved.arrays, f"{ARM_NAMES[d]}/{name}", n_profiles, *shape)[k]
@@ -69,11 +76,12 @@ def read(saved: Saved) -> tuple[Settings, Details]:
             diagnostics={name: own(f"diagnostics/{name}", n_levels) for name in DIAGNOSTIC_TYPES},
             cross_validation=tuple(CrossValidation(*path) for path in paths),
             added_terms=from_json(tuple[str, ...], saved.content["added_terms"][k][d]),
+            facts=from_json(tuple[tuple[str, str], ...], facts[k][d]),
             **by_row,
         )
 
     arms = tuple((arm(k, 0), arm(k, 1)) for k in range(n_profiles))
-    return settings, Details(floats(saved.arrays, "z", n_profiles, width), arms)
+    return settings, Details(floats(saved.arrays, "z", n_profiles, width), arms, captions)
 
 
 def _read_options(options: Any, width: int) -> Settings:

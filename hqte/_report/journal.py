@@ -1,0 +1,52 @@
+"""The table of a journal: levels down, profiles across, and standard errors in brackets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hqte._inference.estimates import Estimates
+from hqte._levels import format_level
+from hqte._report.tables import Table
+from hqte._report.warnings import MARK
+from hqte._typing import Floats, Mask
+
+MAX_COLUMNS = 5  # as many as span a page; more go into further blocks
+ERROR_DIGITS = 2  # significant digits of a column's smallest standard error
+MAX_DECIMALS, LARGEST_FIXED = 6, 1e9  # beyond these, the exponent form is shorter
+
+
+def journal_tables(
+    estimates: Estimates, names: Sequence[str], intervals: Floats, warned: Mask, title: str
+) -> list[Table]:
+    """Blocks of columns. An estimate has a star if its limits, (K, T, 2), leave out zero."""
+    columns = list(map(_column, estimates.value, estimates.std_error, intervals, warned))
+    stub = [text for level in estimates.tau for text in (format_level(level), "")]
+    tables = []
+    for start in range(0, len(columns), MAX_COLUMNS):
+        block = slice(start, start + MAX_COLUMNS)
+        rows = [list(row) for row in zip(stub, *columns[block], strict=True)]
+        align, header = "l" + "r" * len(names[block]), ["Quantile level", *names[block]]
+        tables.append(Table(rows, align, header=header, title=None if start else title))
+    return tables
+
+
+def _column(values: Floats, std_errors: Floats, intervals: Floats, warned: Mask) -> list[str]:
+    style, texts = _style(values, std_errors), []
+    for value, error, (low, high), mark in zip(values, std_errors, intervals, warned, strict=True):
+        marks = "*" * bool(low > 0 or high < 0) + MARK * bool(mark)
+        texts.append(("n/a" if np.isnan(value) else f"{value:{style}}") + marks)
+        if np.isnan(error):
+            texts.append("" if np.isnan(low) else f"[{low:{style}}, {high:{style}}]")
+        else:
+            texts.append(f"({error:{style}})")
+    return texts
+
+
+def _style(values: Floats, std_errors: Floats) -> str:
+    """One format for a column, so that its decimal points line up."""
+    if not np.any(std_errors > 0):
+        return ".4g"
+    decimals = ERROR_DIGITS - 1 - int(np.floor(np.log10(std_errors[std_errors > 0].min())))
+    if decimals > MAX_DECIMALS or np.nanmax(np.abs(values)) >= LARGEST_FIXED:
+        return ".3e"
+    return f".{max(decimals, 0)}f"
