@@ -35,7 +35,7 @@ def results(request, monkeypatch):
         )
 
     monkeypatch.setattr(RankScore, "fit", fit)
-    data = simulation.make_data("homoscedastic-sparse-1-sparse", 300, 6, rng=0).data
+    data = simulation.make_data("homoscedastic-sparse-1-sparse", 300, 8, rng=0).data
     keywords = {"cluster": {"groups": np.arange(300) // 5}, "bootstrap": {"reps": 10}}
     z = {"some": {"x3": 0}, "none": {"x3": 0.5}, "all": {"x3": -0.5}}
     yield HQTE.from_formula("y ~ . | treat", data).fit(
