@@ -29,6 +29,7 @@ class Description:
     formula: str | None
     weighted: bool
     notes: tuple[Note, ...]
+    has_instrument: bool = False
 
     def __str__(self) -> str:
         return (
@@ -56,6 +57,7 @@ class Description:
             formula=design.formula,
             weighted=design.weights is not None,
             notes=design.notes,
+            has_instrument=design.sample.instrument is not None,
         )
 
 

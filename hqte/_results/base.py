@@ -712,8 +712,7 @@ class Results(ABC):
     @property
     def _among(self) -> str:
         """The words that confine the estimates to some of the population."""
-        design = self._setup.design
-        return " among compliers" if design and "instrument" in design.role_names else ""
+        return " among compliers" if self._setup.description.has_instrument else ""
 
     @property
     def _axis_label(self) -> str:
