@@ -9,7 +9,7 @@ import pytest
 from hqte import HQTE, HQTEResults, simulation
 from hqte._estimators.rank_score.estimator import RankScore
 
-BY_LEVEL = ("estimate", "loading", "influence", "density", "balancing_weights", "pilot")
+BY_LEVEL = ("estimate", "loading", "influence", "balancing_weights", "pilot")
 
 
 def blanked(fit, levels, facts):
