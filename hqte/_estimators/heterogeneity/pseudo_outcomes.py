@@ -19,11 +19,26 @@ _TRUNCATION = 0.5
 class RowEffects(Protocol):
     """What a method needs for `modifiers`, `predict` and `fit_sorted`. NaN: not identified."""
 
-    def pilot_effects(self, rows: Population) -> Floats:
-        """The pilot's treated quantile less its control quantile, for any m rows; (T, m)."""
+    def pilot_quantiles(self, arm: int, rows: Population) -> Floats:
+        """The pilot's quantiles for any m rows; (T, m)."""
 
-    def pseudo_outcomes(self) -> Floats:
-        """The fitted rows' pilot effects plus their `corrections`; (T, n)."""
+    def pilot_columns(self, rows: Population) -> Floats:
+        """The k columns and added terms on which either arm's pilot rests; (k, m)."""
+
+    def corrections(self, arm: int) -> Floats:
+        """For the arm's own rows, the rank score over the density, times `inverse_chances`."""
+
+
+def pilot_effects(method: RowEffects, rows: Population) -> Floats:
+    return method.pilot_quantiles(1, rows) - method.pilot_quantiles(0, rows)
+
+
+def pseudo_outcomes(method: RowEffects, sample: Sample) -> Floats:
+    """Each fitted row's pilot effect, corrected by its own outcome; (T, n)."""
+    values = pilot_effects(method, Population.of(sample))
+    values[:, sample.rows_of(0)] -= method.corrections(0)
+    values[:, sample.rows_of(1)] += method.corrections(1)
+    return values
 
 
 def row_effects(estimator: Estimator, sample: Sample, settings: Settings, name: str) -> RowEffects:
@@ -45,36 +60,27 @@ def row_effects(estimator: Estimator, sample: Sample, settings: Settings, name: 
     )
 
 
-def corrections(sample: Sample, chances: Floats, scores: Floats) -> Floats:
-    """``(2 D - 1) scores / chance``, (T, n), for the arms' ``chances``, (2, n).
-
-    ``scores`` are each row's rank scores in its own arm, over the density there.
-    """
-    signed = np.empty(len(sample.endog))
-    for d, sign in enumerate((-1, 1)):
-        own = sample.rows_of(d)
-        inverse = 1 / np.maximum(chances[d, own], np.finfo(float).eps)
-        typical = sample.weights.sum() / sample.weights[own].sum()
-        signed[own] = sign * np.minimum(inverse, max(_TRUNCATION * np.sqrt(len(own)), 1) * typical)
-    return scores * signed
+def inverse_chances(sample: Sample, arm: int, chances: Floats) -> Floats:
+    """One over the chance of their arm for an arm's rows, truncated; ``chances`` is (2, n)."""
+    own = sample.rows_of(arm)
+    typical = sample.weights.sum() / sample.weights[own].sum()
+    return 1 / np.maximum(chances[arm, own], 1 / (typical * _TRUNCATION * np.sqrt(len(own))))
 
 
 class _RankScoreRows:
     def __init__(self, method: RankScore, tau: Floats) -> None:
         self._nuisances, self._pilot, self._tau = method.nuisances, method.for_rows, tau
 
-    def pilot_effects(self, rows: Population) -> Floats:
-        return self._pilot.quantiles(1, rows) - self._pilot.quantiles(0, rows)
+    def pilot_quantiles(self, arm: int, rows: Population) -> Floats:
+        return self._pilot.quantiles(arm, rows)
 
-    def pseudo_outcomes(self) -> Floats:
+    def pilot_columns(self, rows: Population) -> Floats:
+        return self._pilot.outcome.take(rows, self._pilot.outcome.selected)
+
+    def corrections(self, arm: int) -> Floats:
         sample, pilot = self._nuisances.sample, self._pilot
-        scores = np.empty((len(self._tau), len(sample.endog)))
-        for d, model in enumerate(pilot.outcome.models):
-            own = Population.of(sample, sample.rows_of(d))
-            below = sample.endog[own.index] <= pilot.quantiles(d, own)
-            inflation = 1 / np.sqrt(1 - model.leverage)  # as in the sandwich known as HC2
-            scores[:, own.index] = (
-                (self._tau[:, None] - below) * pilot.sparsities(d, own) * inflation
-            )
-        effects = self.pilot_effects(Population.of(sample))
-        return effects + corrections(sample, self._nuisances.chances, scores)
+        own = Population.of(sample, sample.rows_of(arm))
+        scores = self._tau[:, None] - (sample.endog[own.index] <= pilot.quantiles(arm, own))
+        scores /= np.sqrt(1 - pilot.outcome.models[arm].leverage)  # as in the sandwich HC2
+        weights = inverse_chances(sample, arm, self._nuisances.chances)
+        return scores * pilot.sparsities(arm, own) * weights
