@@ -8,11 +8,22 @@ from hqte import exceptions
 from hqte._data import Profile
 from hqte._model import HQTE
 from hqte._results.conditional import HQTEResults
+from hqte._results.distribution import DistributionResults
+from hqte._results.unconditional import QTEResults
 from hqte._results.uniform import UniformTestResults
 
 __version__ = _installed_version("hqte")
 
-__all__ = ["HQTE", "HQTEResults", "Profile", "UniformTestResults", "__version__", "exceptions"]
+__all__ = [
+    "HQTE",
+    "DistributionResults",
+    "HQTEResults",
+    "Profile",
+    "QTEResults",
+    "UniformTestResults",
+    "__version__",
+    "exceptions",
+]
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -10,11 +10,13 @@ from hqte._arguments import SeedLike, suggests_keywords
 from hqte._data import Design, capture_namespace, design_from_arrays, design_from_formula
 from hqte._estimators.records import GammaRule, Method, PenaltyRule, Solver
 from hqte._fit import Fitter
-from hqte._options import read_settings, read_setup
+from hqte._fit_unconditional import UnconditionalFitter, resolve_groups
+from hqte._options import read_default_settings, read_settings, read_setup
 from hqte._progress import Progress
 from hqte._report.warnings import warn
 from hqte._results.base import Results
 from hqte._results.conditional import HQTEResults
+from hqte._results.unconditional import QTEResults
 from hqte._setup import CovType, Description, Setup
 from hqte._typing import Floats, Mask
 
@@ -280,10 +282,9 @@ class HQTE:
         >>> model.fit(tau=[0.25, 0.5, 0.75], z={"x1": 1}).param_names
         ['tau[0.25]', 'tau[0.5]', 'tau[0.75]']
         """
-        if self._design is None:
-            raise ValueError("This model was saved with remove_data=True, so it cannot be fitted.")
+        design = self._design_to_fit()
         settings = read_settings(
-            self._design.resolve_columns,
+            design.resolve_columns,
             tau=tau,
             method=method,
             lam=lam,
@@ -299,7 +300,7 @@ class HQTE:
             progress=progress,
         )
         setup = read_setup(
-            self._design,
+            design,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
             seed=settings.seed,
@@ -308,6 +309,74 @@ class HQTE:
         )
         fitter = Fitter(setup, settings)
         return HQTEResults(fitter, *fitter.fit(z))._warned()
+
+    @suggests_keywords
+    def fit_unconditional(
+        self,
+        tau: float | ArrayLike = 0.5,
+        *,
+        population: str | ArrayLike = "all",
+        by: Any = None,
+        learner: Any = "auto",
+        cov_type: CovType = "analytic",
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int = 1,
+        progress: Progress = "auto",
+        rng: SeedLike = 0,
+    ) -> QTEResults:
+        """Estimate how the treatment moves the quantiles of a whole population.
+
+        The effect is the tau-quantile of the outcome if all were treated, less that if none
+        were. The covariates only adjust for confounding. The estimate is doubly robust, and its
+        intervals hold on mass points and for discrete outcomes too.
+
+        Parameters
+        ----------
+        tau : float or sequence of float, default 0.5
+            The levels, as in `fit`.
+        population : {"all", "treated", "controls", "overlap"} or array_like, default "all"
+            Whose quantiles these are. ``"overlap"`` weights each row by ``e * (1 - e)``, where e
+            is its chance of treatment. A mask picks rows of both arms.
+        by : str, array_like or list, optional
+            Columns of the data, or a value per row. Each distinct value gives a group within
+            the population. Like a mask, it must not depend on the treatment's effects.
+        learner, cov_type, cov_kwds, n_jobs, progress, rng : optional
+            As in `fit`.
+
+        Returns
+        -------
+        QTEResults
+            An estimate for each group and level, with the effects on the mean and on the
+            distribution function.
+
+        Raises
+        ------
+        EstimationError
+            If a group has too few rows of an arm.
+
+        Warns
+        -----
+        BalanceWarning
+            If many rows have an extreme propensity. None is trimmed.
+        DensityWarning
+            If too few rows lie beyond a level, or it is not identified.
+        HQTEWarning
+            If there are very few clusters, or replicates failed.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> model = HQTE.from_formula("y ~ . | treat", data)
+        >>> model.fit_unconditional(0.5, population="treated", by=data.x3 > 0).param_names
+        ['x3=False[0.5]', 'x3=True[0.5]']
+        """
+        design, workers = self._design_to_fit(), {"n_jobs": n_jobs, "progress": progress}
+        settings = read_default_settings(tau, learner, rng, **workers)
+        options: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds, **workers}
+        setup = read_setup(design, seed=settings.seed, **options)
+        fitter = UnconditionalFitter(setup, settings, resolve_groups(design, population, by))
+        return QTEResults(fitter, *fitter.fit())._warned()
 
     @property
     def endog(self) -> Floats | None:
@@ -341,6 +410,11 @@ class HQTE:
 
     def __repr__(self) -> str:
         return f"<HQTE: {self._description}>"
+
+    def _design_to_fit(self) -> Design:
+        if self._design is None:
+            raise ValueError("This model was saved with remove_data=True, so it cannot be fitted.")
+        return self._design
 
     def _adopt(self, design: Design) -> None:
         self._design, self._description = design, Description.of(design)

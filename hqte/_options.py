@@ -99,6 +99,13 @@ def read_settings(
     )
 
 
+def read_default_settings(tau: Any, learner: Any, rng: SeedLike, **workers: Any) -> Settings:
+    """The default method's settings, for a fit that has none of its tuning options."""
+    options: dict[str, Any] = dict.fromkeys(("lam", "gamma", "bandwidth", "keep", "support"))
+    options |= {"method": "rank-score", "solver": "dual", "maxiter": None, **workers}
+    return read_settings(lambda: (), tau=tau, learner=learner, rng=rng, **options)
+
+
 def read_setup(
     design: Design, *, cov_type: Any, cov_kwds: Any, seed: int, n_jobs: int, progress: Progress
 ) -> Setup:

@@ -1,0 +1,276 @@
+"""The fit of unconditional effects: score each group, measure its distributions, and gather."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, get_args
+
+import numpy as np
+
+from hqte._arguments import check_choice
+from hqte._concerns import Concern
+from hqte._data import Design, Profile
+from hqte._data.sample import Sample
+from hqte._estimators.records import Settings
+from hqte._estimators.unconditional import prepare_scorer
+from hqte._estimators.unconditional.distribution import Distribution
+from hqte._estimators.unconditional.overlap import check_group
+from hqte._estimators.unconditional.protocol import Group, PopulationKind, Scorer
+from hqte._estimators.unconditional.quantities import (
+    Mean,
+    Moments,
+    Probabilities,
+    Quantiles,
+    Quantity,
+    quantile_concerns,
+)
+from hqte._inference import bootstrap
+from hqte._inference.effects import EFFECT, Effects, gather
+from hqte._inference.estimates import Estimates
+from hqte._inference.influence import Influence, measure
+from hqte._inference.inversion import Inversion, QuantileSet, merged
+from hqte._progress import showing_stages, stage
+from hqte._setup import Setup
+from hqte._threads import one_blas_thread
+from hqte._typing import Floats, Mask
+from hqte.exceptions import ProfileError
+
+# Results keep a few numbers per group, level and row; this many take about 10 GB.
+MAX_KEPT_NUMBERS = 300_000_000
+# `distribution` shows every value of an outcome that has so few, and else these quantiles.
+FEW_VALUES, DEFAULT_LEVELS = 25, np.arange(1, 20) / 20
+
+Curves = tuple[Estimates, ...]  # control, treated, effect
+
+
+@dataclass(frozen=True)
+class Report:
+    """What the summary says of the estimator."""
+
+    method: str
+    facts: tuple[tuple[str, str], ...]
+    notes: tuple[str, ...]
+    added_terms: tuple[str, ...]
+    weak: tuple[bool, ...]  # by group
+
+
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What a fit keeps besides the quantiles. None of it has a value for each row."""
+
+    report: Report
+    probabilities: Curves  # at the default values of the outcome
+    means: Curves | None  # None if they need a horizon
+    inversion: Inversion | None  # None if all limits are normal ones
+
+
+@dataclass(frozen=True, eq=False)
+class _Question:
+    """A quantity for each group and arm, whose entries lie along ``axis``."""
+
+    axis: Floats
+    quantities: Sequence[Sequence[Quantity]]
+    concerns: Sequence[Sequence[Concern]] | None = None
+
+
+def resolve_groups(design: Design, population: Any, by: Any) -> list[Group]:
+    """The groups that ``population`` and ``by`` stand for."""
+    kind: Any = "all"
+    n, where, label = len(design.endog), None, "subgroup"
+    if isinstance(population, str) or population is None:
+        kind = label = check_choice("population", population, get_args(PopulationKind))
+    elif not (where := design.rows.take_mask(population, "population")).any():
+        raise ValueError("population selects none of the rows in the sample.")
+    if by is None:
+        return [Group(label, np.ones(n, bool) if where is None else where, kind)]
+    if any(isinstance(x, str) and x == design.endog_name for x in _listed(by)):
+        raise ValueError(
+            f"by={design.endog_name!r} is the outcome, which the treatment moves. "
+            "Form groups from what was settled before the treatment."
+        )
+    try:
+        targets = design.resolve_targets(Profile.mean(by=by, where=where))
+    except ProfileError as error:
+        raise ValueError(str(error).removeprefix("Profile.mean: ")) from None
+    members = (np.isin(np.arange(n), np.arange(n)[each.populations[0].index]) for each in targets)
+    return [Group(each.label, rows, kind) for each, rows in zip(targets, members, strict=True)]
+
+
+def _listed(by: Any) -> Sequence[Any]:
+    return by if isinstance(by, list | tuple) else [by]
+
+
+class UnconditionalFitter:
+    """Measures any quantity of the groups' distributions, fitting the models only once."""
+
+    def __init__(self, setup: Setup, settings: Settings, groups: Sequence[Group]) -> None:
+        self.setup, self.settings, self.groups = setup, settings, groups
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The models are large, and fitting them again gives the same ones.
+        return {name: vars(self)[name] for name in ("setup", "settings", "groups")}
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        """The fitted models."""
+        with one_blas_thread():
+            return _prepare(self.setup.sample, self.settings, self.groups)
+
+    @cached_property
+    def arms(self) -> list[list[Distribution]]:
+        """The distributions, by group and arm."""
+        with one_blas_thread():
+            return _distributions(self.scorer, self.groups)
+
+    def fit(self) -> tuple[Effects, Details]:
+        """The quantiles, and with them all that the results offer without the data."""
+        self._check_size()
+        tau, y = np.array(self.settings.tau), _default_values(self.setup.sample.endog)
+        with one_blas_thread(), showing_stages(self.setup.progress):
+            scorer = self.scorer
+            stage("weighting the arms")
+            quantiles = [[Quantiles.of(arm, tau) for arm in own] for own in self.arms]
+        concerns = [
+            list(dict.fromkeys(c for d in (0, 1) for c in quantile_concerns(own[d], d, tau)))
+            for own in self.arms
+        ]
+        inverted = np.array([[arm.inverted for arm in own] for own in quantiles]).swapaxes(0, 1)
+        questions = {
+            "quantiles": _Question(tau, quantiles, concerns),
+            "probabilities": self._of_all(y, Probabilities(y)),
+        }
+        if not scorer.needs_horizon:
+            questions["means"] = self._of_all(np.zeros(1), Mean(np.inf))
+        if inverted.any():
+            questions["moments"] = self._moments_at_nodes()
+        answers = dict(zip(questions, self._answer(list(questions.values())), strict=True))
+
+        effects, inversion = answers["quantiles"], None
+        if inverted.any():
+            sets = _quantile_sets(self.arms, answers["moments"], tau, inverted[0] | inverted[1])
+            inversion = Inversion(inverted, sets, merged(effects.curves))
+            effects = self._with_quantiles(effects, inversion)
+        weak = tuple(any(arm.scores.weak for arm in own) for own in self.arms)
+        facts = tuple(scorer.facts.items())
+        report = Report(scorer.method, facts, scorer.notes, scorer.added_terms, weak)
+        means = _compact(answers["means"]) if "means" in answers else None
+        return effects, Details(report, _compact(answers["probabilities"]), means, inversion)
+
+    def probabilities(self, y: Floats) -> Curves:
+        """The distribution functions at other values. A bootstrap is run again."""
+        return _compact(*self._answer([self._of_all(y, Probabilities(y))]))
+
+    def means(self, horizon: float) -> Curves:
+        """The means up to a horizon. A bootstrap is run again."""
+        return _compact(*self._answer([self._of_all(np.zeros(1), Mean(horizon))]))
+
+    def _of_all(self, axis: Floats, quantity: Quantity) -> _Question:
+        return _Question(axis, [[quantity] * 2] * len(self.groups))
+
+    def _moments_at_nodes(self) -> _Question:
+        """Each arm's last node is repeated until all have equally many."""
+        width = max(len(arm.scores.nodes) for own in self.arms for arm in own)
+
+        def moments(arm: Distribution) -> Moments:
+            y = arm.support[arm.scores.nodes]
+            return Moments.of(arm, np.pad(y, (0, width - len(y)), mode="edge"))
+
+        return _Question(np.arange(width + 1.0), [list(map(moments, own)) for own in self.arms])
+
+    def _answer(self, questions: Sequence[_Question]) -> list[Effects]:
+        """Measure all, with the errors that the user asked for; one bootstrap serves them all."""
+        setup, labels = self.setup, [group.label for group in self.groups]
+        sample, reps, answers = setup.sample, setup.covariance.reps, []
+        if reps is not None:
+            statistic = partial(_refit, self.settings, self.groups, questions)
+            plan = bootstrap.Plan(sample, statistic, len(questions) * len(labels), setup.seed)
+            replicates = zip(
+                *setup.map(bootstrap.run_replicate, plan, reps, "Bootstrap"), strict=True
+            )
+        for question in questions:
+            cells = []
+            for k, own in enumerate(self.arms):
+                with one_blas_thread():
+                    arms = list(map(_influence, question.quantities[k], own))
+                    cell = measure(arms, sample, question.concerns[k] if question.concerns else ())
+                if reps is not None:
+                    drawn = cell, labels[k], question.axis, next(replicates)
+                    cell = bootstrap.with_replicates(*drawn, clustered=setup.clusters is not None)
+                cells.append(cell)
+            answers.append(gather(labels, question.axis, cells))
+        return answers
+
+    def _with_quantiles(self, effects: Effects, inversion: Inversion) -> Effects:
+        """Put the quantiles in place of the tested moments, without standard errors."""
+        tau = effects.curves[EFFECT].tau
+        control, treated = (np.array([own[d].quantiles(tau) for own in self.arms]) for d in (0, 1))
+        curves = [
+            replace(effects.curves[c], value=value).without_errors(inversion.levels(c))
+            for c, value in enumerate([control, treated, treated - control])
+        ]
+        return replace(effects, curves=tuple(curves))
+
+    def _check_size(self) -> None:
+        per_group = max(len(self.settings.tau), len(DEFAULT_LEVELS)) * len(self.setup.sample.endog)
+        if len(self.groups) > max(limit := MAX_KEPT_NUMBERS // per_group, 1):
+            raise ValueError(
+                f"The results for {len(self.groups):,} groups would not fit in memory: with these "
+                f"data and levels the limit is {max(limit, 1):,} at a time. Pass masks as "
+                "population to fit them in batches, or fit fewer levels."
+            )
+
+
+def _prepare(sample: Sample, settings: Settings, groups: Sequence[Group]) -> Scorer:
+    for group in groups:
+        if not group.rows.all():  # the whole sample has refusals of its own
+            check_group(sample, group)
+    return prepare_scorer(sample, settings)
+
+
+def _distributions(scorer: Scorer, groups: Sequence[Group]) -> list[list[Distribution]]:
+    return [list(map(Distribution, scorer.scores(group))) for group in groups]
+
+
+def _refit(
+    settings: Settings, groups: Sequence[Group], questions: Sequence[_Question], resample: Sample
+) -> list[Floats]:
+    """One replicate of the bootstrap: each question's values in each group."""
+    groups = [replace(group, rows=group.rows[resample.origin]) for group in groups]
+    arms = _distributions(_prepare(resample, settings, groups), groups)
+    return [
+        np.array([quantity.value(arm) for quantity, arm in zip(*pair, strict=True)])
+        for question in questions
+        for pair in zip(question.quantities, arms, strict=True)
+    ]
+
+
+def _influence(quantity: Quantity, arm: Distribution) -> Influence:
+    return Influence(
+        quantity.value(arm),
+        quantity.influence(arm),
+        loading=arm.loading,
+        regressors=arm.scores.regressors,
+    )
+
+
+def _default_values(y: Floats) -> Floats:
+    """At the largest value every distribution function is one, so it is left out."""
+    values = np.unique(y)
+    if len(values) > FEW_VALUES:
+        values = np.unique(np.quantile(y, DEFAULT_LEVELS, method="inverted_cdf"))
+    return values[values < y.max()] if values[0] < y.max() else np.unique(y)[-2:-1]
+
+
+def _compact(effects: Effects) -> Curves:
+    return tuple(merged([curve]) for curve in effects.curves)
+
+
+def _quantile_sets(
+    arms: Sequence[Sequence[Distribution]], moments: Effects, tau: Floats, wanted: Mask
+) -> dict[tuple[int, int], tuple[QuantileSet, QuantileSet]]:
+    sets = {}
+    for k, (control, treated) in enumerate(arms):
+        covs = [moments.curves[d].cov([k]) for d in (0, 1)]
+        for j in np.flatnonzero(wanted[k]).tolist():
+            sets[k, j] = control.tested(tau[j], covs[0]), treated.tested(tau[j], covs[1])
+    return sets

@@ -1,0 +1,174 @@
+"""Intervals, bands and tests for quantiles, by inverting tests of the distribution function.
+
+They need no density, so they hold on mass points (Chernozhukov, Fernandez-Val, Melly and
+Wuthrich, 2020). The tests allow for the error of the function's denominator, so they hold with a
+weak instrument too (Anderson and Rubin, 1949). Levels that need neither keep normal limits.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hqte._arguments import check_choice, check_integer
+from hqte._inference import bands
+from hqte._inference.effects import EFFECT
+from hqte._inference.estimates import Estimates, Part
+from hqte._inference.pointwise import limits, normal_critical_value
+from hqte._typing import Floats, Mask
+
+# No critical value is this large, so a test beyond it rejects at every alpha.
+FARTHEST = 10.0
+# Halvings of that range, which find a test's statistic to nine digits.
+_HALVINGS = 34
+
+
+@dataclass(frozen=True, eq=False)
+class QuantileSet:
+    """One quantile's confidence intervals at all critical values.
+
+    ``values`` may be infinite. A value is too low while ``rising`` is below minus the critical
+    value, and those after it are too high once ``falling`` is above the critical value.
+    """
+
+    values: Floats
+    rising: Floats
+    falling: Floats
+
+    @classmethod
+    def of(cls, values: Floats, statistic: Floats) -> "QuantileSet":
+        """From the t statistics of ``F(value) - tau``, in the values' order."""
+        statistic = np.clip(statistic, -FARTHEST, FARTHEST)
+        rising = np.maximum.accumulate(statistic)
+        falling = np.minimum.accumulate(statistic[::-1])[::-1]
+        rising[-1] = falling[-1] = FARTHEST
+        # Only where one of them moves can a limit lie, which leaves few of the outcomes.
+        moves = (np.diff(rising, prepend=-np.inf) > 0) | (np.diff(falling, prepend=-np.inf) > 0)
+        return cls(values[moves], rising[moves], falling[moves])
+
+    def limits(self, critical: float) -> Floats:
+        """The least and the greatest value that is not rejected."""
+        if critical >= FARTHEST:
+            return np.array([-np.inf, np.inf])
+        lower = np.searchsorted(self.rising, -critical)
+        return self.values[[lower, np.searchsorted(self.falling, critical, side="right")]]
+
+
+def merged(curves: Sequence[Estimates]) -> Estimates:
+    """Curves whose parts are paired, side by side, in one part that belongs to no row."""
+    factors = [np.concatenate([part.factor for part in each.parts], axis=2) for each in curves]
+    return Estimates(
+        curves[0].cells,
+        np.concatenate([each.tau for each in curves]),
+        np.hstack([each.value for each in curves]),
+        np.hstack([each.df for each in curves]),
+        (Part(np.concatenate(factors, axis=1)).condensed(),),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Inversion:
+    """What the limits need at the levels, of K cells and T in all, that have no normal ones."""
+
+    inverted: Mask  # (2, K, T), by arm
+    # By cell and level, both arms' sets wherever either arm is inverted.
+    sets: dict[tuple[int, int], tuple[QuantileSet, QuantileSet]]
+    # (K, 3 T): each curve's errors; at an arm's inverted levels, those of the tested moment.
+    pivots: Estimates
+
+    def levels(self, curve: int) -> Mask:
+        """Where a curve's limits come from inverted tests; (K, T)."""
+        return np.asarray(self.inverted.any(axis=0)) if curve == EFFECT else self.inverted[curve]
+
+
+@dataclass(frozen=True, eq=False)
+class InvertedCurve:
+    """Limits and tests for one curve, some of whose levels are inverted."""
+
+    inversion: Inversion
+    curve: int
+    estimates: Estimates
+
+    def intervals(self, alpha: float) -> Floats:
+        """Pointwise limits, (K, T, 2). Two arms that are both in doubt share alpha (Sidak)."""
+        cells, alone = range(len(self.estimates.cells)), normal_critical_value(alpha)
+        found = np.array([self._limits(k, alone) for k in cells])
+        shared = normal_critical_value(-np.expm1(np.log1p(-alpha) / 2))
+        for (k, j), pair in self.inversion.sets.items() if self.curve == EFFECT else ():
+            if all(np.less(*arm.limits(shared)) for arm in pair):
+                found[k, j] = self._inverted_limits(k, j, shared)
+        return found
+
+    def band(self, cells: list[int], alpha: float, over: str, reps: int, seed: int) -> Floats:
+        """Uniform limits for some cells, (cells, T, 2)."""
+        found = []
+        for family in _families(cells, over):
+            critical = self._law(family, reps, seed).critical_value(alpha)
+            found += [self._limits(k, critical) for k in family]
+        return np.array(found)
+
+    def test(self, null: str, over: str, reps: int, seed: int) -> bands.UniformTest:
+        """The largest critical value at which the band excludes the null, and its p-value.
+
+        A family without inverted levels has the usual test. That of equal curves is NaN.
+        """
+        usual, hypothesis = bands.uniform_test, bands.NULLS[null]
+        if hypothesis.centred_along == bands.CELL_AXIS:
+            return usual(self.estimates, null, over=over, reps=reps, seed=seed)
+        rows = []
+        for family in _families(list(range(len(self.estimates.cells))), over):
+            if self.inversion.levels(self.curve)[family].any():
+                statistic = max(self._statistic(k, hypothesis) for k in family)
+                rows.append((statistic, self._law(family, reps, seed).pvalue(statistic)))
+            else:
+                test = usual(self.estimates.select(family), null, over=over, reps=reps, seed=seed)
+                rows.append((test.statistic[0], test.pvalue[0]))
+        statistics, pvalues = np.array(rows).T
+        return bands.UniformTest(statistics, pvalues, over == "all")
+
+    def _statistic(self, k: int, null: bands.Null) -> float:
+        low, high = 0.0, FARTHEST
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            lower, upper = self._limits(k, middle).T
+            floor, ceiling = np.fmax.reduce(lower), np.fmin.reduce(upper)
+            excluded = {1: floor > 0, -1: ceiling < 0, None: floor > 0 or ceiling < 0}
+            rejects = floor > ceiling if null.centred_along else excluded[null.violated_by_sign]
+            low, high = (middle, high) if rejects else (low, middle)
+        return low
+
+    def _limits(self, k: int, critical: float) -> Floats:
+        found = limits(self.estimates.value[k], self.estimates.std_error[k], critical)
+        for j in np.flatnonzero(self.inversion.levels(self.curve)[k]).tolist():
+            found[j] = self._inverted_limits(k, j, critical)
+        return found
+
+    def _inverted_limits(self, k: int, j: int, critical: float) -> Floats:
+        """An arm's limits, or all differences of the two arms'. They hold the estimate."""
+        arms, value = self.inversion.sets[k, j], self.estimates.value[k, j]
+        if self.curve == EFFECT:
+            lower, upper = arms[1].limits(critical) - arms[0].limits(critical)[::-1]
+        else:
+            lower, upper = arms[self.curve].limits(critical)
+        return np.array([np.minimum(lower, value), np.maximum(upper, value)])
+
+    def _law(self, family: list[int], reps: int, seed: int) -> bands.SupremumLaw:
+        """Of the largest statistic behind the limits: at an inverted level, both arms'."""
+        used = np.zeros((3, *self.estimates.value.shape), bool)
+        used[self.curve] = ~np.isnan(self.estimates.value)
+        if self.curve == EFFECT:
+            used[:EFFECT] = used[EFFECT] & self.inversion.levels(EFFECT)
+            used[EFFECT] &= ~used[0]
+        pivots = self.inversion.pivots
+        pivots = replace(pivots, value=np.where(np.hstack(list(used)), 0.0, np.nan)).select(family)
+        reps, n_varying = (
+            check_integer("reps", reps, 1, bands.MAX_REPS),
+            (pivots.std_error > 0).sum(),
+        )
+        return bands.SupremumLaw.of(
+            pivots.draws(reps, seed), int(n_varying), pivots.typical_df, two_sided=True, reps=reps
+        )
+
+
+def _families(cells: list[int], over: str) -> list[list[int]]:
+    return [cells] if check_choice("over", over, ("tau", "all")) == "all" else [[k] for k in cells]

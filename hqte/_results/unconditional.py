@@ -1,0 +1,300 @@
+"""The results of a fit of unconditional effects."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.stats.contrast import ContrastResults
+
+from hqte._arguments import check_number, suggests_keywords
+from hqte._data import Note
+from hqte._data.messages import enumeration
+from hqte._data.sample import ARM_NAMES
+from hqte._fit_unconditional import Curves, Details, UnconditionalFitter
+from hqte._inference import bands, pointwise
+from hqte._inference.effects import EFFECT, Effects
+from hqte._inference.estimates import Estimates
+from hqte._inference.inversion import InvertedCurve
+from hqte._levels import MAX_LEVELS, format_levels
+from hqte._report import balance, overlap
+from hqte._report.warnings import name_cells, warn
+from hqte._results.base import Labels, Results
+from hqte._results.contrasts import NormalContrasts
+from hqte._results.distribution import DistributionResults
+from hqte._storage import unconditional as storage
+from hqte._storage.checked import Arrays
+from hqte._storage.format_2 import Saved
+from hqte._typing import Floats
+from hqte.exceptions import HQTEWarning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class QTEResults(Results):
+    """Estimates in K groups at T levels, as returned by :meth:`HQTE.fit_unconditional`.
+
+    Results never change. Estimates are indexed by ``(group, tau)``, even if there is only one
+    group. Where the methods that `HQTEResults` shares say "profile", read "group".
+
+    At a level whose interval touches a mass point, `bse` is NaN, and `conf_int`, `conf_band` and
+    `uniform_test` invert tests of the arms' distribution functions.
+
+    Parameters
+    ----------
+    fitter, effects, details, curve : object
+        Private. Results come from `HQTE.fit_unconditional`, `arm` and `load`.
+
+    Examples
+    --------
+    >>> from hqte import HQTE, simulation
+    >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+    >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional([0.25, 0.75])
+    >>> results.params.index.tolist()
+    [('all', 0.25), ('all', 0.75)]
+    """
+
+    __slots__ = ("_details", "_fitter")
+
+    _KIND = "unconditional"
+    _NOUN = "group"
+
+    def __init__(
+        self, fitter: UnconditionalFitter, effects: Effects, details: Details, curve: int = EFFECT
+    ) -> None:
+        super().__init__(fitter.setup, effects, curve)
+        self._fitter, self._details = fitter, details
+
+    @property
+    def added_terms(self) -> list[str]:
+        """The names of the terms that the learner added to the design's columns."""
+        return list(self._details.report.added_terms)
+
+    @suggests_keywords
+    def average_effect(self, horizon: float | None = None) -> ContrastResults:
+        """Estimate the effect on the mean; after `arm`, that arm's mean.
+
+        Parameters
+        ----------
+        horizon : float, optional
+            Average the lesser of the outcome and this value: the restricted mean. Required if
+            the outcome is censored. It needs the data, and runs a bootstrap again.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            A row per group, with its test of zero.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
+        >>> results.average_effect().summary_frame().index.tolist()
+        ['all']
+        """
+        outcome, curves = self._setup.description.endog_name, self._details.means
+        if horizon is not None:
+            self._setup.design_for("average_effect(horizon)")
+            curves = self._fitter.means(check_number("horizon", horizon))
+            outcome = f"min({outcome}, {horizon:g})"
+        elif curves is None:
+            raise ValueError(
+                "Censoring hides the outcome's upper tail, and so its mean. Pass a horizon within "
+                "the follow-up, for the mean of the lesser of the outcome and that horizon."
+            )
+        estimates = self._shown(curves)
+        value, std_error = estimates.value[:, 0], estimates.std_error[:, 0]
+        statistic = pointwise.standardize(value, std_error)
+        title = self._about(f"the mean of {outcome}")
+        return NormalContrasts(value, std_error, statistic, estimates.cells, title)
+
+    @suggests_keywords
+    def distribution(self, y: ArrayLike | None = None) -> DistributionResults:
+        """Estimate the effect on P(Y <= y); after `arm`, that arm's distribution function.
+
+        Parameters
+        ----------
+        y : float or array_like, optional
+            Up to 1,000 values of the outcome. By default they are 19 of its quantiles, or if it
+            has at most 25 values, all but the largest. Others need the data, and run a bootstrap
+            again.
+
+        Returns
+        -------
+        DistributionResults
+            Estimates by group and value, with intervals, a band and a plot.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
+        >>> results.arm(0).distribution().params.is_monotonic_increasing
+        True
+        """
+        outcome, curves = self._setup.description.endog_name, self._details.probabilities
+        if y is not None:
+            self._setup.design_for("distribution(y)")
+            curves = self._fitter.probabilities(_read_values(y))
+        estimates, title = self._shown(curves), self._about(f"P({outcome} <= value)")
+        notes = self._sampling_notes()
+        if np.isnan(estimates.value).any():
+            notes.append("Estimates are NaN at values that censoring hides.")
+        is_effect, seed = self._curve == EFFECT, self._setup.seed
+        return DistributionResults(estimates, title, outcome, is_effect, seed, notes)
+
+    @suggests_keywords
+    def balance_table(self, profile: str | None = None) -> pd.DataFrame:
+        """Tabulate how far each arm lies from the population, before and after weighting.
+
+        Parameters
+        ----------
+        profile : str, optional
+            The label of the group; required if there are several.
+
+        Returns
+        -------
+        DataFrame
+            As from `HQTEResults.balance_table`. Before weighting, an arm has all its rows, also
+            those of other groups.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
+        >>> bool(results.balance_table()["treated gap after"].abs().max() < 0.05)
+        True
+        """
+        k, design = self._position(profile), self._setup.design_for("balance_table()")
+        arms, sample = self._fitter.arms[k], design.sample
+        weights = [arm.loading[sample.rows_of(d)] for d, arm in enumerate(arms)]
+        target = sample.exog.cross(arms[1].scores.shares * sample.weights / arms[1].size)
+        return balance.balance_table(design, [w[None] / w.sum() for w in weights], target)
+
+    @suggests_keywords
+    def plot_overlap(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
+        """Plot the fitted chances of treatment in each arm, in one panel per group.
+
+        With an instrument, they are its chances, among the rows with and without it.
+
+        Parameters
+        ----------
+        profile, ax : optional
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
+        >>> results.plot_overlap().axes[0].get_xlabel()
+        'Fitted chance of treat'
+        """
+        cells, design = self._positions(profile), self._setup.design_for("plot_overlap()")
+        scorer, instrument = self._fitter.scorer, design.role_names.get("instrument")
+        names = [f"Without {instrument}", f"With {instrument}"]
+        return overlap.plot_overlap(
+            scorer.propensity,
+            scorer.assigned,
+            [design.sample.weights * self._fitter.groups[k].rows for k in cells],
+            titles=self._panel_titles(cells),
+            arm_names=names if instrument else self._setup.description.arm_names,
+            xlabel=f"Fitted chance of {instrument or design.treatment_name}",
+            ax=ax,
+        )
+
+    def _shown(self, curves: Curves) -> Estimates:
+        """The curve that is shown, of a ratio whose normal limits fail if it is weak."""
+        estimates, weak = curves[self._curve], np.array(self._details.report.weak)
+        if weak.any():
+            labels = [estimates.cells[k] for k in np.flatnonzero(weak)]
+            text = (
+                f"The instrument is too weak for a standard error ({name_cells(labels, 'group')})."
+            )
+            warn([Note(HQTEWarning, text + " Only the quantiles' intervals hold there.")])
+        return estimates.without_errors(np.broadcast_to(weak[:, None], estimates.value.shape))
+
+    def _about(self, quantity: str) -> str:
+        if self._curve == EFFECT:
+            return f"Effect on {quantity}{self._among}"
+        return f"{ARM_NAMES[self._curve].capitalize()} arm: {quantity}{self._among}"
+
+    @property
+    def _inverted(self) -> InvertedCurve | None:
+        """The source of the curve's limits, unless all of them are normal ones."""
+        inversion = self._details.inversion
+        if inversion is None or not inversion.levels(self._curve).any():
+            return None
+        return InvertedCurve(inversion, self._curve, self._estimates)
+
+    def _intervals(self, alpha: float) -> Floats:
+        return (self._inverted.intervals if self._inverted else super()._intervals)(alpha)
+
+    def _band(self, cells: list[int], alpha: float, over: str, reps: int, seed: int) -> Floats:
+        find = self._inverted.band if self._inverted else super()._band
+        return find(cells, alpha, over, reps, seed)
+
+    def _test(self, null: str, over: str, reps: int, seed: int) -> bands.UniformTest:
+        return (self._inverted.test if self._inverted else super()._test)(null, over, reps, seed)
+
+    def _title(self) -> str:
+        if self._curve == EFFECT:
+            return "Unconditional Quantile Treatment Effect"
+        return f"Unconditional Quantiles of the {ARM_NAMES[self._curve].title()} Arm:"
+
+    def _method_facts(self) -> dict[str, str]:
+        return {"Method": self._details.report.method}
+
+    def _facts(self) -> tuple[dict[str, str], dict[str, str]]:
+        left, right = super()._facts()
+        left["Learner"] = self._fitter.settings.learner.partition(":")[0]
+        right["No. Added Terms"] = str(len(self.added_terms))
+        kind = self._fitter.groups[0].kind
+        population = () if self._estimates.cells == (kind,) else (("Population", kind),)
+        for name, value in (*population, *self._details.report.facts):
+            min(right, left, key=len)[name] = value
+        return left, right
+
+    def _notes(self) -> list[str]:
+        notes = [*super()._notes(), *self._details.report.notes]
+        if self._inverted:
+            where, weak = self._inverted.inversion.levels(self._curve), self._details.report.weak
+            cause = "the instrument is weak" if any(weak) else "an interval touches a mass point"
+            groups = [self._estimates.cells[k] for k in np.flatnonzero(where.any(axis=1))]
+            notes.append(
+                f"At tau = {format_levels(self.tau[where.any(axis=0)])} {cause} "
+                f"({name_cells(groups, self._NOUN)}), so there is no standard error. Intervals, "
+                "bands and uniform tests there invert bands for the arms' distribution functions."
+            )
+        if ":" in self._fitter.settings.learner:
+            notes.append(f"The learner is {self._fitter.settings.learner}.")
+        if self.added_terms:
+            notes.append(f"The learner added {enumeration(self.added_terms)}.")
+        return notes
+
+    def _own_state(self, remove_data: bool) -> tuple[dict[str, Any], Arrays]:
+        return storage.write(self._fitter, self._details, remove_data)
+
+    @classmethod
+    def _restore(cls, saved: Saved) -> Self:
+        fitter, details = storage.read(saved)
+        return cls(fitter, saved.effects, details, saved.curve)
+
+
+def _read_values(y: Any) -> Floats:
+    """A number or a sequence of them, as sorted and distinct values."""
+    given = np.atleast_1d(np.asarray(y, dtype=object))
+    if given.ndim != 1 or not 1 <= len(given) <= MAX_LEVELS:
+        raise ValueError(
+            f"y must hold between 1 and {MAX_LEVELS:,} values of the outcome; got the shape "
+            f"{given.shape}."
+        )
+    return np.unique([float(check_number("Each value in y", value)) for value in given])
