@@ -3,11 +3,13 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from default.cases import QUARTILES, Case, assert_near, assert_same
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
+from hqte import HQTE, Profile
 from hqte.exceptions import BalanceWarning, DensityWarning, HQTEWarning
 
 SEEDS = range(5)
@@ -64,7 +66,7 @@ def test_levels_beyond_the_data(tau):
         results = plain(0).fit(tau)
     assert results.converged
     assert abs(results.params.item() - 1) < 5
-    assert 0.1 < results.bse.item() < np.inf
+    assert 1 < results.bse.item() / plain(0).fit(0.5).bse.item() * 2 < 20
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -158,3 +160,47 @@ def test_arms_on_very_different_scales(p):
     results = case.but(y=np.where(case.treated, 1e6 * case.y, case.y)).fit()
     assert_same(results.arm(0), case.fit().arm(0), within=0.5)
     assert_same(results.arm(1), case.fit().arm(1), 1e6, within=0.5)
+
+
+def confounded_frame():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1000)
+    t = x + rng.logistic(size=1000) > 0
+    return pd.DataFrame({"x": x, "t": t, "y": 2 * x + t + rng.normal(size=1000)})
+
+
+@pytest.mark.filterwarnings("ignore:.*far from its other values")
+@pytest.mark.parametrize("learner", ["auto", "linear"])
+@pytest.mark.parametrize(("row", "value"), [(0, 1e9), (3, -1e9), (3, 1e5)])
+def test_a_wild_row_that_obeys_the_model_does_no_harm(row, value, learner):
+    frame = confounded_frame()
+    frame.loc[row, ["x", "y"]] = value, frame.y[row] + 2 * (value - frame.x[row])
+    results = HQTE.from_formula("y ~ x | t", frame).fit(0.5, {"x": 0}, learner=learner)
+    assert results.params.item() == pytest.approx(1, abs=0.15)
+    assert results.bse.item() < 0.12
+
+
+@pytest.mark.filterwarnings("ignore:.*(far from its other values|hardly overlap)")
+@pytest.mark.parametrize(
+    ("column", "cause"),
+    [
+        (lambda f: 1.0 * (f.index < 4), "a handful of rows"),
+        (lambda f: np.exp(6 * f.x.iloc[::-1].to_numpy()), "a handful of rows"),
+        (lambda f: f.t * np.sin(f.index), "the control arm has next to no variation"),
+    ],
+)
+def test_a_slope_that_the_rows_cannot_tell_is_nan(column, cause):
+    frame = confounded_frame().assign(odd=column)
+    frame = frame.join(
+        pd.DataFrame(np.random.default_rng(1).normal(size=(1000, 60))).add_prefix("z")
+    )
+    with pytest.warns(BalanceWarning, match=f"NaN, because {cause}.* odd"):
+        results = HQTE.from_formula("y ~ . | t", frame).fit(0.5, Profile.coef("odd", "x"))
+    assert np.isnan(results.conf_int().to_numpy()).tolist() == [[True, True], [False, False]]
+
+
+@pytest.mark.parametrize("factor", [1e160, 1e-160])
+def test_extreme_units_of_a_curved_outcome(factor):
+    frame = confounded_frame().assign(y=lambda f: np.exp(f.y / 3))
+    fits = [HQTE.from_formula("y ~ x | t", frame.assign(y=frame.y * k)).fit() for k in (factor, 1)]
+    assert_same(*fits, factor)

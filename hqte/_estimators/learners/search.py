@@ -78,11 +78,9 @@ class TermSearch:
         self._screen.include(pool or ())
         self._only_columns = pool is None
         self._most_terms = int(np.clip(len(data.order) // _ROWS_PER_TERM, 1, _MOST_TERMS))
-        # An orthonormal basis keeps the digits of nearly collinear columns, as of a year's powers.
-        root = data.everyone.root
-        self._span = Span(data.everyone, data.everyone.columns, NO_INDICES, root[None] / norm(root))
+        self._spans = [_span_of_constant(data.everyone, rows) for rows in regression.strata]
         self.terms: list[Term] = []
-        self._values = np.empty((0, len(root)))
+        self._values = np.empty((0, len(data.order)))
         self.margin = 0.0  # by how much the |t| of a term passed its bar, while the formula stood
         self._protected: set[Term] = set()  # from pruning, which judges only the location
         self.finished = False  # whether no candidate is left that passes its test
@@ -90,13 +88,21 @@ class TermSearch:
 
     @property
     def columns(self) -> Indices:
-        return self._span.positions
+        """Those that some stratum fits, in the order of their entry."""
+        entered = np.concatenate([span.positions for span in self._spans])
+        return entered[np.sort(np.unique(entered, return_index=True)[1])]
 
     @property
     def regressors(self) -> Floats:
-        """A basis of the constant and the columns, and then the terms; (s, n)."""
-        root = self._data.everyone.root
-        return np.concatenate([self._span.basis * (norm(root) / root), self._values])
+        """The constant and the columns, and then the terms; (s, n).
+
+        Each stratum has its own basis of the former, which keeps the digits of nearly collinear
+        columns, and of one with a wild value.
+        """
+        lines = np.zeros((max(map(len, self._spans)), len(self._data.order)))
+        for span, rows in zip(self._spans, self._regression.strata, strict=True):
+            lines[: len(span), rows] = span.basis * (norm(span.rows.root) / span.rows.root)
+        return np.concatenate([lines, self._values])
 
     def run(self, rounds: int = _ROUNDS, *, formula_stands: bool = True) -> "TermSearch":
         """Add terms for up to so many rounds; it can be called again."""
@@ -142,7 +148,7 @@ class TermSearch:
         """Drop the terms that later ones have made redundant, the weakest first."""
         if len(self.terms) < 2 or self._protected.issuperset(self.terms):
             return self
-        regressors, first = self.regressors, len(self._span)
+        regressors, first = self.regressors, -len(self.terms)
         fit = self._regression.refit(regressors)
         inverses, coefs = [], []
         for s in self._regression.strata:
@@ -213,9 +219,15 @@ class TermSearch:
 
     def _add(self, columns: Indices, terms: Sequence[Term]) -> None:
         """A term brings its variables' own columns, so that their origins do not matter."""
-        self._span = self._span.extended(np.concatenate([columns, columns_in(terms)]), insist=True)
+        columns = np.concatenate([columns, columns_in(terms)])
+        self._spans = [span.extended(columns, insist=True) for span in self._spans]
         self._values = np.concatenate([self._values, self._screen.evaluate(terms)])
         self.terms += terms
+
+
+def _span_of_constant(everyone: Stratum, rows: slice) -> Span:
+    own = Stratum(everyone.columns.subset(rows), everyone.root[rows], None)
+    return Span(own, own.columns, NO_INDICES, own.root[None] / norm(own.root))
 
 
 def _is_column(term: Term) -> bool:

@@ -42,7 +42,6 @@ class OutcomeModel:
     scale: ScaleModel
     centre: Centre
     norms: Floats  # squared lengths of all the weighted columns
-    search_cost: float  # the share by which choosing columns has flattered the residuals
     inherited: Floats | None = None  # the first rows of ``products``, where they are known
 
     @property
@@ -130,12 +129,12 @@ class OutcomeModel:
         products = self._products_from_gram(span) if use_gram else self.products
         return replace(self, centre=centre, inherited=products)
 
-    def borrowing(self, positions: Indices, cost: float = 0.0) -> "OutcomeModel":
+    def borrowing(self, positions: Indices) -> "OutcomeModel":
         """This model with columns found elsewhere, unless the caller has set its threshold."""
         if self.arm.tuning.lam is not None:
             return self
         model = self.on(self.widened(positions))
-        return replace(model, search_cost=self.search_cost + cost, inherited=model.products)
+        return replace(model, inherited=model.products)
 
     def _products_from_gram(self, span: Span) -> Floats:
         """Take the added columns' rows of the Gram matrix through the steps of Gram-Schmidt."""
@@ -161,29 +160,27 @@ def fit_outcome_models(
     models = []
     for arm in arms:
         start = arm.across_clusters(np.arange(p) if few and arm.tuning.lam is None else found)
-        models.append(_select(arm, ScaleModel.constant(len(arm.y)), kept, start, 0.0))
+        models.append(_select(arm, ScaleModel.constant(len(arm.y)), kept, start))
     for _ in range(_PASSES):
         residuals = [model.studentised * model.scale.values for model in models]
         scales = fit_scale_models(everyone, arms, residuals, [model.scale for model in models])
         if not any(len(scale.positions) for scale in scales):
             break
         models = [
-            _select(model.arm, scale, kept, model.span.positions, model.search_cost)
+            _select(model.arm, scale, kept, model.span.positions)
             for model, scale in zip(models, scales, strict=True)
         ]
     return _share_columns(everyone, *models)
 
 
-def _select(
-    arm: Arm, scale: ScaleModel, kept: Indices, start: Indices, search_cost: float
-) -> OutcomeModel:
+def _select(arm: Arm, scale: ScaleModel, kept: Indices, start: Indices) -> OutcomeModel:
     columns = arm.columns.weighted(1 / scale.values)
     norms = columns.squared_norms()
     span = Span.empty(arm, columns).extended(kept, insist=True)
     # A column that changes the scale moves every quantile but one.
     span = span.extended(start, limit=LARGEST_SHARE * len(arm.y)).extended(scale.positions)
-    centre, cost = select(arm, 1 / scale.values, span, norms)
-    return OutcomeModel(arm, scale, centre, norms, search_cost + cost)
+    centre = select(arm, 1 / scale.values, span, norms)
+    return OutcomeModel(arm, scale, centre, norms)
 
 
 def _share_columns(
@@ -193,8 +190,8 @@ def _share_columns(
     for repeats in range(_JOINT_ROUNDS):
         centres = [model.centre for model in models]
         unexplained = models[0].unexplained + models[1].unexplained
-        joint, cost = select_jointly(everyone, centres, control.norms + treated.norms, unexplained)
-        models = [model.borrowing(joint, cost) for model in models]
+        joint = select_jointly(everyone, centres, control.norms + treated.norms, unexplained)
+        models = [model.borrowing(joint) for model in models]
         if len(joint) < (FALSE_JOINT_ENTRIES if repeats else 1):
             break
     return models

@@ -101,7 +101,7 @@ def _explaining(
     constant = columns.row_weight / np.linalg.norm(columns.row_weight)
     span = Span(rows, columns, NO_INDICES, constant[None]).extended(fitted)
     bar = np.array([threshold(false_entries, columns.shape[1])])
-    return significant(span, columns.squared_norms(), score[None], bar)[0]
+    return significant(span, columns.squared_norms(), score[None], bar)
 
 
 def _fit(rows: Stratum, size: Floats, positions: Indices) -> ScaleModel:

@@ -26,8 +26,8 @@ def threshold(false_entries: float, n_columns: int) -> float:
 
 def significant(
     span: Span, norms: Floats, scores: Floats, thresholds: Floats, unexplained: Floats | None = None
-) -> tuple[Indices, Floats]:
-    """Columns outside the span that explain one of the (k, n) scores, and their |t| to spare.
+) -> Indices:
+    """Columns outside the span that explain one of the (k, n) scores.
 
     ``norms`` are the columns' squared lengths, and ``unexplained`` what the span leaves of them,
     if that is known. Once a column is chosen, the others are judged by what they add to it.
@@ -40,7 +40,7 @@ def significant(
     scores /= np.maximum(spread, _NO_SCORE)[:, None]
     shortlist = _shortlist(span, norms, scores, thresholds, unexplained)
     block = span.remainder(span.columns.take(shortlist))
-    chosen, margins = [], []
+    chosen = []
     while len(shortlist):
         squared = sum_of_squares(block)
         eligible = squared > NOTHING_NEW * norms[shortlist]
@@ -51,12 +51,11 @@ def significant(
             break
         best = margin.argmax()
         chosen.append(shortlist[best])
-        margins.append(margin[best])
         scores = scores - np.outer(scores @ directions[best], directions[best])
         margin[best] = 0.0
         shortlist, block = shortlist[margin > 0], block[margin > 0]
         block -= np.outer(block @ directions[best], directions[best])
-    return np.array(chosen, np.intp), np.array(margins)
+    return np.array(chosen, np.intp)
 
 
 def _shortlist(

@@ -30,8 +30,6 @@ _CENTRE_WIDTH = 2.0
 CLIP = 3.0
 # Residuals are in units of the outcome's spread; those that agree to this many digits are tied.
 _DIGITS = 10
-# The chance that an entry was luck falls by about e for each half standard error it has to spare.
-_LUCK_DECAY = 2.0
 
 
 @dataclass(frozen=True)
@@ -50,36 +48,29 @@ def entry_threshold(arm: Arm) -> float:
     return threshold(FALSE_ENTRIES, arm.columns.shape[1])
 
 
-def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Centre, float]:
-    """Grow the span until no column explains the ranks of what is left.
-
-    Also return the share of the residual variance that lucky entries are likely to have taken.
-    """
+def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> Centre:
+    """Grow the span until no column explains the ranks of what is left."""
     bar = entry_threshold(arm)
     thresholds = bar + np.array([0, _TAIL_MARGIN, _TAIL_MARGIN, _TAIL_MARGIN])
-    centre, cost = fit_centre(arm, precision, span), 0.0
+    centre = fit_centre(arm, precision, span)
     for _ in range(_ROUNDS):
         stage("selecting columns")
         scores = _rank_scores(centre.residual, arm.root**2)
         if not arm.has_intercept:
             # Ranks are blind to the level, so columns that add up to a constant are sought too.
             scores = np.vstack([scores, precision])
-        chosen, margin = significant(centre.span, norms, scores, thresholds[: len(scores)])
+        chosen = significant(centre.span, norms, scores, thresholds[: len(scores)])
         span = centre.span.extended(chosen, limit=LARGEST_SHARE * len(arm.y))
         if len(span) == len(centre.span):
             break
-        cost += _search_cost(bar, margin[np.isin(chosen, span.positions)], len(arm.y))
         centre = fit_centre(arm, precision, span)
-    return centre, cost
+    return centre
 
 
 def select_jointly(
     everyone: Stratum, centres: list[Centre], norms: Floats, unexplained: Floats
-) -> tuple[Indices, float]:
-    """Columns that move both arms' outcomes alike, too weakly for either to tell alone.
-
-    Also return what the search costs, as `select` does.
-    """
+) -> Indices:
+    """Columns that move both arms' outcomes alike, too weakly for either to tell alone."""
     stage("selecting columns for both arms")
     spans = [centre.span for centre in centres]
     row_weight = np.concatenate([span.columns.row_weight for span in spans])
@@ -92,12 +83,7 @@ def select_jointly(
     weights = np.split(everyone.root**2, [len(centres[0].residual)])
     ranks = [_rank_scores(c.residual, w)[:1] for c, w in zip(centres, weights, strict=True)]
     bar = threshold(FALSE_JOINT_ENTRIES, len(norms))
-    chosen, margin = significant(both, norms, np.hstack(ranks), np.array([bar]), unexplained)
-    return chosen, _search_cost(bar, margin, len(row_weight))
-
-
-def _search_cost(bar: float, margin: Floats, n: int) -> float:
-    return float(bar**2 * np.exp(-_LUCK_DECAY * margin).sum() / n)
+    return significant(both, norms, np.hstack(ranks), np.array([bar]), unexplained)
 
 
 def fit_centre(arm: Arm, precision: Floats, span: Span) -> Centre:

@@ -18,6 +18,9 @@ from hqte._typing import Floats, Indices, Mask
 _CONSTANT_TOLERANCE = 1e-13
 # A column is rare if it lives on at most this many rows of both arms, and this share of them.
 _HANDFUL, _RARE_SHARE = 5.0, 0.03
+# Where a few rows make the others' deviations less than this share of the standard one, those
+# others give the column its units: else it would pass for a constant among them.
+_SWAMPED = 1e-3
 # Rows whose random mixtures of standardised columns agree to this many digits are the same.
 _SAME_DIGITS = 10
 # A column marks one cluster if that holds more than this share of its variance.
@@ -70,6 +73,11 @@ def measure_units(sample: Sample) -> Units:
     scale = np.where(constant, size, size * np.sqrt(second))
     # For a centred dummy of m rows, n first^2 / (4 second) is m.
     rare = n * first**2 <= 4 * min(_HANDFUL, _RARE_SHARE * n) * second
+    for j in np.flatnonzero(rare & ~constant) if intercept is not None else ():
+        (column,) = exog.take(np.array([j]))
+        bulk = np.median(np.abs(column - (middle := np.median(column))))
+        if 0 < bulk < _SWAMPED * scale[j]:
+            centre[j], scale[j] = middle, bulk
     span = np.where(constant, 1.0, (high - low) / scale)
     median = float(np.median(sample.endog))
     y_scale = typical_deviation(sample.endog)

@@ -21,7 +21,7 @@ from hqte._estimators.rank_score.omitted import (
 )
 from hqte._estimators.rank_score.refit import Refit, refit
 from hqte._estimators.rank_score.robust import InverseWeights
-from hqte._estimators.rank_score.support import support_concerns
+from hqte._estimators.rank_score.support import support_concerns, unmatched_contrast
 from hqte._estimators.rank_score.variance import loadings_and_influence
 from hqte._estimators.records import ArmFit, Settings
 from hqte._progress import stage
@@ -62,7 +62,7 @@ class Debiaser:
         self._omitted = [estimate_omitted_signal(model) for model in self._models]
         self._refits: list[dict[tuple[bytes, bool], tuple[OutcomeModel, Refit]]] = [{}, {}]
         self._score_covs = [
-            score_covariance(self._tau, relative_widths(model.n_effective)[0])
+            score_covariance(self._tau, relative_widths(model.n_effective)[1])
             for model in self._models
         ]
 
@@ -161,7 +161,7 @@ class Debiaser:
         names = outcome.data.sample.column_names
         biases = weights.balance.gap * self._omitted[d].plausible_slopes
         biases[model.span.positions] = 0.0
-        return ArmFit(
+        fit = ArmFit(
             estimate=pilot + correction * aim.unit,
             loading=loading * aim.unit,
             influence=influence * aim.unit,
@@ -176,6 +176,9 @@ class Debiaser:
             column_biases=biases[: outcome.n_own] * aim.unit,
             level=units.level(z) if outcome.transform else None,
         )
+        if cause := unmatched_contrast(ARM_NAMES[d], names, units, aim.vector, weights):
+            return replace(fit, estimate=np.full(len(tau), np.nan), concerns=(cause,))
+        return fit
 
     def _on_own_scale(
         self, target: Target, aim: Aim, model: OutcomeModel, coef: Floats, u: Floats

@@ -15,7 +15,7 @@ REFERENCE_ROWS = 200
 _WIDE, _NARROW = 0.8, 0.55
 # Smoothed scores of close levels differ so little that terms of higher order decide. This share
 # of the exact scores' covariance stands for those terms, and keeps tests across levels honest.
-_EXACT_SHARE = 1 / 3
+_EXACT_SHARE = 0.1
 # Standard normal errors on which the scores' covariance is integrated.
 _ERRORS = np.linspace(-6, 6, 601)
 

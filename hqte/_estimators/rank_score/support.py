@@ -4,7 +4,7 @@ import numpy as np
 
 from hqte._concerns import Concern
 from hqte._estimators.checks import FEWEST_IN_TAIL
-from hqte._estimators.concerns import thin_tail, unsupported_profile
+from hqte._estimators.concerns import some_of, thin_tail, unsupported_profile
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.standard import Units, carried_by
 from hqte._estimators.rank_score.balance import Weights
@@ -16,6 +16,8 @@ from hqte._typing import Floats, Indices
 _SIZEABLE_BIAS = 0.9
 # With fewer rows than this expected on the short side of the quantile, no normal law holds.
 _FEWEST_BEYOND = 1.5
+# Weights that match less than this share of a contrast leave it at about zero, whatever the data.
+_HARDLY_MATCHED = 0.1
 # This many support any level from 0.05 to 0.95; beyond those the level is at fault.
 _MANY_ROWS = 30
 
@@ -50,6 +52,24 @@ def support_concerns(
         )
         return [unsupported_profile(finding, columns or ["the weights of the rows"])]
     return []
+
+
+def unmatched_contrast(
+    arm_name: str, names: tuple[str, ...], units: Units, z: Floats, weights: Weights
+) -> Concern | None:
+    """The reason why an arm says nothing of the contrast ``z``, in standard units, if so."""
+    missed = (weights.balance.gap + weights.forgone) @ z
+    if units.level(z) or missed <= (1 - _HARDLY_MATCHED) * (z @ z):
+        return None
+    columns = np.flatnonzero(np.abs(z) >= np.abs(z).max() / 2)
+    cause = (
+        "a handful of rows hold nearly all the variation of"
+        if units.rare[columns].all()
+        else f"the {arm_name} arm has next to no variation, beyond that of the other columns, in"
+    )
+    finding = f"the estimate is NaN, because {cause} {some_of([names[j] for j in columns])}"
+    remedy = "Merge rare categories, transform a long-tailed column, or name the column in keep."
+    return Concern("balance", finding, remedy)
 
 
 def _concentrating(model: OutcomeModel, weights: Weights, intercept: int | None) -> Indices:

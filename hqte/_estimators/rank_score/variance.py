@@ -8,7 +8,7 @@ from hqte._estimators.rank_score.refit import Refit
 from hqte._typing import Floats
 
 # A 95% Student interval's squared length grows by this much per unit of relative variance in a
-# standard error that two arms estimate.
+# standard error that two arms estimate. It matters only far out in a tail.
 _STUDENT = 2.4
 # Inverting a noisy Jacobian inflates a sandwich by about three times the noise. Only half of that
 # is taken off, as left-out residuals already hold the estimate's own second-order error.
@@ -31,11 +31,11 @@ def loadings_and_influence(
     exact = loading_variance(tau, loading)
     observed = sum_of_squares(influence)
 
-    formula = exact * fit.variance_kept * _informative_weights(fit.narrow_score, root)
+    formula = exact * fit.variance_kept
     mean_leverage = ratio(u**2 @ model.leverage, sum_of_squares(u))
     sandwich = observed / (1 + _INVERSION * fit.jacobian.noise * mean_leverage)
     variance = np.maximum(sandwich, (formula + sandwich) / 2)
-    variance *= (1 + _STUDENT * fit.sparsity.relative_variance) * (1 + model.search_cost)
+    variance *= 1 + _STUDENT * fit.sparsity.relative_variance
     loading *= np.sqrt(ratio(variance, exact))[:, None]
     influence *= np.sqrt(ratio(variance, observed))[:, None]
     return loading, influence
@@ -53,9 +53,3 @@ def _sandwich_influence(model: OutcomeModel, fit: Refit, u: Floats) -> Floats:
     slopes = correction + np.einsum("tjk,tk->tj", fit.jacobian.inverse, target) @ basis
     level = np.outer(along / fit.jacobian.along_shift, fit.shift)
     return slopes * fit.wide_score + level * fit.narrow_score
-
-
-def _informative_weights(score: Floats, root: Floats) -> Floats:
-    """How much more the scores vary in the heavily weighted rows than in the population."""
-    weight = root**2
-    return ratio(score**2 @ weight / (weight @ weight), sum_of_squares(score) / weight.sum())
