@@ -1,7 +1,7 @@
 """The fit of conditional effects: prepare the estimator, fit each profile, and gather."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from hqte._concerns import Concern
 from hqte._data.profiles.captions import captions
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Target
-from hqte._estimators import prepare
+from hqte._estimators import Checked, prepare
 from hqte._estimators.records import ArmFit, CrossValidation, Estimator, Settings
 from hqte._inference.bootstrap import Replicate
 from hqte._inference.effects import Effects
@@ -64,6 +64,7 @@ class Details:
     z: Floats  # (K, p)
     arms: tuple[tuple[ArmDetails, ...], ...]  # by profile, then by arm
     captions: tuple[str, ...]  # what plots and warnings call the profiles
+    targets: tuple[Target, ...] = ()  # a saved file does not hold them
 
 
 class Fitter:
@@ -81,12 +82,23 @@ class Fitter:
         design = self.setup.design_for("at()")
         with one_blas_thread():
             targets = design.resolve_targets(z)
+        effects, details = self.fit_targets(targets)
+        return effects, replace(details, captions=captions(design.variables, z, details.captions))
+
+    def fit_targets(self, targets: list[Target]) -> tuple[Effects, Details]:
+        """Fit profiles that are already resolved. Their labels serve as captions."""
+        with one_blas_thread():
             self._check_size(len(targets))
             cells, arms = zip(*self._fit_profiles(targets), strict=True)
         labels, tau = [target.label for target in targets], np.array(self.settings.tau)
         effects = self.setup.infer(labels, tau, cells, partial(_refit, self.settings, targets))
         vectors = np.array([target.vector for target in targets])
-        return effects, Details(vectors, arms, captions(design.variables, z, labels))
+        return effects, Details(vectors, arms, tuple(labels), tuple(targets))
+
+    @property
+    def method(self) -> Estimator:
+        """The prepared method, without the checks that its fits pass through."""
+        return self._estimator.method
 
     def _fit_profiles(self, targets: list[Target]) -> list[tuple[Cell, tuple[ArmDetails, ...]]]:
         clustered = None if self.setup.clusters is None else self.setup.sample
@@ -97,7 +109,7 @@ class Fitter:
         return self.setup.map(_fit_profile, work, len(targets), "Profiles")
 
     @cached_property
-    def _estimator(self) -> Estimator:
+    def _estimator(self) -> Checked:
         return prepare(self.setup.sample, self.settings)
 
     def _check_size(self, n_profiles: int) -> None:
@@ -146,6 +158,8 @@ def _refit(settings: Settings, targets: Sequence[Target], resample: Sample) -> l
 
 
 def _influence(work: _Work, d: int, fit: ArmFit) -> Influence:
+    if not fit.within_arm:
+        return Influence(fit.estimate, fit.influence, loading=fit.loading, bias=fit.bias)
     bridge = np.minimum.outer(work.tau, work.tau) - np.outer(work.tau, work.tau)
     return Influence(
         fit.estimate,

@@ -11,12 +11,12 @@ from hqte._estimators.records import ArmFit, Estimator, Settings
 from hqte._estimators.refusals import check_sample
 
 
-def prepare(sample: Sample, settings: Settings) -> Estimator:
+def prepare(sample: Sample, settings: Settings) -> "Checked":
     """Do all of a method's work that does not depend on the profile."""
     check_sample(sample, settings)
     method = _method_for(sample, settings)
     checks = ArmChecks(sample, settings, 0), ArmChecks(sample, settings, 1)
-    return _Checked(method(sample, settings), checks)
+    return Checked(method(sample, settings), checks)
 
 
 def _method_for(sample: Sample, settings: Settings) -> Callable[[Sample, Settings], Estimator]:
@@ -31,7 +31,7 @@ def _method_for(sample: Sample, settings: Settings) -> Callable[[Sample, Setting
     raise ValueError(f"fit() does not allow for {' together with '.join(roles)}.")
 
 
-class _Checked:
+class Checked:
     """A method whose fits pass through the checks that all methods share."""
 
     def __init__(self, method: Estimator, checks: tuple[ArmChecks, ArmChecks]) -> None:

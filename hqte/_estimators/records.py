@@ -88,6 +88,8 @@ class ArmFit:
     bias: Floats | None = None
     # (p,): the bias that each unselected column may leave, its imbalance times a plausible slope
     column_biases: Floats | None = None
+    # If not, ``loading`` and ``influence`` run over all rows of the sample, and give no kernel.
+    within_arm: bool = True
     level: float | None = None  # `people`, where the weights add up to that only roughly
     # Labels and values for the summary, such as ("Share censored", "31%"). They are saved.
     facts: tuple[tuple[str, str], ...] = ()

@@ -148,6 +148,19 @@ def _require_rowwise(factor: Factor, coded: CodedFactor, sample: RawColumns) -> 
             )
 
 
+def columns_of(covariates: Covariates, name: Any, argument: str) -> list[int]:
+    """Every design column that a raw variable enters; or else those of a term or a column."""
+    variables = covariates.variables
+    if variables.source is None or not isinstance(name, str) or name not in variables.raw:
+        return list(covariates.find_columns([name], argument))
+    return [
+        j
+        for block in _layout(covariates, variables.source).blocks
+        if any(name in factor.variables for factor in block.contrasts)
+        for j in range(block.columns.start, block.columns.stop)
+    ]
+
+
 def _layout(covariates: Covariates, source: FormulaSource) -> Layout:
     """The formula's layout; after loading, it is rebuilt and must give the stored design."""
     if source.layout is None:

@@ -51,7 +51,7 @@ def fit_propensity(
 
     All shapes of the variables in ``pool`` are tried too. With None, only columns enter.
     """
-    logit = _Logit(label[data.order], data.sample.weights[data.order])
+    logit = Logit(label[data.order], data.sample.weights[data.order])
     search = TermSearch(data, logit, NO_INDICES, pool, _FALSE_ENTRIES).run()
     if learner is not None:
         search.try_predictions(learner.treatment(label))
@@ -66,7 +66,9 @@ def fit_propensity(
     return Propensity(search.columns, tuple(search.terms), coef)
 
 
-class _Logit:
+class Logit:
+    """A weighted logit, which the search refits, or which is fitted once on given regressors."""
+
     strata: Sequence[slice] = (slice(None),)
 
     def __init__(self, label: Mask, weights: Floats) -> None:
