@@ -1,7 +1,8 @@
 """Rerun the two tables and two figures of Giessing and Wang (2023), for every method.
 
-    python -m benchmarks.article                                 # all; resumes where it stopped
-    python -m benchmarks.article --methods rank-score --fresh    # one method again
+    python -m benchmarks.article                         # all; resumes where it stopped
+    python -m benchmarks.article --methods rank-score    # only the default; --fresh starts anew
+    python -m benchmarks.article --methods               # only write up the draws that are kept
 
 The tables go to docs/tables and the figures to docs/figures, once every method has draws.
 """
@@ -27,38 +28,42 @@ DOCS = Path(__file__).parents[1] / "docs"
 @dataclass(frozen=True)
 class Method:
     options: dict[str, Any]
-    draws: int
+    draws: int = 200
+    reading: str = "tables"
 
 
-# The labels are those of the article's table.
+# But for the first and the last, the labels are those of the article's tables.
 METHODS = {
-    "oracle": Method({"method": "oracle"}, 1000),
-    "refit": Method({"method": "refit"}, 200),
-    "lasso": Method({"method": "lasso"}, 200),
-    "debiased-lasso": Method({"method": "debiased-lasso"}, 200),
-    "rank-1se": Method({"method": "published", "gamma": "1se"}, 200),
-    "rank-2se": Method({"method": "published", "gamma": "2se"}, 200),
-    "rank-score": Method({"method": "rank-score"}, 500),
+    "printed": Method({"method": "published", "gamma": "1se"}, draws=100, reading="printed"),
+    "rank-1se": Method({"method": "published", "lam": "half", "gamma": "1se"}),
+    "rank-2se": Method({"method": "published", "lam": "half", "gamma": "2se"}),
+    "debiased-lasso": Method({"method": "debiased-lasso", "lam": "half"}),
+    "lasso": Method({"method": "lasso", "lam": "half"}),
+    "refit": Method({"method": "refit", "lam": "half"}),
+    "oracle": Method({"method": "oracle"}, draws=1000),
+    "rank-score": Method({"method": "rank-score"}),
 }
 
 TABLE_SIZE, FIGURE_SIZE = (600, 400), (1000, 600)
 FIGURE_DESIGNS = ("homoscedastic-sparse-4-sparse", "heteroscedastic-sparse-4-sparse")
+FIGURE_DRAWS = 100
 
 Cell = tuple[str, int, int]  # design, rows, columns
 
 
 def cells(label: str) -> list[Cell]:
-    """The oracle runs where the article has it; the figures show one cross-validation rule."""
+    """The oracle runs where the article has it; the figures show some of the methods."""
     published = article_tables.read_published().reset_index()
     if label == "oracle":
         published = published[published["method"] == label]
     tables = [(design, *TABLE_SIZE) for design in published["design"].unique()]
-    return tables + [(design, *FIGURE_SIZE) for design in FIGURE_DESIGNS if label != "rank-2se"]
+    figures = [(design, *FIGURE_SIZE) for design in FIGURE_DESIGNS]
+    return tables + figures if label in article_figures.STYLES else tables
 
 
 def draw(label: str, cell: Cell, rng: np.random.Generator) -> pd.DataFrame:
-    methods = {label: METHODS[label].options}
-    return monte_carlo(*cell, tau=LEVELS, methods=methods, reps=1, rng=rng)
+    methods, reading = {label: METHODS[label].options}, METHODS[label].reading
+    return monte_carlo(*cell, reading=reading, tau=LEVELS, methods=methods, reps=1, rng=rng)
 
 
 def cache_name(label: str, cell: Cell) -> str:
@@ -66,8 +71,8 @@ def cache_name(label: str, cell: Cell) -> str:
 
 
 def run(label: str, draws: int | None, n_jobs: int, fresh: bool) -> None:
-    count = draws or METHODS[label].draws
     for cell in cells(label):
+        count = draws or (FIGURE_DRAWS if cell[0] in FIGURE_DESIGNS else METHODS[label].draws)
         name, function = cache_name(label, cell), functools.partial(draw, label, cell)
         # One stream for each design, so that all methods see the same samples.
         run_draws(name, function, count, SEED, n_jobs, stream=cell[0], fresh=fresh)

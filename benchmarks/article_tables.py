@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from benchmarks.study import markdown_table
 from hqte.simulation import summarize
@@ -17,20 +18,17 @@ NAMES = {
     "debiased-lasso": "Debiased lasso",
     "rank-1se": "Published, 1SE",
     "rank-2se": "Published, 2SE",
+    "printed": "Published, 1SE, all as printed",
     "rank-score": "Default",
 }
+# The article has no rows for these runs, so they are set against its 1SE rows.
+OWN_RUNS = ("printed", "rank-score")
 MEASURES = {"sqrt_n_bias": ("√n bias", 1), "n_var": ("n variance", 1), "coverage": ("coverage", 2)}
-
-# The article's text says 2,000 draws and its captions 1,000, which its standard errors bear out.
-PUBLISHED_DRAWS = 1000
-# A difference of more combined Monte Carlo errors than this is no accident.
-ERRORS_TOLERATED = 3
 
 
 def read_published() -> pd.DataFrame:
     table = pd.read_csv(PUBLISHED, comment="#")
     table["design"] = table[["noise", "theta", "norm", "z"]].astype(str).agg("-".join, axis=1)
-    table["coverage_mcse"] = np.sqrt(table["coverage"] * (1 - table["coverage"]) / PUBLISHED_DRAWS)
     return table.set_index(KEY)
 
 
@@ -48,7 +46,7 @@ def in_article_units(draws: pd.DataFrame) -> pd.DataFrame:
 
 def mse_ratio(ours: pd.DataFrame, theirs: pd.DataFrame) -> float:
     """The geometric mean, over our cells, of our mean squared error divided by theirs."""
-    top, bottom = (t["sqrt_n_bias"] ** 2 + t["n_var"] for t in (ours, theirs.loc[ours.index]))
+    top, bottom = (t["sqrt_n_bias"] ** 2 + t["n_var"] for t in (ours, theirs))
     return float(np.exp(np.log(top / bottom).mean()))
 
 
@@ -56,7 +54,7 @@ def write_up(draws: pd.DataFrame) -> dict[str, str]:
     """Return each table's text by its name."""
     ours, theirs = in_article_units(draws), read_published()
     tables = {noise: side_by_side(ours, theirs, noise) for noise in theirs["noise"].unique()}
-    return {**tables, "oracle": oracle_check(ours, theirs), "overview": overview(ours, theirs)}
+    return {**tables, "overview": overview(ours, theirs)}
 
 
 def side_by_side(ours: pd.DataFrame, theirs: pd.DataFrame, noise: str) -> str:
@@ -76,38 +74,28 @@ def side_by_side(ours: pd.DataFrame, theirs: pd.DataFrame, noise: str) -> str:
     return "\n".join(blocks)
 
 
-def oracle_check(ours: pd.DataFrame, theirs: pd.DataFrame) -> str:
-    """How far the oracle is from the article's, in combined Monte Carlo errors."""
-    own = ours[ours.index.isin(["oracle"], "method")]
-    other = theirs.loc[own.index]
-    table = own.index.to_frame()[["design", "tau"]].set_axis(["Design", "τ"], axis=1)
-    agrees = pd.Series(True, own.index)
-    for column, error in (("n_var", "var_mcse"), ("coverage", "coverage_mcse")):
-        distance = (own[column] - other[column]) / np.hypot(own[error], other[error])
-        table[f"Gap in {MEASURES[column][0]}"] = distance.map("{:+.1f}".format)
-        agrees &= distance.abs() <= ERRORS_TOLERATED
-    table[f"Both within {ERRORS_TOLERATED}"] = agrees.map({True: "yes", False: "**no**"})
-    return markdown_table(table)
-
-
 def overview(ours: pd.DataFrame, theirs: pd.DataFrame) -> str:
-    """A line for each method. The default is set against the article's 1SE rows."""
+    """A line for each method, with a figure for each of the article's two tables."""
     rows = []
     for method, name in NAMES.items():
+        other = theirs.xs("rank-1se" if method in OWN_RUNS else method)
         own = ours.xs(method)
-        other = theirs.xs("rank-1se" if method == "rank-score" else method)
-        mine, printed = own["coverage"], other["coverage"]
-        rows.append(
-            {
-                "Method": name,
-                "Draws a cell": own["reps"].min(),
-                "Mean coverage": f"{mine.mean():.3f} ({printed.mean():.3f})",
-                "Lowest coverage": f"{mine.min():.2f} ({printed.min():.2f})",
-                "Mean squared error, ours / theirs": f"{mse_ratio(own, other):.2f}",
-                "Draws that warned": f"{own['warned'].mean():.1%}",
-            }
-        )
+        tables = [other[other["noise"] == noise] for noise in theirs["noise"].unique()]
+        figures = pd.DataFrame([_compare(own.loc[table.index], table) for table in tables])
+        rows.append({"Method": name, "Draws": own["reps"].min(), **figures.agg(" / ".join)})
     return markdown_table(pd.DataFrame(rows))
+
+
+def _compare(ours: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, str]:
+    bias_gap = (ours["sqrt_n_bias"] - theirs["sqrt_n_bias"]).abs().mean()
+    std_error = ours["length"] / (2 * ndtri(0.975))
+    return {
+        "MSE ratio": f"{mse_ratio(ours, theirs):.2f}",
+        "Gap in √n bias": f"{bias_gap:.1f}",
+        "SE ÷ SD": f"{(std_error / np.sqrt(ours['variance'])).mean():.2f}",
+        "Coverage": f"{ours['coverage'].mean():.2f}",
+        "Article's coverage": f"{theirs['coverage'].mean():.2f}",
+    }
 
 
 def _designs(table: pd.DataFrame, noise: str) -> pd.Index:
