@@ -9,6 +9,7 @@ from hqte._data import Profile
 from hqte._model import HQTE
 from hqte._results.conditional import HQTEResults
 from hqte._results.distribution import DistributionResults
+from hqte._results.modifiers import ModifierResults
 from hqte._results.unconditional import QTEResults
 from hqte._results.uniform import UniformTestResults
 
@@ -18,6 +19,7 @@ __all__ = [
     "HQTE",
     "DistributionResults",
     "HQTEResults",
+    "ModifierResults",
     "Profile",
     "QTEResults",
     "UniformTestResults",

@@ -9,6 +9,7 @@ import numpy as np
 
 from hqte._arrays import norms
 from hqte._concerns import Concern
+from hqte._data.profiles.along import Axis, targets_along
 from hqte._data.profiles.captions import captions
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Target
@@ -65,6 +66,7 @@ class Details:
     arms: tuple[tuple[ArmDetails, ...], ...]  # by profile, then by arm
     captions: tuple[str, ...]  # what plots and warnings call the profiles
     targets: tuple[Target, ...] = ()  # a saved file does not hold them
+    axis: Axis | None = None  # of profiles along a variable
 
 
 class Fitter:
@@ -75,7 +77,7 @@ class Fitter:
 
     def __getstate__(self) -> dict[str, Any]:
         # The estimator is large, and preparing it again gives the same one.
-        return {name: value for name, value in vars(self).items() if name != "_estimator"}
+        return {name: value for name, value in vars(self).items() if name != "estimator"}
 
     def fit(self, z: Any) -> tuple[Effects, Details]:
         """Fit the profiles that ``z`` stands for."""
@@ -85,32 +87,47 @@ class Fitter:
         effects, details = self.fit_targets(targets)
         return effects, replace(details, captions=captions(design.variables, z, details.captions))
 
+    def fit_along(self, variable: Any, grid: Any, by: Any) -> tuple[Effects, Details]:
+        """Fit a profile for each value of a variable, in each subgroup."""
+        covariates = self.setup.design_for("along()").covariates
+        with one_blas_thread():
+            targets, axis = targets_along(covariates, variable, grid, by)
+        effects, details = self.fit_targets(targets)
+        return effects, replace(details, axis=axis)
+
     def fit_targets(self, targets: list[Target]) -> tuple[Effects, Details]:
         """Fit profiles that are already resolved. Their labels serve as captions."""
         with one_blas_thread():
             self._check_size(len(targets))
             cells, arms = zip(*self._fit_profiles(targets), strict=True)
-        labels, tau = [target.label for target in targets], np.array(self.settings.tau)
+        labels, tau = tuple(target.label for target in targets), np.array(self.settings.tau)
         effects = self.setup.infer(labels, tau, cells, partial(_refit, self.settings, targets))
         vectors = np.array([target.vector for target in targets])
-        return effects, Details(vectors, arms, tuple(labels), tuple(targets))
+        return effects, Details(vectors, arms, labels, tuple(targets))
 
     @property
     def method(self) -> Estimator:
         """The prepared method, without the checks that its fits pass through."""
-        return self._estimator.method
+        return self.estimator.method
 
     def _fit_profiles(self, targets: list[Target]) -> list[tuple[Cell, tuple[ArmDetails, ...]]]:
         clustered = None if self.setup.clusters is None else self.setup.sample
         with showing_stages(self.setup.progress):
-            work = _Work(self._estimator, np.array(self.settings.tau), targets, clustered)
+            work = _Work(self.estimator, np.array(self.settings.tau), targets, clustered)
             if len(targets) == 1:
                 return [_fit_profile(work, 0)]
         return self.setup.map(_fit_profile, work, len(targets), "Profiles")
 
     @cached_property
-    def _estimator(self) -> Checked:
+    def estimator(self) -> Checked:
         return prepare(self.setup.sample, self.settings)
+
+    @cached_property
+    def overall(self) -> tuple[Floats, tuple[Concern, ...]]:
+        """The effect at the mean profile, (T,), and the concerns about it."""
+        (target,) = self.setup.design_for("This").resolve_targets(None)
+        control, treated = self.estimator.fit(target)
+        return treated.estimate - control.estimate, control.concerns + treated.concerns
 
     def _check_size(self, n_profiles: int) -> None:
         model, reps = self.setup.description, self.setup.covariance.reps or 0

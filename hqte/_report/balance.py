@@ -96,7 +96,7 @@ def plot_balance(
 ) -> "Figure":
     """The worst balanced columns of each profile, before and after weighting."""
     shown = [_worst_columns(balance) for balance in balances]
-    names = [[_shorten(columns[j]) for j in own] for own in shown]
+    names = [[shorten(columns[j]) for j in own] for own in shown]
     width = BALANCE_FRAME[0] + LETTER_WIDTH * max(len(name) for own in names for name in own)
     height = BALANCE_FRAME[1] + ROW_HEIGHT * len(shown[0])
     canvas = Canvas(len(titles), ax, panel_size=(width, height))
@@ -135,7 +135,7 @@ def _draw_balance(panel: "Axes", before: Floats, after: Floats) -> list[Any]:
     return handles
 
 
-def _shorten(name: str) -> str:
+def shorten(name: str) -> str:
     """Both ends of a long name, since an interaction's terms differ at either."""
     name, half = one_line(name), MAX_NAME_LENGTH // 2
     return name if len(name) <= MAX_NAME_LENGTH else f"{name[:half]}\u2026{name[-half + 1 :]}"

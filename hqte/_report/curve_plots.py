@@ -23,6 +23,7 @@ MAX_MARKED_LEVELS = 12  # more markers than this would hide the line
 MAX_OVERLAID = 12  # more curves than this cannot be told apart
 OVERLAID_OPACITY = 0.6  # of the usual, where several curves' bands cover each other
 DODGE = 0.06  # between overlaid curves at a single level
+BARS_SHARE = 0.7  # of the room between two categories, over which their bars are spread
 
 WARNED_LABEL = "Has a warning"
 WARNED_STYLE: dict[str, Any] = {"marker": "x", "color": "black", "markersize": 7, "linestyle": ""}
@@ -69,20 +70,25 @@ def draw_panels(
     names: Sequence[str],
     alpha: float,
     zero_line: bool,
+    joined: bool = True,
 ) -> None:
-    """Draw in each panel the curves at some positions, whose ``names`` go in the legend."""
+    """Draw in each panel the curves at some positions, whose ``names`` go in the legend.
+
+    Unless they are ``joined``, the estimates stand side by side at each x, as bars.
+    """
     if len(names) > MAX_OVERLAID:
         raise ValueError(
             f"A panel takes at most {MAX_OVERLAID} curves, and there are {len(names)}. "
             "Choose some with profile=, or fit fewer."
         )
     fade = 1.0 if len(names) == 1 else OVERLAID_OPACITY
-    shifts = (np.arange(len(names)) - (len(names) - 1) / 2) * DODGE * (len(x) == 1)
+    step = DODGE * (len(x) == 1) if joined else BARS_SHARE / len(names)
+    shifts = (np.arange(len(names)) - (len(names) - 1) / 2) * step
     for panel, own in zip(canvas.panels, panels, strict=True):
         if zero_line:
             panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":", zorder=1.5)
         drawn = [
-            _draw(panel, x + shift, curves, k, *style, fade)
+            _draw(panel, x + shift, curves, k, *style, fade, joined)
             for k, shift, style in zip(own, shifts, styles(len(names)), strict=True)
         ]
     kinds = list(reversed(curves.limits))
@@ -127,16 +133,17 @@ def _draw(
     dashes: str,
     marker: str,
     fade: float = 1.0,
+    joined: bool = True,
 ) -> tuple[Any, dict[str, Any]]:
     bands: dict[str, Any] = {}
     for kind, limits in curves.limits.items():
         lower, upper = limits[k].T
         style: dict[str, Any] = {"color": colour, "alpha": OPACITY[kind] * fade}
-        if len(x) > 1:
+        if len(x) > 1 and joined:
             bands[kind] = panel.fill_between(x, lower, upper, linewidth=0, **style)
         # An estimate without neighbours, as between two that are NaN, has no area to fill.
         known = np.pad(~np.isnan(lower), 1)
-        alone = known[1:-1] & ~known[:-2] & ~known[2:]
+        alone = known[1:-1] & ~((known[:-2] | known[2:]) & joined)
         if alone.any() or len(x) == 1:
             bars = panel.vlines(x[alone], lower[alone], upper[alone], lw=BAR_WIDTH[kind], **style)
             bands.setdefault(kind, bars)
@@ -144,9 +151,9 @@ def _draw(
         x,
         curves.estimate[k],
         color=colour,
-        linestyle=dashes,
+        linestyle=dashes if joined else "",
         linewidth=1.6,
-        marker=marker if len(x) <= MAX_MARKED_LEVELS else "",
+        marker=marker if len(x) <= MAX_MARKED_LEVELS or not joined else "",
         markersize=4,
     )
     if curves.warned is not None and (warned := curves.warned[k]).any():

@@ -11,7 +11,12 @@ SUMMARY_COLUMNS = ["coef", "std err", "z", "P>|z|", "Conf. Int. Low", "Conf. Int
 
 def estimate_index(estimates: Estimates, noun: str, *inner: pd.Index) -> pd.MultiIndex:
     """Cells in the user's order, then levels, then any further labels."""
-    levels = [pd.Index(list(estimates.cells), name=noun), level_index(estimates), *inner]
+    return product_index(
+        [pd.Index(list(estimates.cells), name=noun), level_index(estimates), *inner]
+    )
+
+
+def product_index(levels: list[pd.Index]) -> pd.MultiIndex:
     # Codes in increasing order keep lookups fast and quiet, though the labels are not sorted.
     codes = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
     names = [level.name for level in levels]

@@ -35,7 +35,10 @@ PACKAGE = Path(__file__).parents[1]
 
 
 def merge_concerns(
-    effects: Effects, noun: str, labels: Sequence[str], max_findings: int = MAX_FINDINGS_IN_SUMMARY
+    by_cell: Sequence[Sequence[Concern]],
+    noun: str,
+    labels: Sequence[str],
+    max_findings: int = MAX_FINDINGS_IN_SUMMARY,
 ) -> list[Note]:
     """One note for each kind of concern: every distinct finding, where it holds, and remedies.
 
@@ -45,7 +48,7 @@ def merge_concerns(
     for kind, category in CATEGORIES.items():
         findings: dict[str, dict[str, None]] = {}
         remedies: dict[str, None] = {}
-        for label, concerns in zip(labels, effects.concerns, strict=True):
+        for label, concerns in zip(labels, by_cell, strict=True):
             for concern in concerns:
                 if concern.kind == kind:
                     findings.setdefault(concern.finding, {})[label] = None
@@ -72,7 +75,11 @@ def warn_of_concerns(
     effects: Effects, noun: str, labels: Sequence[str], notes: Sequence[Note] = ()
 ) -> None:
     """Raise the warnings of a fit, with any notes on its options."""
-    warn(merge_notes([*notes, *merge_concerns(effects, noun, labels, MAX_FINDINGS_IN_WARNING)]))
+    warn(
+        merge_notes(
+            [*notes, *merge_concerns(effects.concerns, noun, labels, MAX_FINDINGS_IN_WARNING)]
+        )
+    )
 
 
 def flags(effects: Effects) -> np.ndarray:

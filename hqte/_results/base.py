@@ -22,6 +22,7 @@ from hqte._arguments import (
     suggests_keywords,
 )
 from hqte._data import Note, capture_namespace, read_restrictions
+from hqte._data.profiles.along import Axis
 from hqte._data.sample import ARM_NAMES
 from hqte._inference import bands, integrals, pointwise, restrictions
 from hqte._inference.bands import DEFAULT_REPS
@@ -29,7 +30,7 @@ from hqte._inference.effects import EFFECT, Effects
 from hqte._inference.estimates import Estimates
 from hqte._inference.integrals import Weight
 from hqte._levels import format_level, format_levels
-from hqte._report import curve_plots, frames, journal, summary, warnings
+from hqte._report import curve_plots, frames, journal, modifier_plots, summary, warnings
 from hqte._report.tables import EscapedSummary
 from hqte._results.contrasts import NormalContrasts, chi_squared_result, match_labels
 from hqte._results.uniform import UniformTestResults
@@ -202,7 +203,8 @@ class Results(ABC):
         alpha : float, default 0.05
             One minus the confidence level.
         over : {"tau", "all"}, default "tau"
-            Whether it holds for each profile's curve, or for all curves together.
+            Whether it holds for each profile's curve, or for all curves together. On results
+            from `HQTEResults.along`, it always holds along the variable too.
         reps : int, default 10000
             The number of Gaussian draws.
         rng : int or numpy.random.Generator, optional
@@ -545,7 +547,8 @@ class Results(ABC):
     ) -> "Figure":
         """Plot the curve over levels with its bands, in one panel per profile.
 
-        A cross marks each estimate that has a warning.
+        A cross marks each estimate that has a warning. Results from `HQTEResults.along` and
+        `HQTE.fit_sorted` have their profiles on the horizontal axis, unless some are named.
 
         Parameters
         ----------
@@ -558,7 +561,8 @@ class Results(ABC):
         ax : Axes or sequence of Axes, optional
             One for each profile; by default a new figure is made.
         overlay : bool, default False
-            Whether to draw all profiles in one panel.
+            Whether to draw all profiles in one panel; along a variable, all subgroups in a panel
+            per level.
         sharey : bool, default True
             Whether the panels of a new figure share their vertical scale.
 
@@ -575,17 +579,22 @@ class Results(ABC):
         >>> results.plot(band="uniform").axes[0].get_ylabel()
         'Effect on y'
         """
+        axis = self._axis() if profile is None else None
         cells = self._positions(profile)
+        cells = cells if axis is None else cells[: len(axis.values) * len(axis.subgroups)]
+        curves = self._curve_set(cells, check_alpha(alpha), check_choice("band", band, BANDS))
+        options: dict[str, Any] = {
+            "ylabel": self._axis_label,
+            "alpha": alpha,
+            "zero_line": self._curve == EFFECT,
+            "ax": ax,
+            "overlay": check_flag("overlay", overlay),
+            "share_y": check_flag("sharey", sharey),
+        }
+        if axis is not None:
+            return modifier_plots.plot_along(axis, self.tau, curves, **options)
         return curve_plots.plot_curves(
-            self.tau,
-            self._curve_set(cells, check_alpha(alpha), check_choice("band", band, BANDS)),
-            titles=self._panel_titles(cells),
-            ylabel=self._axis_label,
-            alpha=alpha,
-            zero_line=self._curve == EFFECT,
-            ax=ax,
-            overlay=check_flag("overlay", overlay),
-            share_y=check_flag("sharey", sharey),
+            self.tau, curves, titles=self._panel_titles(cells), **options
         )
 
     @suggests_keywords
@@ -796,6 +805,10 @@ class Results(ABC):
         """A uniform test; NaN where it needs a standard error that is NaN."""
         return bands.uniform_test(self._estimates, null, over=over, reps=reps, seed=seed)
 
+    def _axis(self) -> Axis | None:
+        """The axis on which the first cells lie, if they have an order."""
+        return None
+
     def _captions(self) -> tuple[str, ...]:
         """What plots and warnings call the cells."""
         return self._estimates.cells
@@ -823,7 +836,7 @@ class Results(ABC):
 
     def _notes(self) -> list[str]:
         """The notes below the summary."""
-        concerns = warnings.merge_concerns(self._effects, self._NOUN, self._captions())
+        concerns = warnings.merge_concerns(self._effects.concerns, self._NOUN, self._captions())
         return [
             summary.reading_note(self._estimates, self._quantity)
             + f" {warnings.MARK_NOTE}" * bool(concerns),

@@ -7,16 +7,20 @@ import pandas as pd
 
 from hqte._arguments import suggests_keywords
 from hqte._data.messages import enumeration
+from hqte._data.profiles.along import Axis
 from hqte._data.sample import ARM_NAMES
 from hqte._fit import DIAGNOSTIC_TYPES, ArmDetails, Details, Fitter
 from hqte._inference.effects import EFFECT, Effects
+from hqte._modifiers import predict
 from hqte._report import balance, diagnostic_plots, frames, summary
 from hqte._report.diagnostic_plots import LossPath
 from hqte._report.warnings import name_cells
 from hqte._results.base import Labels, Results
+from hqte._results.modifiers import ModifierResults
 from hqte._storage import conditional as storage
 from hqte._storage.checked import Arrays
 from hqte._storage.format_2 import Saved
+from hqte._typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -145,6 +149,114 @@ class HQTEResults(Results):
         [1.0]
         """
         return HQTEResults(self._fitter, *self._fitter.fit(z), self._curve)._warned()
+
+    @suggests_keywords
+    def along(self, variable: str, grid: Any = 20, *, by: Any = None) -> "HQTEResults":
+        """Estimate the effect along a covariate, which is set to each value in turn.
+
+        Parameters
+        ----------
+        variable : str
+            A variable of the formula, or a column of ``exog``.
+        grid : int or array_like, default 20
+            The values, or the number of equally spaced ones from the 5th to the 95th percentile.
+            For a factor or a binary variable, a number stands for all its levels.
+        by : str, list of str, or array_like, optional
+            Gives a curve for each subgroup of the rows, as in `Profile.mean`.
+
+        Returns
+        -------
+        HQTEResults
+            A profile for each value, as from `Profile.at`. Its `plot` has the variable on the
+            horizontal axis, and its `conf_band` holds for all values and levels of a subgroup.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> curve = results.along("x3", [-1, 0, 1])
+        >>> curve.z.index.tolist(), curve.plot().axes[0].get_xlabel()
+        (['x3=-1', 'x3=0', 'x3=1'], 'x3')
+        """
+        fitted = self._fitter.fit_along(variable, grid, by)
+        return HQTEResults(self._fitter, *fitted, self._curve)._warned()
+
+    @suggests_keywords
+    def modifiers(
+        self, variables: Labels = None, *, kind: str = "marginal", adjust: str | None = "max-t"
+    ) -> ModifierResults:
+        """Screen the covariates for those with which the effect varies, at any fitted level.
+
+        The screen is of all fitted rows, whatever the profiles were.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Variables of the formula, or columns of ``exog``; by default all that vary.
+        kind : {"marginal", "partial"}, default "marginal"
+            Whether the effect varies with each variable, or does so with the other `variables`
+            held fixed.
+        adjust : {"max-t", "fdr", None}, default "max-t"
+            Whether adjusted p-values bound the chance of any false finding, the expected share
+            of false findings, or nothing.
+
+        Returns
+        -------
+        ModifierResults
+            A test for each variable, and its slopes.
+
+        Raises
+        ------
+        ValueError
+            With the article's methods, or with an instrument.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> bool(results.modifiers().summary_frame().loc["x3", "adjusted pvalue"] < 0.05)
+        True
+        """
+        self._require_effect("modifiers()")
+        return ModifierResults._of(self._fitter, variables, kind, adjust)
+
+    @suggests_keywords
+    def predict(self, data: Any = None) -> pd.DataFrame:
+        """Guess each row's effect, for ranking.
+
+        The guess is shrunk toward the mean effect, and equals it where the data show no modifier.
+        So it has no interval, and groups made from it cannot be tested on the same rows: for
+        those, use `at` and `HQTE.fit_sorted`.
+
+        Parameters
+        ----------
+        data : DataFrame or array_like, optional
+            Rows with all the covariates; by default those that were fitted. A model of arrays
+            also takes a matrix with the columns of ``exog``.
+
+        Returns
+        -------
+        DataFrame
+            Rows by levels. A row with a missing covariate is NaN.
+
+        Raises
+        ------
+        ValueError
+            With the article's methods, or with an instrument.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.predict(data.head()).shape
+        (5, 3)
+        """
+        self._require_effect("predict()")
+        values, rows = predict(self._fitter, data)
+        return pd.DataFrame(values, rows, frames.level_index(self._estimates), copy=False)
 
     @suggests_keywords
     def cov_function(self, profile: str | None = None, other: str | None = None) -> pd.DataFrame:
@@ -329,6 +441,10 @@ class HQTEResults(Results):
         """For each profile, the details of the arms on which the curve rests."""
         return [[own[d] for d in self._arms] for own in self._details.arms]
 
+    def _require_effect(self, name: str) -> None:
+        if self._curve != EFFECT:
+            raise ValueError(f"{name} is about the effect. Call it on the results, not on arm().")
+
     def _by_row(self, field: Literal["density", "balancing_weights"], name: str) -> pd.DataFrame:
         """A value for each row of the curve's arms, in the data's order."""
         design = self._setup.design_for(name)
@@ -344,6 +460,21 @@ class HQTEResults(Results):
     def _estimator_facts(self) -> tuple[dict[str, str], list[str]]:
         by_profile = [[dict(arm.facts) for arm in own] for own in self._details.arms]
         return summary.estimator_facts(by_profile, self._captions())
+
+    def _axis(self) -> Axis | None:
+        return self._details.axis
+
+    def _band(self, cells: list[int], alpha: float, over: str, reps: int, seed: int) -> Floats:
+        if (axis := self._details.axis) is None or over != "tau":
+            return super()._band(cells, alpha, over, reps, seed)
+        limits: dict[int, Floats] = {}
+        for k in cells:
+            if k not in limits:
+                curve = axis.curve_of(k)
+                limits.update(
+                    zip(curve, super()._band(curve, alpha, "all", reps, seed), strict=True)
+                )
+        return np.array([limits[k] for k in cells])
 
     def _captions(self) -> tuple[str, ...]:
         return self._details.captions

@@ -1,11 +1,12 @@
 """What a file of conditional effects holds, besides what all results do."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from hqte._arguments import check_integer
+from hqte._data.profiles.along import Axis
 from hqte._data.sample import ARM_NAMES
 from hqte._estimators.records import CrossValidation, Settings, Tuning
 from hqte._fit import DIAGNOSTIC_TYPES, ArmDetails, Details
@@ -22,7 +23,9 @@ BY_ROW = ("density", "balancing_weights")
 
 def write(settings: Settings, details: Details, remove_data: bool) -> tuple[dict[str, Any], Arrays]:
     """The options under the names that `read_settings` takes, and arrays by profile."""
-    options = to_json(settings)
+    options, axis = to_json(settings), details.axis
+    if axis is not None and remove_data:
+        axis = replace(axis, rugs=())
     tuning = options.pop("tuning")
     content = {
         "options": options | {name: [arm[name] for arm in tuning] for name in TUNING_NAMES},
@@ -30,6 +33,7 @@ def write(settings: Settings, details: Details, remove_data: bool) -> tuple[dict
         "added_terms": [[arm.added_terms for arm in own] for own in details.arms],
         "facts": [[arm.facts for arm in own] for own in details.arms],
         "captions": details.captions,
+        "axis": to_json(axis),
     }
     arrays = {"z": details.z} | ({} if remove_data else write_predictions(settings))
     for d, arm_name in enumerate(ARM_NAMES):
@@ -60,6 +64,9 @@ def read(saved: Saved) -> tuple[Settings, Details]:
     captions = from_json(tuple[str, ...], saved.content.get("captions", list(effect.cells)))
     if len(captions) != n_profiles:
         raise ValueError("its captions are not those of its profiles")
+    axis = from_json(Axis | None, saved.content.get("axis"))
+    if axis is not None and len(axis.values) * len(axis.subgroups) != n_profiles:
+        raise ValueError("its axis is not that of its profiles")
 
     def arm(k: int, d: int) -> ArmDetails:
         def own(name: str, *shape: int | None) -> Floats:
@@ -81,7 +88,9 @@ def read(saved: Saved) -> tuple[Settings, Details]:
         )
 
     arms = tuple((arm(k, 0), arm(k, 1)) for k in range(n_profiles))
-    return settings, Details(floats(saved.arrays, "z", n_profiles, width), arms, captions)
+    return settings, Details(
+        floats(saved.arrays, "z", n_profiles, width), arms, captions, axis=axis
+    )
 
 
 def _read_options(options: Any, width: int) -> Settings:

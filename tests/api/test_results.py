@@ -25,7 +25,15 @@ def public(thing):
 
 
 def test_the_public_names_are_the_promised_ones():
-    names = {"HQTE", "HQTEResults", "Profile", "UniformTestResults", "exceptions", "simulation"}
+    names = {
+        "ModifierResults",
+        "HQTE",
+        "HQTEResults",
+        "Profile",
+        "UniformTestResults",
+        "exceptions",
+        "simulation",
+    }
     assert hqte.simulation.make_data
     assert public(hqte) == names
     model = "endog endog_names exog exog_names fit formula from_formula treatment"
@@ -35,7 +43,7 @@ def test_the_public_names_are_the_promised_ones():
     members = """params bse tvalues pvalues param_names model nobs method tau z converged conf_int
         cov_params summary_frame summary t_test wald_test save load at arm cov_function conf_band
         integrate uniform_test plot plot_arms plot_balance plot_cov plot_cv diagnostics
-        table balance_table
+        table balance_table along modifiers predict
         pilot_params densities balancing_weights added_terms default_model_infos"""
     assert public(HQTEResults) == set(members.split())
 
@@ -141,7 +149,7 @@ def test_row_values_carry_the_datas_labels(results):
 def test_diagnostics_and_pilots_sit_in_their_own_cells():
     model = make_model(n=401)
     results = model.fit(QUARTILES, PROFILES)
-    fit = results._fitter._estimator.fit(*model._design.resolve_targets(PROFILES["old"]))[1]
+    fit = results._fitter.estimator.fit(*model._design.resolve_targets(PROFILES["old"]))[1]
     row = results.diagnostics.loc[("old", 0.75, 1)]
     assert (row["nobs"], results.diagnostics["nobs"].iloc[0]) == (200, 201)
     assert_allclose(row["ess"], fit.diagnostics["ess"][2])

@@ -147,7 +147,7 @@ def test_the_file_is_json_and_arrays_and_always_the_same(path):
 
 def test_a_pickle_leaves_out_the_estimator():
     results = make_model().fit()
-    assert type(results._fitter._estimator).__name__.encode() not in pickle.dumps(results)
+    assert type(results._fitter.estimator).__name__.encode() not in pickle.dumps(results)
 
 
 @pytest.mark.parametrize("failure", [OSError("disk full"), KeyboardInterrupt()])

@@ -6,8 +6,9 @@ import numpy as np
 
 from hqte._data.sample import Sample
 from hqte._data.target import Population
+from hqte._estimators import Checked
 from hqte._estimators.rank_score.estimator import RankScore
-from hqte._estimators.records import Estimator, Settings
+from hqte._estimators.records import Settings
 from hqte._typing import Floats
 
 # No row's inverse propensity exceeds this share of the root of its arm's size, times their mean
@@ -41,9 +42,9 @@ def pseudo_outcomes(method: RowEffects, sample: Sample) -> Floats:
     return values
 
 
-def row_effects(estimator: Estimator, sample: Sample, settings: Settings, name: str) -> RowEffects:
+def row_effects(estimator: Checked, sample: Sample, settings: Settings, name: str) -> RowEffects:
     """The effects by row of an estimator from `prepare`; ``name`` says who asks."""
-    method = getattr(estimator, "method", estimator)
+    method = estimator.method
     if isinstance(method, RowEffects):
         return method
     if isinstance(method, RankScore):

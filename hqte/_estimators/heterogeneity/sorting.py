@@ -1,0 +1,113 @@
+"""Groups from the lowest predicted effect to the highest, in which no row has sorted itself.
+
+Each fold is sorted by a fit to the earlier ones alone (Wager, 2024). Were it sorted by all others,
+two folds would each confirm the noise that they share, and a test would reject too often.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hqte._arrays import effective_size
+from hqte._concerns import Concern
+from hqte._data.sample import ARM_NAMES, Sample
+from hqte._data.target import Population
+from hqte._estimators import prepare
+from hqte._estimators.checks import FEWEST_IN_TAIL
+from hqte._estimators.concerns import thin_tail
+from hqte._estimators.heterogeneity.prediction import Predictor
+from hqte._estimators.heterogeneity.pseudo_outcomes import RowEffects, row_effects
+from hqte._estimators.records import Settings
+from hqte._inference.influence import Influence
+from hqte._typing import Floats, Indices
+from hqte.exceptions import EstimationError
+
+NAME = "fit_sorted()"
+# Sets the folds apart from other draws that derive from the same seed.
+_RANDOM_STREAM = 11
+
+
+@dataclass(frozen=True, eq=False)
+class Sorter:
+    """Splits a sample into folds, and each fold but the first into groups."""
+
+    sample: Sample
+    settings: Settings
+    n_groups: int
+    folds: Indices
+    lots: Floats  # they break the last ties
+
+    @classmethod
+    def of(cls, sample: Sample, settings: Settings, n_groups: int, n_folds: int) -> "Sorter":
+        """Whole clusters are dealt to the folds in turn, within each arm."""
+        rng = np.random.default_rng([settings.seed, _RANDOM_STREAM])
+        codes = np.arange(len(sample.endog)) if sample.clusters is None else sample.clusters
+        treated_share = np.bincount(codes, sample.treated) / np.bincount(codes)
+        if len(treated_share) < n_folds:
+            unit = "rows" if sample.clusters is None else "clusters"
+            raise ValueError(f"folds={n_folds} is more than the {len(treated_share)} {unit}.")
+        dealt = np.lexsort([rng.random(len(treated_share)), treated_share])
+        folds = np.argsort(dealt)[codes] % n_folds
+        return cls(sample, settings, n_groups, folds, rng.random(len(codes)))
+
+    def sort(self, fold: int) -> Indices:
+        """The groups 1, 2, ... of one fold's rows, with equal sampling weight in each."""
+        earlier = self.sample.subset(self.folds < fold)
+        try:
+            method = row_effects(prepare(earlier, self.settings), earlier, self.settings, NAME)
+            predictor = Predictor.fit(method, earlier)
+        except EstimationError as error:
+            raise EstimationError(
+                f"The {len(earlier.endog)} rows that sort fold {fold + 1} cannot be fitted: "
+                f"{error} With fewer folds, each has more rows."
+            ) from error
+        rows = Population.of(self.sample, np.flatnonzero(self.folds == fold))
+        keys = [
+            self.lots[rows.index],
+            predictor.tie_breaks(rows),
+            predictor.deviations(rows).mean(0),
+        ]
+        order, groups = np.lexsort(keys), np.empty(len(rows), np.intp)
+        shares = rows.shares[order]
+        groups[order] = 1 + ((np.cumsum(shares) - shares / 2) * self.n_groups).astype(np.intp)
+        return groups
+
+
+def group_quantiles(
+    method: RowEffects, sample: Sample, groups: Indices, n_groups: int
+) -> list[list[Influence]]:
+    """By group and arm, the mean of the rows' quantiles, from the corrections of those rows alone.
+
+    Weights on other rows would bring back the noise by which the groups were made.
+    """
+    shares = sample.weights * (groups == np.arange(1, n_groups + 1)[:, None])
+    by_group: list[list[Influence]] = [[] for _ in shares]
+    for d, name in enumerate(ARM_NAMES):
+        own, corrections = sample.rows_of(d), method.corrections(d)
+        pilot = method.pilot_quantiles(d, Population.of(sample))
+        for g, (arms, share) in enumerate(zip(by_group, shares, strict=True), start=1):
+            if not share[own].any():
+                raise EstimationError(f"Group {g} has no {name} rows. Ask for fewer groups.")
+            loading = share[own] / share.sum()
+            values = corrections * loading
+            estimate = pilot @ share / share.sum() + values.sum(axis=1)
+            arms.append(Influence(estimate, values, within_arm=True, loading=loading))
+    return by_group
+
+
+def difference(top: Influence, bottom: Influence) -> Influence:
+    """One arm's gap between two groups."""
+    fields = ("estimate", "values", "loading", "bias")
+    pairs = {name: (getattr(top, name), getattr(bottom, name)) for name in fields}
+    return replace(top, **{name: a - b for name, (a, b) in pairs.items() if a is not None})
+
+
+def thin_tails(arms: list[Influence], tau: Floats) -> list[Concern]:
+    """The levels beyond which a group has too few rows of an arm."""
+    sizes = [effective_size(np.asarray(arm.loading)) for arm in arms]
+    return [
+        thin_tail(name, level, size * min(level, 1 - level))
+        for name, size in zip(ARM_NAMES, sizes, strict=True)
+        for level in tau
+        if size * min(level, 1 - level) < FEWEST_IN_TAIL
+    ]

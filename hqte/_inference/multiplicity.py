@@ -1,0 +1,62 @@
+"""P-values for many families of score statistics, by the multiplier bootstrap of their maximum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hqte._arrays import ratio
+from hqte._inference.pointwise import two_sided_pvalue
+from hqte._typing import Floats, Indices
+
+RANDOM_STREAM = 12  # sets the draws apart from others that derive from the same seed
+# More rows or clusters share this many multipliers, with random signs. Each statistic's law stays
+# exact, and their correlations gain a noise of 1/16.
+MULTIPLIERS = 256
+# So many statistics are drawn in all, within these numbers of draws of each.
+DRAWN_STATISTICS, FEWEST_REPS, MOST_REPS = 5_000_000, 499, 9_999
+
+
+@dataclass(frozen=True, eq=False)
+class Tests:
+    """For each family, its largest |t|, and the chance that noise reaches it."""
+
+    statistic: Floats
+    pvalue: Floats  # in that family
+    max_t: Floats  # in any family
+
+
+class Multipliers:
+    """Draws the statistics a few families at a time, so that no matrix of them all is kept."""
+
+    def __init__(self, units: Indices, n_statistics: int, seed: int) -> None:
+        """``units`` has the code of each row's independent unit: itself, or its cluster."""
+        rng = np.random.default_rng([seed, RANDOM_STREAM])
+        count = int(units.max()) + 1
+        self.codes = (rng.permutation(count) % MULTIPLIERS)[units]
+        self.signs = rng.choice([-1.0, 1.0], count)[units]
+        reps = int(np.clip(DRAWN_STATISTICS // max(n_statistics, 1), FEWEST_REPS, MOST_REPS))
+        self._normals = rng.standard_normal((min(count, MULTIPLIERS), reps), np.float32)
+        self._overall = np.zeros(reps, np.float32)
+        self._families: list[Floats] = []
+
+    def add(self, families: Indices, statistics: Floats, scores: Floats) -> None:
+        """Whole families of statistics, (k, T), with their scores by code, (T, codes, k)."""
+        starts = np.flatnonzero(np.diff(families, prepend=-1))
+        known = ~np.isnan(statistics)
+        lengths = np.sqrt(np.einsum("tck,tck->tk", scores, scores))
+        scores = (scores * ratio(known.T * 1.0, lengths)[:, None, :]).astype(np.float32)
+        draws = np.abs(scores.swapaxes(1, 2) @ self._normals).max(axis=0)
+        draws = draws if len(starts) == len(draws) else np.maximum.reduceat(draws, starts)
+        largest = np.fmax.reduceat(np.fmax.reduce(np.abs(statistics), axis=1), starts)
+        hits = np.count_nonzero(draws >= largest[:, None].astype(np.float32), axis=1)
+        self._families.append(np.array([largest, hits, np.add.reduceat(known.sum(axis=1), starts)]))
+        np.maximum(self._overall, draws.max(axis=0), out=self._overall)
+
+    def tests(self) -> Tests:
+        """Bonferroni's bound gives the p-values that are too small for the draws to resolve."""
+        (statistic, hits, size), reps = np.hstack(self._families), len(self._overall)
+        single = two_sided_pvalue(statistic)
+        own = np.clip((1 + hits) / (1 + reps), single, single * size)
+        hits = reps - np.searchsorted(np.sort(self._overall), statistic)
+        overall = np.clip((1 + hits) / (1 + reps), own, single * size.sum())
+        return Tests(statistic, own, overall if len(own) > 1 else own)
