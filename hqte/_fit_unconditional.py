@@ -139,7 +139,7 @@ class UnconditionalFitter:
             "quantiles": _Question(tau, quantiles, concerns),
             "probabilities": self._of_all(y, Probabilities(y)),
         }
-        if not scorer.needs_horizon:
+        if not scorer.needs_horizon and self._longest_horizon == np.inf:
             questions["means"] = self._of_all(np.zeros(1), Mean(np.inf))
         if inverted.any():
             questions["moments"] = self._moments_at_nodes()
@@ -162,7 +162,21 @@ class UnconditionalFitter:
 
     def means(self, horizon: float) -> Curves:
         """The means up to a horizon. A bootstrap is run again."""
+        if np.isnan(self._longest_horizon):
+            raise ValueError(
+                "A floor hides the outcome's lower tail, and so its mean, whatever the horizon. "
+                "For the mean of the outcome as it was recorded, leave lower out of the model."
+            )
+        if horizon > self._longest_horizon:
+            raise ValueError(
+                f"horizon={horizon:g} lies beyond what the censoring shows of an arm. The longest "
+                f"that can be had is {self._longest_horizon:.10g}."
+            )
         return _compact(*self._answer([self._of_all(np.zeros(1), Mean(horizon))]))
+
+    @property
+    def _longest_horizon(self) -> float:
+        return float(np.min([arm.longest_horizon for own in self.arms for arm in own]))
 
     def _of_all(self, axis: Floats, quantity: Quantity) -> _Question:
         return _Question(axis, [[quantity] * 2] * len(self.groups))

@@ -101,8 +101,8 @@ class QTEResults(Results):
             outcome = f"min({outcome}, {horizon:g})"
         elif curves is None:
             raise ValueError(
-                "Censoring hides the outcome's upper tail, and so its mean. Pass a horizon within "
-                "the follow-up, for the mean of the lesser of the outcome and that horizon."
+                "Censoring hides a tail of the outcome, and so its mean. If that is the upper one, "
+                "pass a horizon within the follow-up, for the mean of min(outcome, horizon)."
             )
         estimates = self._shown(curves)
         value, std_error = estimates.value[:, 0], estimates.std_error[:, 0]

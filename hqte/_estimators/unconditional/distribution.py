@@ -13,8 +13,9 @@ from hqte.exceptions import EstimationError
 
 # A sum of weights that falls short of a level by rounding has reached it.
 _ROUNDING = 1e-12
-# A value is a mass point if it holds this many standard errors of the distribution function,
-# and this many rows. On a finer grid, rounding adds under 8% to a quantile's mean squared error.
+# A value is a mass point if its tie, and the mean one of the rows within an interval's reach, hold
+# this many standard errors of the distribution function and this many rows. On a finer grid,
+# rounding adds under 8% to a quantile's mean squared error. A lone heap must be 2.4 times that.
 _HEAVY, _FEWEST_TIED = 2 / 3, 3
 # That standard error vanishes in the tails, where it is taken at this level instead.
 _TAIL = 0.1
@@ -57,6 +58,12 @@ class Distribution:
         on_floor = self.support[0] <= self.scores.identified[0]
         return float(self.monotone[0]) if on_floor else 0.0, float(self.monotone[-1])
 
+    @property
+    def longest_horizon(self) -> float:
+        """Up to where a restricted mean is identified; NaN if the lower tail is hidden."""
+        low, high = self.scores.identified
+        return float(np.nextafter(high, np.inf)) if np.isinf(low) else np.nan
+
     def places(self, tau: Floats) -> Indices:
         """The position of the least value at which the function reaches each level."""
         return np.minimum(np.searchsorted(self.monotone, tau - _ROUNDING), len(self.support) - 1)
@@ -89,10 +96,14 @@ class Distribution:
     @cached_property
     def mass_points(self) -> Mask:
         """The values of the support that are too often tied for a normal approximation."""
-        counts = np.diff(self.scores.ranks, prepend=0)
-        share = counts / np.count_nonzero(self.scores.steps)
-        level = np.clip(self.monotone - share / 2, _TAIL, 1 - _TAIL)
-        heavy = share > _HEAVY * np.sqrt(level * (1 - level) / self.n_effective)
+        ranks = np.r_[0, self.scores.ranks]
+        counts, n_rows = np.diff(ranks), np.count_nonzero(self.scores.steps)
+        level = np.clip(self.monotone - counts / n_rows / 2, _TAIL, 1 - _TAIL)
+        error = n_rows * np.sqrt(level * (1 - level) / self.n_effective)  # in rows
+        reach = np.clip(ranks[1:] - counts / 2 + np.outer([-USUAL_Z, USUAL_Z], error), 0, ranks[-1])
+        squares = np.interp(reach, ranks, np.r_[0, np.cumsum(counts**2)])
+        mean_tie = (squares[1] - squares[0]) / (reach[1] - reach[0])
+        heavy = np.minimum(counts, mean_tie) > _HEAVY * error
         return heavy & (counts >= _FEWEST_TIED) & (self.support > self.scores.identified[0])
 
     def touches_mass(self, tau: Floats, reach: Floats) -> Mask:
@@ -103,7 +114,9 @@ class Distribution:
     def sparsity(self, tau: Floats) -> Floats:
         """The quantile function's slope, by a difference quotient that stops at mass points.
 
-        The bandwidth is Hall and Sheather's (1988). NaN where there is no stretch to measure.
+        The bandwidth is Hall and Sheather's (1988). The quotient is taken against normal scores,
+        on which most quantile functions are nearly straight; against levels it is 5% to 15% too
+        large with 150 rows. NaN where there is no stretch to measure.
         """
         z = special.ndtri(tau)
         shape = 1.5 * (USUAL_Z * stats.norm.pdf(z)) ** 2 / (2 * z**2 + 1)
@@ -116,7 +129,10 @@ class Distribution:
         low = np.maximum(tau - bandwidth, middles[np.minimum(walls[wall - 1] + 1, last)])
         high = np.minimum(tau + bandwidth, middles[np.maximum(walls[wall] - 1, 0)])
         rise = np.interp(high, middles, self.support) - np.interp(low, middles, self.support)
-        return rise / np.where(high > low, high - low, np.nan)
+        # A stretch of levels may end at 0 or 1 where the estimate was clipped.
+        edge = 0.5 / np.count_nonzero(self.scores.steps)
+        run = np.diff(special.ndtri(np.clip([low, high], edge, 1 - edge)), axis=0)[0]
+        return rise / np.where(run > 0, run, np.nan) / stats.norm.pdf(z)
 
     def tested(self, tau: float, cov: Floats) -> QuantileSet:
         """Test each value for being the quantile; ``cov`` is that of `Moments` at the nodes."""

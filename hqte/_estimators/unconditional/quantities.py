@@ -45,8 +45,7 @@ class Mean:
     horizon: float
 
     def value(self, arm: Distribution) -> Floats:
-        low, high = arm.scores.identified
-        known = np.isinf(low) and self.horizon <= high
+        known = self.horizon <= arm.longest_horizon
         return np.array([arm.scores.mean(self.horizon)[0] / arm.size if known else np.nan])
 
     def influence(self, arm: Distribution) -> Floats:
