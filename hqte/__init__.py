@@ -10,6 +10,7 @@ from hqte._model import HQTE
 from hqte._results.conditional import HQTEResults
 from hqte._results.distribution import DistributionResults
 from hqte._results.modifiers import ModifierResults
+from hqte._results.sorted import SortedResults
 from hqte._results.unconditional import QTEResults
 from hqte._results.uniform import UniformTestResults
 
@@ -22,6 +23,7 @@ __all__ = [
     "ModifierResults",
     "Profile",
     "QTEResults",
+    "SortedResults",
     "UniformTestResults",
     "__version__",
     "exceptions",

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from hqte._arguments import SeedLike, suggests_keywords
+from hqte._arguments import SeedLike, check_integer, suggests_keywords
 from hqte._data import Design, capture_namespace, design_from_arrays, design_from_formula
 from hqte._estimators.records import GammaRule, Method, PenaltyRule, Solver
 from hqte._fit import Fitter
@@ -16,8 +16,10 @@ from hqte._progress import Progress
 from hqte._report.warnings import warn
 from hqte._results.base import Results
 from hqte._results.conditional import HQTEResults
+from hqte._results.sorted import SortedResults
 from hqte._results.unconditional import QTEResults
 from hqte._setup import CovType, Description, Setup
+from hqte._sorted import fit_sorted
 from hqte._typing import Floats, Mask
 
 ColumnChoice = str | int | Sequence[str | int]
@@ -377,6 +379,59 @@ class HQTE:
         setup = read_setup(design, seed=settings.seed, **options)
         fitter = UnconditionalFitter(setup, settings, resolve_groups(design, population, by))
         return QTEResults(fitter, *fitter.fit())._warned()
+
+    @suggests_keywords
+    def fit_sorted(
+        self,
+        tau: ArrayLike = 0.5,
+        *,
+        groups: int = 4,
+        folds: int = 5,
+        learner: Any = "auto",
+        cov_type: CovType = "analytic",
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int = 1,
+        progress: Progress = "auto",
+        rng: SeedLike = 0,
+    ) -> SortedResults:
+        """Sort the rows into groups by their predicted effect, and estimate each group's effect.
+
+        Each fold is sorted by a fit to the earlier ones, so no row's outcome decides its group,
+        and the groups can be tested. The first fold's rows are in no group.
+
+        Parameters
+        ----------
+        tau : float or array_like, default 0.5
+            The levels. Rows are sorted once, by their predicted effect averaged over these.
+        groups : int, default 4
+            The number of groups, which are of equal size.
+        folds : int, default 5
+            The number of folds. Clusters stay whole.
+        learner, cov_type, cov_kwds, n_jobs, progress : optional
+            As in `fit`.
+        rng : int or numpy.random.Generator, default 0
+            The source of the folds, and of all else that is random.
+
+        Returns
+        -------
+        SortedResults
+            With the profiles ``"group 1"``, which has the lowest predicted effect, to
+            ``"group 4"``, and ``"top - bottom"``.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 800, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_sorted()
+        >>> bool(results.pvalues["top - bottom", 0.5] < 0.05)
+        True
+        """
+        design, workers = self._design_to_fit(), {"n_jobs": n_jobs, "progress": progress}
+        counts = check_integer("groups", groups, 2), check_integer("folds", folds, 2)
+        settings = read_default_settings(tau, learner, rng, **workers)
+        options: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds, **workers}
+        setup = read_setup(design, seed=settings.seed, **options)
+        return SortedResults(setup, *fit_sorted(setup, settings, *counts))._warned()
 
     @property
     def endog(self) -> Floats | None:

@@ -27,6 +27,7 @@ def public(thing):
 def test_the_public_names_are_the_promised_ones():
     names = {
         "ModifierResults",
+        "SortedResults",
         "HQTE",
         "HQTEResults",
         "Profile",
@@ -36,7 +37,7 @@ def test_the_public_names_are_the_promised_ones():
     }
     assert hqte.simulation.make_data
     assert public(hqte) == names
-    model = "endog endog_names exog exog_names fit formula from_formula treatment"
+    model = "endog endog_names exog exog_names fit fit_sorted formula from_formula treatment"
     assert public(HQTE) == set(model.split())
     tests = "null pvalue reps statistic summary summary_frame"
     assert public(UniformTestResults) == set(tests.split())

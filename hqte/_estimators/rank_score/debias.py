@@ -75,6 +75,9 @@ class Debiaser:
         balancers = [Balancer(self._models[d], aims[d].vector, rare, use_gram[d]) for d in (0, 1)]
         needed = np.concatenate([balancer.indispensable() for balancer in balancers])
         moved = moved_columns(self._units, z[: self.outcome.n_own])
+        for rows in target.populations:
+            if rows.rows is not None:  # a subgroup moves all columns, and hides those that are set
+                moved = np.union1d(moved, rows.changed[~rare[rows.changed]])
         models, refits, weights = [], [], []
         for d, base in enumerate(self._models):
             stage(f"refitting and balancing the {ARM_NAMES[d]} arm")

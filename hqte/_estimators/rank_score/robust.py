@@ -81,7 +81,8 @@ class InverseWeights:
         weights[rows.index] = shares
         weights = weights[own] * (resampled / rows.sample.weights[own]) / chance
         if len(changed := np.intersect1d(rows.changed, model.span.positions)):
-            weights *= _nearness(data.units.scale[changed], rows, changed, own)
+            inside = weights != 0
+            weights[inside] *= _nearness(data.units.scale[changed], rows, changed, own[inside])
         size = np.abs(weights / model.precision)
         for _ in range(2):  # one wild weight inflates the first limit
             size = np.minimum(size, _TRUNCATION * size.sum() / np.sqrt(np.count_nonzero(size) or 1))
@@ -91,7 +92,10 @@ class InverseWeights:
 def _nearness(scale: Floats, rows: Population, changed: Indices, own: Indices) -> Floats:
     """The tricube kernel of each row's distance from itself as the profile sets it."""
     actual = rows.sample.exog.rows(own).take(changed)
-    distance = np.linalg.norm((actual - rows.take(changed)[:, own]) / scale[:, None], axis=0)
+    if not len(own):
+        return np.empty(0)
+    wanted = rows.take(changed)[:, own if rows.rows is None else np.searchsorted(rows.rows, own)]
+    distance = np.linalg.norm((actual - wanted) / scale[:, None], axis=0)
     count = min(int(_NEIGHBOURS * len(own) ** (4 / 5)), len(own) - 1)
     reach = np.partition(distance, count)[count]
     return (1 - np.minimum(distance / reach, 1) ** 3) ** 3 if reach > 0 else 1.0 * (distance == 0)

@@ -1,0 +1,124 @@
+"""The results of groups that are sorted by their predicted effect."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hqte._arrays import NO_INDICES
+from hqte._data.profiles.along import Axis
+from hqte._data.sample import ARM_NAMES
+from hqte._inference import bands
+from hqte._inference.effects import EFFECT, Effects
+from hqte._results.base import Results
+from hqte._setup import Setup
+from hqte._sorted import Sorting
+from hqte._storage.checked import Arrays, floats, from_json
+from hqte._storage.format_2 import Saved
+
+
+class SortedResults(Results):
+    """The effects of groups from the lowest predicted effect up, from :meth:`HQTE.fit_sorted`.
+
+    The profiles are ``"group 1"``, ``"group 2"``, ... and ``"top - bottom"``. A group's effect is
+    the mean of its rows' conditional effects. Tests, bands, tables and files work as in
+    `HQTEResults`, and `plot` has the groups on its horizontal axis.
+
+    Parameters
+    ----------
+    setup, effects, sorting, curve : object
+        Private. Results come from `HQTE.fit_sorted`, `arm` and `load`.
+
+    Examples
+    --------
+    >>> from hqte import HQTE, simulation
+    >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 800, 10, rng=0).data
+    >>> results = HQTE.from_formula("y ~ . | treat", data).fit_sorted(groups=3)
+    >>> results.characteristics.columns.tolist()
+    ['group 1', 'group 2', 'group 3']
+    """
+
+    __slots__ = ("_sorting",)
+
+    _KIND = "sorted"
+    _NOUN = "profile"
+
+    def __init__(
+        self, setup: Setup, effects: Effects, sorting: Sorting, curve: int = EFFECT
+    ) -> None:
+        super().__init__(setup, effects, curve)
+        self._sorting = sorting
+
+    @property
+    def characteristics(self) -> pd.DataFrame:
+        """Each variable's mean in each group; for a factor, each level's share."""
+        index = pd.Index(list(self._sorting.variables), name="variable")
+        return pd.DataFrame(self._sorting.means.copy(), index, self._group_names)
+
+    @property
+    def groups(self) -> pd.Series:
+        """Each fitted row's group; missing in the first fold, which only sorts the others."""
+        labels = self._setup.design_for("groups").row_labels
+        values = pd.Categorical.from_codes(
+            self._sorting.groups - 1, pd.Index(self._group_names), True
+        )
+        return pd.Series(values, labels, name="group")
+
+    @property
+    def _group_names(self) -> list[str]:
+        return list(self._estimates.cells[:-1])
+
+    def _axis(self) -> Axis:
+        numbers = range(1, len(self._group_names) + 1)
+        name = "Group, from the lowest predicted effect to the highest"
+        return Axis(name, tuple(k - 1.0 for k in numbers), tuple(map(str, numbers)))
+
+    def _test(self, null: str, over: str, reps: int, seed: int) -> bands.UniformTest:
+        if null != "homogeneous":
+            return super()._test(null, over, reps, seed)
+        groups = self._estimates.select(range(len(self._group_names)))  # their gap is no group
+        return bands.uniform_test(groups, null, over=over, reps=reps, seed=seed)
+
+    def _title(self) -> str:
+        if self._curve == EFFECT:
+            return "Sorted Group Quantile Treatment Effect"
+        return f"Sorted Groups' Quantiles of the {ARM_NAMES[self._curve].title()} Arm:"
+
+    def _method_facts(self) -> dict[str, str]:
+        return {"Learner": self._sorting.learner}
+
+    def _notes(self) -> list[str]:
+        sorting = self._sorting
+        return [
+            *super()._notes(),
+            f"Each of {sorting.n_folds} folds is sorted by a fit to the earlier ones, so the "
+            f"groups hold the {sum(sorting.sizes):,} rows outside the first.",
+        ]
+
+    def _own_state(self, remove_data: bool) -> tuple[dict[str, Any], Arrays]:
+        sorting = replace(self._sorting, groups=NO_INDICES) if remove_data else self._sorting
+        content = {name: getattr(sorting, name) for name in _JSON_TYPES}
+        return content, {"means": sorting.means, "groups": sorting.groups.astype(np.int64)}
+
+    @classmethod
+    def _restore(cls, saved: Saved) -> Self:
+        own = {name: from_json(kind, saved.content[name]) for name, kind in _JSON_TYPES.items()}
+        n_groups = len(saved.effects.concerns) - 1
+        means = floats(saved.arrays, "means", len(own["variables"]), n_groups)
+        groups = saved.arrays["groups"].astype(np.intp, casting="safe")
+        if (design := saved.setup.design) is not None and (
+            groups.shape != design.endog.shape or groups.min() < 0 or groups.max() > n_groups
+        ):
+            raise ValueError("its groups are not those of its rows")
+        return cls(
+            saved.setup, saved.effects, Sorting(**own, means=means, groups=groups), saved.curve
+        )
+
+
+_JSON_TYPES = {
+    "learner": str,
+    "n_folds": int,
+    "sizes": tuple[int, ...],
+    "variables": tuple[str, ...],
+}
