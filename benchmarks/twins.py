@@ -82,9 +82,8 @@ def _by_forests(name: str) -> Twin:
 
 def _complete(name: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     data_set = DATA_SETS[name]
-    used = patsy.dmatrix(
-        f"{data_set.outcome} + {data_set.short}", load(name), return_type="dataframe"
-    )
+    columns = f"{data_set.outcome} + {data_set.short}"
+    used = patsy.dmatrix(columns, load(name), return_type="dataframe")
     data = load(name).loc[used.index].reset_index(drop=True)
     return data, data[data_set.outcome].to_numpy(float), data[data_set.treatment].to_numpy() == 1
 

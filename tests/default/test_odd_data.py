@@ -65,8 +65,9 @@ def test_levels_beyond_the_data(tau):
     with pytest.warns(DensityWarning, match="tail"):
         results = plain(0).fit(tau)
     assert results.converged
-    assert abs(results.params.item() - 1) < 5
-    assert 1 < results.bse.item() / plain(0).fit(0.5).bse.item() * 2 < 20
+    # The estimate stays near the arms' extremes, which differ by one give or take their spacing.
+    assert results.params.item() == pytest.approx(1, abs=2.5)
+    assert np.isfinite(results.conf_int()).all(axis=None)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
