@@ -13,6 +13,7 @@ from hqte._estimators.learners.terms import Column, Term, Variable, columns_in, 
 from hqte._estimators.outcome.score_tests import threshold
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Standardised, Stratum
+from hqte._estimators.outcome.selection import LARGEST_SHARE
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
@@ -83,7 +84,7 @@ class TermSearch:
         self._values = np.empty((0, len(data.order)))
         self.margin = 0.0  # by how much the |t| of a term passed its bar, while the formula stood
         self._protected: set[Term] = set()  # from pruning, which judges only the location
-        self.finished = False  # whether no candidate is left that passes its test
+        self._finished = False  # whether no candidate is left that passes its test
         self._add(columns, [])
 
     @property
@@ -105,17 +106,20 @@ class TermSearch:
         return np.concatenate([lines, self._values])
 
     def run(self, rounds: int = _ROUNDS, *, formula_stands: bool = True) -> "TermSearch":
-        """Add terms for up to so many rounds; it can be called again."""
-        for _ in range(rounds):
-            if self.finished or len(self.terms) >= self._most_terms:
+        """Add columns, and terms in up to so many rounds; it can be called again."""
+        for _ in range(2 * _ROUNDS):
+            if self._finished or not rounds or len(self.terms) >= self._most_terms:
                 break
             stage("looking for curvature, steps and products")
             self._fit = self._regression.refit(self.regressors)
             chosen = self._choose(self._fit, strict=formula_stands and not self.terms)
-            self.finished = not chosen
-            lines = [term for term in chosen if _is_column(term)]
-            self._add(columns_in(lines), [term for term in chosen if term not in lines])
+            self._finished = not chosen or len(self.columns) > LARGEST_SHARE * len(self._data.order)
             self._screen.include(variables_in(chosen))
+            if all(map(_is_column, chosen)):
+                self._add(columns_in(chosen), [])
+            else:
+                self._add(NO_INDICES, chosen)
+                rounds -= 1
         return self
 
     def try_squares(self, variables: Sequence[Variable], bar: float) -> None:
@@ -132,10 +136,8 @@ class TermSearch:
         """
         if not variables:
             return False
-        fit, terms = (
-            self._regression.refit(self.regressors),
-            [self._screen.line(v) for v in variables],
-        )
+        fit = self._regression.refit(self.regressors)
+        terms = [self._screen.line(variable) for variable in variables]
         block = self._screen.evaluate(terms) * fit.root
         strata = self._regression.strata
         t = np.diag(_ScoreTests(self._data.independent, strata, fit, block, fit.residuals[0]).t)
@@ -146,7 +148,7 @@ class TermSearch:
 
     def pruned(self) -> "TermSearch":
         """Drop the terms that later ones have made redundant, the weakest first."""
-        if len(self.terms) < 2 or self._protected.issuperset(self.terms):
+        if self._protected.issuperset(self.terms):
             return self
         regressors, first = self.regressors, -len(self.terms)
         fit = self._regression.refit(regressors)
@@ -156,9 +158,8 @@ class TermSearch:
             block *= ratio(np.ones(len(block)), np.sqrt(sum_of_squares(block)))[:, None]
             inverse = np.linalg.inv(block @ block.T + _COLLINEAR * np.eye(len(block)))
             inverses.append(inverse[first:, first:])
-            coefs.append(
-                inverse[first:] @ (block @ fit.fitted[s]) / (fit.residuals[0][s].std() or 1)
-            )
+            noise = fit.residuals[0][s].std() or 1.0
+            coefs.append(inverse[first:] @ (block @ fit.fitted[s]) / noise)
         inverse, coef, kept = np.array(inverses), np.array(coefs), np.ones(len(self.terms), bool)
         free = np.array([term not in self._protected for term in self.terms])
         while (free & kept).any():
@@ -182,11 +183,12 @@ class TermSearch:
         return []
 
     def _explaining(self, fit: Linearised, residual: Floats, strict: bool) -> list[Term]:
+        """Columns come first, or else a curve could enter on the strength of its line."""
         score = residual * fit.root
-        candidates = self._screen.among_all(score, "lines")
-        if self._only_columns:
-            return self._admit(fit, residual, candidates, strict)
-        candidates += self._screen.in_pool(score, self.terms, products=not strict)
+        lines = self._admit(fit, residual, self._screen.among_all(score, "lines"), strict)
+        if lines or self._only_columns:
+            return lines
+        candidates = self._screen.in_pool(score, self.terms, products=not strict)
         # The pass over all columns' curves is the dearest, and seldom finds more than the pool.
         if not strict and (chosen := self._admit(fit, residual, candidates, strict)):
             return chosen
