@@ -103,9 +103,7 @@ class Predictor:
 
 def _firm(statistic: Floats, threshold: float) -> Floats:
     """Nothing up to the threshold, so that a false entry costs little, and soon all."""
-    return np.clip(
-        (1 - ratio(np.full_like(statistic, threshold), statistic)) / (1 - 1 / _FULL), 0, 1
-    )
+    return np.minimum((1 - threshold / np.maximum(statistic, threshold)) / (1 - 1 / _FULL), 1)
 
 
 def _pilot_slope(sample: Sample, pilot: Floats, y: Floats, size: int) -> Floats:
@@ -118,7 +116,7 @@ def _pilot_slope(sample: Sample, pilot: Floats, y: Floats, size: int) -> Floats:
         Slopes(sample, x[None], own[None])
         for x, own in zip(with_mean(pilot), with_mean(y), strict=True)
     ]
-    squares = np.array([max(fit.statistic.item(), 0) ** 2 for fit in fits])
+    squares = np.array([max(fit.statistic.item(), 0.0) ** 2 for fit in fits])
     search = 2 * np.log(max(sample.exog.shape[1] - size, 1))
     share = _firm(squares.max(keepdims=True), chdtri(size, _FALSE_PILOT / len(fits)) + search)
     james_stein = np.maximum(1 - ratio(np.full(len(fits), size + search), squares), 0)
