@@ -1,6 +1,6 @@
 """Coverage of unconditional quantile effects at the nine deciles, the mean and the distribution.
 
-    python -m benchmarks.unconditional
+python -m benchmarks.unconditional
 """
 
 import warnings

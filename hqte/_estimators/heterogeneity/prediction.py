@@ -15,6 +15,7 @@ from hqte._data.target import Population
 from hqte._estimators.heterogeneity.pseudo_outcomes import (
     RowEffects,
     pilot_effects,
+    precisions,
     pseudo_outcomes,
 )
 from hqte._estimators.heterogeneity.selection import select_modifiers, with_mean
@@ -44,7 +45,8 @@ class Predictor:
 
     @classmethod
     def fit(cls, method: RowEffects, sample: Sample) -> "Predictor":
-        everyone, weights = Population.of(sample), sample.weights
+        everyone, precision = Population.of(sample), precisions(method, sample)
+        weights = sample.weights * precision
         y, pilot = pseudo_outcomes(method, sample), pilot_effects(method, everyone)
         known = np.isfinite(y.sum(axis=1))
         y, pilot = (np.where(known[:, None], each, 0.0) for each in (y, pilot))
@@ -52,7 +54,7 @@ class Predictor:
         own = method.pilot_columns(everyone)
         candidates = Joined(sample.exog, Dense(own.T))
         # An unidentified level is a row of zeros, which no column fits.
-        found = select_modifiers(sample, candidates, y, np.arange(candidates.shape[1]))
+        found = select_modifiers(sample, precision, candidates, y, np.arange(candidates.shape[1]))
         columns, k = np.concatenate([found.chosen, found.runners_up]), len(found.chosen)
         values = candidates.take(columns)
         x, unit = standardised(values, weights)
@@ -65,11 +67,11 @@ class Predictor:
 
         centred, pilot_unit = standardised(pilot, weights)
         overlap = coefficients(centred, x[:k], weights)
-        slope = _pilot_slope(sample, centred - overlap @ x[:k], y, len(own))
+        slope = _pilot_slope(sample, precision, centred - overlap @ x[:k], y, len(own))
         coef[:, :k] -= slope[:, None] * overlap
 
         hunch = np.zeros(len(columns))
-        hunch[k:] = _posterior_means(sample, x[k:], y.mean(axis=0), candidates.shape[1])
+        hunch[k:] = _posterior_means(sample, precision, x[k:], y.mean(axis=0), candidates.shape[1])
         return cls(
             method,
             columns,
@@ -106,14 +108,14 @@ def _firm(statistic: Floats, threshold: float) -> Floats:
     return np.minimum((1 - threshold / np.maximum(statistic, threshold)) / (1 - 1 / _FULL), 1)
 
 
-def _pilot_slope(sample: Sample, pilot: Floats, y: Floats, size: int) -> Floats:
+def _pilot_slope(sample: Sample, precision: Floats, pilot: Floats, y: Floats, size: int) -> Floats:
     """The shrunken slope, (T,), of each level's ``y`` on its own pilot, which has ``size`` columns.
 
     The pilot has fitted the same noise, so its squared statistic is then chi-squared. Choosing
     its columns among more adds what the best of those would fit.
     """
     fits = [
-        Slopes(sample, x[None], own[None])
+        Slopes.weighted(sample, precision, x[None], own[None])
         for x, own in zip(with_mean(pilot), with_mean(y), strict=True)
     ]
     squares = np.array([max(fit.statistic.item(), 0.0) ** 2 for fit in fits])
@@ -123,8 +125,10 @@ def _pilot_slope(sample: Sample, pilot: Floats, y: Floats, size: int) -> Floats:
     return (share * james_stein * np.clip([fit.value.item() for fit in fits], 0, None))[: len(y)]
 
 
-def _posterior_means(sample: Sample, x: Floats, y: Floats, n_candidates: int) -> Floats:
+def _posterior_means(
+    sample: Sample, precision: Floats, x: Floats, y: Floats, n_candidates: int
+) -> Floats:
     """Slopes under a spike-and-slab prior that expects one modifier among the candidates."""
-    fit, v = Slopes(sample, x, y[None]), _PRIOR_VARIANCE
+    fit, v = Slopes.weighted(sample, precision, x, y[None]), _PRIOR_VARIANCE
     log_odds = fit.statistic**2 * v / (2 + 2 * v) - np.log(n_candidates * np.sqrt(1 + v))
     return (expit(log_odds) * fit.value)[:, 0]

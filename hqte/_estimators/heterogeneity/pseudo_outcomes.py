@@ -14,6 +14,8 @@ from hqte._typing import Floats
 # No row's inverse propensity exceeds this share of the root of its arm's size, times their mean
 # (Ionides, 2008).
 _TRUNCATION = 0.5
+# Rows count alike up to this multiple of the median noise, and beyond it by their precision.
+_NOISY = 2.0
 
 
 @runtime_checkable
@@ -28,6 +30,23 @@ class RowEffects(Protocol):
 
     def corrections(self, arm: int) -> Floats:
         """For the arm's own rows, the rank score over the density, times `inverse_chances`."""
+
+
+@runtime_checkable
+class KnownNoise(Protocol):
+    """A method that can also tell which rows' pseudo-outcomes are noisy."""
+
+    def noise(self) -> Floats:
+        """A multiple of each row's standard deviation, given its covariates alone; (n,)."""
+
+
+def precisions(method: RowEffects, sample: Sample) -> Floats:
+    """Weights up to one, without which the rows in a long tail would drown out all others."""
+    if not isinstance(method, KnownNoise):
+        return np.ones(len(sample.endog))
+    noise = method.noise()
+    limit = _NOISY * np.median(noise)
+    return (limit / np.maximum(noise, limit)) ** 2
 
 
 def pilot_effects(method: RowEffects, rows: Population) -> Floats:
@@ -85,3 +104,9 @@ class _RankScoreRows:
         scores /= np.sqrt(1 - pilot.outcome.models[arm].leverage)  # as in the sandwich HC2
         weights = inverse_chances(sample, arm, self._nuisances.chances)
         return scores * pilot.sparsities(arm, own) * weights
+
+    def noise(self) -> Floats:
+        everyone = Population.of(self._nuisances.sample)
+        chances = np.maximum(self._nuisances.chances, np.finfo(float).eps)
+        sparsities = [self._pilot.sparsities(d, everyone).mean(axis=0) for d in (0, 1)]
+        return np.hypot(*(sparsities / np.sqrt(chances)))

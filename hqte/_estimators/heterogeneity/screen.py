@@ -30,15 +30,28 @@ class Screen:
     tests: Tests
 
 
-def screen(sample: Sample, features: Features, y: Floats, partial: bool, seed: int) -> Screen:
-    """Regress the pseudo-outcomes ``y``, (T, n), on each feature."""
-    known = np.isfinite(y).all(axis=1)
+def screen(
+    sample: Sample, features: Features, y: Floats, precision: Floats, partial: bool, seed: int
+) -> Screen:
+    """Regress the pseudo-outcomes ``y``, (T, n), on each feature.
+
+    Only the tests weight the rows by ``precision``, so that the slopes are those of all rows.
+    """
+    known = np.isfinite(y.sum(axis=1))
     slope, std_error = np.full((2, len(features.owners), len(y)), np.nan)
     units = np.arange(y.shape[1]) if sample.clusters is None else sample.clusters
     multipliers = Multipliers(units, len(features.owners) * int(known.sum()), seed)
-    for run, fit, unit in _regressions(sample, features, y[known], partial):
+    plain = _regressions(sample, features, y[known], np.ones_like(precision), partial)
+    weighted = (
+        None
+        if precision.min() == 1
+        else _regressions(sample, features, y[known], precision, partial)
+    )
+    for run, fit, unit in plain:
         place = np.ix_(run, known)
         slope[place], std_error[place] = fit.value * unit, fit.std_error * unit
+        if weighted is not None:
+            _, fit, unit = next(weighted)
         statistic = np.where(np.isnan(unit), np.nan, fit.statistic)
         scores = fit.summed_scores(multipliers.codes, multipliers.signs)
         multipliers.add(features.owners[run], statistic, scores)
@@ -47,22 +60,22 @@ def screen(sample: Sample, features: Features, y: Floats, partial: bool, seed: i
 
 def slopes_alone(sample: Sample, features: Features, y: Floats, partial: bool) -> Floats:
     """The slopes of `screen`, as a replicate of the bootstrap needs them."""
-    known = np.isfinite(y).all(axis=1)
+    known = np.isfinite(y.sum(axis=1))
     slope = np.full((len(features.owners), len(y)), np.nan)
-    for run, fit, unit in _regressions(sample, features, y[known], partial):
+    for run, fit, unit in _regressions(sample, features, y[known], np.ones(y.shape[1]), partial):
         slope[np.ix_(run, known)] = fit.value * unit
     return slope
 
 
 def _regressions(
-    sample: Sample, features: Features, y: Floats, partial: bool
+    sample: Sample, features: Features, y: Floats, precision: Floats, partial: bool
 ) -> Iterator[tuple[Indices, Slopes, Floats]]:
     """Runs of features, their fits, and the units of the slopes; NaN where there is none."""
     if not len(y):
         return
-    weights = sample.weights
+    weights = sample.weights * precision
     y, y_unit = standardised(y, weights)
-    controls = _Controls(sample, features, y) if partial else None
+    controls = _Controls(sample, features, y, precision) if partial else None
     for run in features.runs(1 if partial else max(_BLOCK_ENTRIES // len(weights), 1)):
         values = features.take(run)
         (x, unit), left = standardised(values, weights), y
@@ -71,19 +84,25 @@ def _regressions(
             both = residuals(np.vstack([x, y]), controls.of(run, x), weights)
             unit[both[: len(x)] ** 2 @ weights <= COLLINEAR * (x**2 @ weights)] = 0
             x, left = both[: len(x)], both[len(x) :]
-        yield run, Slopes(sample, x, left), y_unit / np.where(unit > 0, unit, np.nan)[:, None]
+        yield (
+            run,
+            Slopes.weighted(sample, precision, x, left),
+            y_unit / np.where(unit > 0, unit, np.nan)[:, None],
+        )
 
 
 class _Controls:
     """The features to hold fixed: all, or by double selection the modifiers and the neighbours."""
 
-    def __init__(self, sample: Sample, features: Features, y: Floats) -> None:
-        self._features, self._weights = features, sample.weights
+    def __init__(self, sample: Sample, features: Features, y: Floats, precision: Floats) -> None:
+        self._features, self._weights = features, sample.weights * precision
         m, n = len(features.owners), len(sample.weights)
         self._is_complete = m <= min(_FEW_FEATURES, n / _ROWS_PER_FEATURE)
         self._always = np.arange(m)
         if not self._is_complete:
-            chosen = select_modifiers(sample, features.matrix, y, features.columns).chosen
+            chosen = select_modifiers(
+                sample, precision, features.matrix, y, features.columns
+            ).chosen
             self._always = np.flatnonzero(np.isin(features.columns, chosen))
             self._scale = _scales(features, self._weights)
             self._noise = -ndtri(1 / (2 * m + 2)) / np.sqrt(n)  # one correlation is larger
@@ -93,7 +112,9 @@ class _Controls:
         if not self._is_complete:
             vectors = ratio(x, np.sqrt(x**2 @ self._weights)[:, None]) * self._weights
             products = features.matrix.cross(vectors)[:, features.columns]
-            correlation = ratio(np.abs(products).max(axis=0), self._scale * np.sqrt(x.shape[1]))
+            correlation = ratio(
+                np.abs(products).max(axis=0), self._scale * np.sqrt(self._weights.sum())
+            )
             correlation[run] = 0
             nearest = np.argsort(-correlation, kind="stable")[:_MOST_NEIGHBOURS]
             held = np.union1d(held, nearest[correlation[nearest] > self._noise])

@@ -42,9 +42,11 @@ def with_mean(y: Floats) -> Floats:
     return np.vstack([y, y.mean(axis=0)]) if len(y) > 1 else y
 
 
-def select_modifiers(sample: Sample, matrix: Matrix, y: Floats, among: Indices) -> Selection:
+def select_modifiers(
+    sample: Sample, precision: Floats, matrix: Matrix, y: Floats, among: Indices
+) -> Selection:
     """``y`` is (T, n), and ``among`` has the positions of the columns that may enter."""
-    weights, threshold = sample.weights, threshold_for(len(among), len(y))
+    weights, threshold = sample.weights * precision, threshold_for(len(among), len(y))
     mean = matrix.cross(weights) / weights.sum()
     low, high = matrix.extremes()
     unit = np.where(high > low, high - low, 1.0)
@@ -53,14 +55,14 @@ def select_modifiers(sample: Sample, matrix: Matrix, y: Floats, among: Indices) 
     chosen, statistics = NO_INDICES, list[float]()
     while True:
         y = residuals(y, controls, weights)
-        scores = matrix.cross(ratio(y, y.std(axis=1, keepdims=True)) * weights)
+        scores = matrix.cross(ratio(y, np.sqrt(y**2 @ weights)[:, None]) * weights)
         classical = ratio(np.abs(scores).max(axis=0), length)
         leaders = np.setdiff1d(among, chosen)
         leaders = leaders[np.argsort(-classical[leaders], kind="stable")[:_LEADERS]]
         columns = standardised(matrix.take(leaders), weights)[0]
         new = residuals(columns, controls, weights)
         new[new**2 @ weights <= COLLINEAR * (columns**2 @ weights)] = 0
-        robust = np.abs(Slopes(sample, new, y).statistic).max(axis=1)
+        robust = np.abs(Slopes.weighted(sample, precision, new, y).statistic).max(axis=1)
         if robust.max(initial=0) <= threshold or len(controls) * _ROWS_PER_COLUMN > len(weights):
             return Selection(chosen, np.array(statistics), threshold, leaders)
         best = robust.argmax()

@@ -52,6 +52,12 @@ class Slopes:
     x: Floats  # (k, n)
     y: Floats  # (T, n)
 
+    @classmethod
+    def weighted(cls, sample: Sample, precision: Floats, x: Floats, y: Floats) -> "Slopes":
+        """Weighted least squares, for columns and outcomes that are free under its weights."""
+        root = np.sqrt(precision)
+        return cls(sample, x * root, y * root)
+
     @cached_property
     def scores(self) -> Floats:
         return self.x @ (self.y * self.sample.weights).T
