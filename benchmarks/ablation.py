@@ -32,7 +32,6 @@ LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
 # The name in hqte._estimators, and the value that switches it off.
 SWITCHES = {
     "higher bar for narrow columns": ("outcome.score_tests._NARROW_MARGIN", 0.0),
-    "skew": ("outcome.score_tests._sum_of_cubes", lambda v: np.zeros(len(v))),
     "higher bar in the tails": ("outcome.selection._TAIL_MARGIN", 0.0),
     "joint selection": ("outcome.model._JOINT_ROUNDS", 0),
     "second pass": ("outcome.model._PASSES", 1),
@@ -42,7 +41,6 @@ SWITCHES = {
     "only leading columns join": ("rank_score.balance._LEANED_ON", 0.0),
     "only new columns join": ("rank_score.debias._NEW_SHARE", 0.0),
     "least tolerance": ("rank_score.gamma._LEAST_VARIANCE", 1e-6),
-    "most bound columns": ("rank_score.gamma._MOST_BOUND", 10.0),
     "wider kernel at high leverage": ("rank_score.refit._LONGEST_STRETCH", 1.0),
     "least density": ("rank_score.refit._LEAST_DENSITY", 1e-3),
     "narrower kernel in long tails": ("rank_score.sparsity._LEAST_EVENNESS", 1.0),

@@ -6,6 +6,7 @@ knots cost one pass. All other columns are looked at only for a line, a bend and
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -90,8 +91,9 @@ class _Binned:
         table[1] *= len(counts) > 2
         self.table = table - (table @ self._shares)[:, None]
         self.line = Factor(variable, "line", mean, self.unit)
+        self.beyond = cache(self._beyond)
 
-    def beyond(self, fitted: Sequence[Factor]) -> Floats:
+    def _beyond(self, *fitted: Factor) -> Floats:
         """What the line and the ``fitted`` shapes of this variable leave of each shape."""
         root = np.sqrt(self._shares)
         known = np.array([np.ones(len(root)), *(f.of(self._means) for f in (self.line, *fitted))])
@@ -163,7 +165,7 @@ class Screen:
             first, second = np.moveaxis(own[:, : binned.table.shape[1]], 2, 0)
             scores, variances = binned.table @ first, binned.table**2 @ second
             fitted = [t[0] for t in entered if len(t) == 1 and t[0].variable == binned.variable]
-            alone = binned.beyond(fitted)
+            alone = binned.beyond(*fitted)
             scores[..., 0], variances[..., 0] = first[..., 0] @ alone.T, second[..., 0] @ alone.T**2
             strength = evidence(scores, variances)
             # The best of each family of shapes compete only in the exact test.
