@@ -11,9 +11,9 @@ from hqte._arrays import NO_INDICES, ratio, sum_of_squares
 from hqte._estimators.learners.candidates import Candidate, Screen, evidence
 from hqte._estimators.learners.terms import Column, Term, Variable, columns_in, variables_in
 from hqte._estimators.outcome.score_tests import threshold
+from hqte._estimators.outcome.selection import LARGEST_SHARE
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Standardised, Stratum
-from hqte._estimators.outcome.selection import LARGEST_SHARE
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 

@@ -14,6 +14,8 @@ from hqte._typing import Floats
 _LEAST_VARIANCE = 0.5
 # and may exceed its bound at this price; else one such column would blow up all the weights.
 _RIDGE = 0.02
+# Binding more columns than this share of the rows gains nothing, and is five times as slow.
+_MOST_BOUND = 0.5
 # The search stops this close to its rule, after about five steps.
 _CLOSE_ENOUGH = 0.01
 _SEARCH_STEPS = 40
@@ -54,7 +56,8 @@ class GammaPath:
 
     def __init__(self, model: OutcomeModel, constraints: Constraints, use_gram: bool) -> None:
         self._model, self._constraints, self._use_gram = model, constraints, use_gram
-        self._per_load = ratio(np.ones(len(constraints.load)), constraints.load)
+        self._free = constraints.load > 0
+        self._per_load = ratio(np.ones(len(self._free)), constraints.load)
         self._equal_weights = bool((model.arm.root == 1).all())
         self._solved: dict[float, Balance] = {}  # searches set out alike
 
@@ -78,15 +81,17 @@ class GammaPath:
         gamma, wanted = float(self._imbalance(balance).max()), errors * self.standard_error(balance)
         if gamma <= wanted:
             return wanted, balance
+        room = int(_MOST_BOUND * (len(self._model.arm.y) - len(self._model.span)))
         # The weights grow as gamma falls, so the answer lies between gamma and what it wants.
         low, high, slope = wanted, gamma, 1.0
         for _ in range(_SEARCH_STEPS):
             excess, earlier = gamma - wanted, gamma
-            gamma = max(gamma - excess / slope, low, gamma / 2)
+            gamma = max(gamma - excess / slope, low, gamma / 2, self._crowding(balance, room))
             gamma = min(gamma, high)
             balance = self.at(gamma, balance)
             wanted = errors * self.standard_error(balance)
-            if abs(gamma - wanted) <= _CLOSE_ENOUGH * gamma or gamma == earlier:
+            crowded = gamma > wanted and np.count_nonzero(balance.dual[self._free]) >= room
+            if abs(gamma - wanted) <= _CLOSE_ENOUGH * gamma or crowded or gamma == earlier:
                 break
             low, high = (max(low, wanted), gamma) if gamma > wanted else (gamma, min(high, wanted))
             slope = max((gamma - wanted - excess) / (gamma - earlier), 1.0)
@@ -106,3 +111,8 @@ class GammaPath:
     def _imbalance(self, balance: Balance) -> Floats:
         """Each column's gap, as the gamma that would just tolerate it; zero for a selected one."""
         return np.abs(balance.gap) * self._per_load
+
+    def _crowding(self, balance: Balance, room: int) -> float:
+        """The gamma at which ``room`` further columns would exceed their bounds."""
+        gaps = self._imbalance(balance)[self._free & (balance.dual == 0)]
+        return float(np.partition(gaps, -room - 1)[-room - 1]) if len(gaps) > room else 0.0
