@@ -216,9 +216,7 @@ class QTEResults(Results):
         estimates, weak = curves[self._curve], np.array(self._details.report.weak)
         if weak.any():
             labels = [estimates.cells[k] for k in np.flatnonzero(weak)]
-            text = (
-                f"The instrument is too weak for a standard error ({name_cells(labels, 'group')})."
-            )
+            text = f"The instrument is too weak or doubtful for a standard error ({name_cells(labels, 'group')})."
             warn([Note(HQTEWarning, text + " Only the quantiles' intervals hold there.")])
         return estimates.without_errors(np.broadcast_to(weak[:, None], estimates.value.shape))
 
@@ -267,7 +265,9 @@ class QTEResults(Results):
         notes = [*super()._notes(), *self._details.report.notes]
         if self._inverted:
             where, weak = self._inverted.inversion.levels(self._curve), self._details.report.weak
-            cause = "the instrument is weak" if any(weak) else "an interval touches a mass point"
+            cause = (
+                "the instrument is in doubt" if any(weak) else "an interval touches a mass point"
+            )
             groups = [self._estimates.cells[k] for k in np.flatnonzero(where.any(axis=1))]
             notes.append(
                 f"At tau = {format_levels(self.tau[where.any(axis=0)])} {cause} "

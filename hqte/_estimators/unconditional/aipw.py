@@ -59,32 +59,36 @@ class AIPW(Scorer):
         self.columns = np.union1d(self.outcome.selected, nuisances.propensity.columns)
 
     def scores(self, group: Group) -> tuple[Scores, Scores]:
-        return _ArmScores(self, group, 0), _ArmScores(self, group, 1)
+        return ArmScores(self, group, 0), ArmScores(self, group, 1)
 
 
-class _ArmScores(Scores):
+class ArmScores(Scores):
+    """One arm's scores, from weights that are calibrated on the outcome model."""
+
     def __init__(self, models: AIPW, group: Group, arm: int) -> None:
         self.sample = sample = models.sample
+        self.rows = group.rows
         rows = Population.of(sample, np.flatnonzero(group.rows))
         self._y, self._law = sample.endog[group.rows], FittedLaw(models.outcome, arm, rows)
         own = group.rows & (sample.treated == arm)
         knots = weighted_quantiles(sample.endog[own], sample.weights[own], np.array(_KNOTS))
         basis = [models.outcome.take(rows, models.columns), self._law.cdf(np.unique(knots))]
         assignment = sample, group, arm, models.assigned, models.propensity
-        self._calibration = calibration = Calibration(*assignment, np.vstack(basis))
+        self.calibration = calibration = Calibration(*assignment, np.vstack(basis))
         self.shares, self.steps = calibration.shares, calibration.weights
         self.concerns = poor_overlap(*assignment)
         self.regressors = None if sample.clusters is None else calibration.regressors
 
     def at(self, y: Floats) -> Floats:
-        return self._calibration.scores(*self._seen_and_fitted(y))
+        return self.calibration.scores(*self.seen_and_fitted(y))
 
     def total(self, y: Floats) -> Floats:
-        return self._calibration.total(*self._seen_and_fitted(y))
+        return self.calibration.total(*self.seen_and_fitted(y))
 
     def mean(self, horizon: float) -> tuple[float, Floats]:
         both = np.minimum(self._y, horizon)[None], self._law.mean(horizon)[None]
-        return float(self._calibration.total(*both)[0]), self._calibration.scores(*both)[0]
+        return float(self.calibration.total(*both)[0]), self.calibration.scores(*both)[0]
 
-    def _seen_and_fitted(self, y: Floats) -> tuple[Floats, Floats]:
+    def seen_and_fitted(self, y: Floats) -> tuple[Floats, Floats]:
+        """``1{Y <= y}`` and its fitted mean, in the group's rows."""
         return (self._y <= y[:, None]).astype(float), self._law.cdf(y)
