@@ -16,6 +16,7 @@ from benchmarks.command import Study
 from benchmarks.modifier_designs import CONSTANT, CURVES, MODIFIED, TAU, Trial
 
 ALPHA = 0.05
+RACE_DRAWS = 30  # the methods' errors differ by far more than their noise
 
 
 def covers(limits: pd.DataFrame, truth: np.ndarray) -> np.ndarray:
@@ -63,15 +64,41 @@ def follow_curve(trial: Trial) -> dict[str, float]:
     }
 
 
+def race(trial: Trial) -> dict[str, float]:
+    """Squared errors at the median, with the difference of two boosted quantile models."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    def boosted(rows: np.ndarray) -> np.ndarray:
+        model = HistGradientBoostingRegressor(
+            loss="quantile",
+            quantile=0.5,
+            max_depth=3,
+            max_bins=32,
+            early_stopping=True,
+            random_state=0,
+        )
+        return model.fit(trial.x[rows], trial.y[rows], trial.weights[rows]).predict(trial.x)
+
+    results = trial.model.fit(0.5, progress=False, **trial.options)
+    guesses = {
+        "predict()": results.predict()[0.5].to_numpy(),
+        "a constant": results.params.item(),
+        "two boosted models": boosted(trial.treated) - boosted(~trial.treated),
+    }
+    return {name: np.mean((guess - trial.effect[:, 1]) ** 2) for name, guess in guesses.items()}
+
+
 def draw(measure, design, rng: np.random.Generator) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore"):
         return pd.DataFrame([measure(design(rng))], dtype=float)
 
 
-def tabulate(study: Study, part: str, measure, designs: dict) -> pd.DataFrame | None:
+def tabulate(
+    study: Study, part: str, measure, designs: dict, draws: int | None = None
+) -> pd.DataFrame | None:
     chosen = study.select(CELLS)
     rows = {
-        name: study.run(f"{part} {name}", functools.partial(draw, measure, design)).mean()
+        name: study.run(f"{part} {name}", functools.partial(draw, measure, design), draws).mean()
         for name, design in designs.items()
         if f"{part} {name}" in chosen
     }
@@ -83,7 +110,8 @@ def tabulate(study: Study, part: str, measure, designs: dict) -> pd.DataFrame | 
     return table
 
 
-PARTS = {"constant": CONSTANT, "modified": MODIFIED, "along": CURVES}
+RACED = {"wide, constant effect": CONSTANT["wide"], **MODIFIED}
+PARTS = {"constant": CONSTANT, "modified": MODIFIED, "along": CURVES, "peers": RACED}
 CELLS = [f"{part} {name}" for part, designs in PARTS.items() for name in designs]
 COVERAGES = ["slopes", "modifier's slope", "groups", "gap"]
 
@@ -105,6 +133,8 @@ def main() -> None:
     if (table := tabulate(study, "along", follow_curve, CURVES)) is not None:
         study.publish("along", table)
         study.require("band holds the whole curve", table["band holds"], low=0.92)
+    if (table := tabulate(study, "peers", race, RACED, min(study.draws, RACE_DRAWS))) is not None:
+        study.publish("peers", np.sqrt(table))
     study.conclude()
 
 

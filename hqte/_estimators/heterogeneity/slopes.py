@@ -15,9 +15,11 @@ from hqte._typing import Floats, Indices
 _HIGHEST_LEVERAGE = 0.9
 
 
-def sum_within(codes: Indices, factors: Floats) -> sparse.csr_array:
+def sum_within(codes: Indices, factors: Floats) -> sparse.csc_array:
     """The matrix that sums rows within codes, each row times its factor."""
-    return sparse.csr_array((factors, (codes, np.arange(len(codes)))))
+    return sparse.csc_array(
+        (factors, codes, np.arange(len(codes) + 1)), (codes.max() + 1, len(codes))
+    )
 
 
 def standardised(columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
