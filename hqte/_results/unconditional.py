@@ -216,7 +216,8 @@ class QTEResults(Results):
         estimates, weak = curves[self._curve], np.array(self._details.report.weak)
         if weak.any():
             labels = [estimates.cells[k] for k in np.flatnonzero(weak)]
-            text = f"The instrument is too weak or doubtful for a standard error ({name_cells(labels, 'group')})."
+            groups = name_cells(labels, "group")
+            text = f"The instrument is too weak or doubtful for a standard error ({groups})."
             warn([Note(HQTEWarning, text + " Only the quantiles' intervals hold there.")])
         return estimates.without_errors(np.broadcast_to(weak[:, None], estimates.value.shape))
 

@@ -1,0 +1,137 @@
+"""The default method as docs/method.md states it, slowly, with general-purpose solvers.
+
+It starts from the outcome's model (steps 1 to 4), for equally weighted, untied, independent rows.
+"""
+
+import cvxpy as cp
+import numpy as np
+from scipy import integrate, optimize, stats
+from statsmodels.api import QuantReg
+
+normal = stats.norm
+
+
+def typical(r):
+    size = np.abs(r)
+    return np.minimum(size, np.sort(size)[9 * len(r) // 10]).mean()
+
+
+def triangle(r, h):
+    return stats.triang(0.5, -h, 2 * h)
+
+
+def score(r, tau, h):
+    return tau - triangle(r, h).cdf(-r)
+
+
+def solve_scores(a, y, tau, h, start):
+    found = optimize.root(lambda b: a.T @ score(y - a @ b, tau, h), start, tol=1e-13)
+    assert np.abs(found.fun).max() < 1e-7
+    return found.x
+
+
+class Arm:
+    """``columns`` and ``y`` are in standard units; those at ``selected`` are fitted."""
+
+    def __init__(self, columns, y, scale, selected):
+        self.n, self.scale, self.selected = len(y), scale, selected
+        self.everything, self.y = columns / scale[:, None], y / scale
+        self.a = a = self.everything[:, selected]
+        self.hat = a @ np.linalg.pinv(a)
+        self.h = np.minimum(np.diag(self.hat), 0.9)
+        exact = QuantReg(self.y, a).fit(0.5, p_tol=1e-11, max_iter=50_000).params
+        self.centre = solve_scores(a, self.y, 0.5, 2 * typical(self.y - a @ exact), exact)
+        self.errors = (self.y - a @ self.centre) / np.sqrt(1 - self.h)
+
+    def outside(self, v):
+        return v - self.hat @ v
+
+    def balance(self, z, gamma):
+        """Step 5."""
+        n, unit = self.n, np.mean(self.scale**-2.0)
+        others = np.setdiff1d(np.arange(len(z)), self.selected)
+        if not len(others):
+            return np.linalg.pinv(self.a).T @ z[self.selected]
+        new = np.sum(self.outside(self.everything[:, others]) ** 2, axis=0) / n
+        u = cp.Variable(n)
+        gap = cp.abs(self.everything[:, others].T @ u - z[others])
+        excess = cp.pos(gap - gamma * np.sqrt(np.maximum(new, unit / 2)))
+        cost = cp.sum_squares(u) + cp.sum_squares(excess) / (0.02 * unit * n)
+        cp.Problem(cp.Minimize(n * cost), [self.a.T @ u == z[self.selected]]).solve("CLARABEL")
+        return u.value
+
+    def refit(self, tau):
+        """Steps 7 and 8."""
+        n, a, h = self.n, self.a, self.h
+        half = 0.65 * (n / 200) ** (-1 / 4)
+        knots = normal.ppf(tau) + np.array([-half, 0, half])
+        q = np.quantile(self.errors, normal.cdf(knots), method="hazen")
+        sigma = (q[2] - q[0]) / (2 * half)
+        self.tau, self.window = tau, np.ptp(normal.cdf(knots))
+        self.sparsity = sigma / normal.pdf(normal.ppf(tau))
+        evenness = np.clip(np.diff(q).min() / half / sigma, 0.25, 1)
+        self.wide, self.narrow = np.array([0.8, 0.55]) * (n / 200) ** (-1 / 3) * evenness
+
+        self.ones = ones = self.hat @ np.ones(n)
+        start = self.centre + q[1] * np.linalg.pinv(a) @ ones
+        slopes = solve_scores(a, self.y, tau, self.wide * sigma, start)
+        residual = self.y - a @ slopes
+        self.psi = score(residual, tau, self.wide * sigma)
+        pull = self.sparsity * self.psi * h / (1 - h)
+        aim = normal.cdf(normal.ppf(tau) / np.sqrt(1 + self.narrow**2 / 6))
+        (shift,) = solve_scores(ones[:, None], residual + pull / 2, aim, self.narrow * sigma, [0])
+        last = residual + pull / 2 - shift * ones
+        self.narrow_psi = score(last, aim, self.narrow * sigma)
+        self.narrow_density = triangle(last, self.narrow * sigma).pdf(last)
+        stretch = np.clip(np.sqrt(h / 0.02), 1, 2)
+        self.density = triangle(residual, self.wide * sigma * stretch).pdf(residual + pull)
+        self.density *= self.blurred(self.wide) / self.blurred(self.wide * stretch)
+        return slopes + shift * np.linalg.pinv(a) @ ones
+
+    def blurred(self, width):
+        return normal.pdf(normal.ppf(self.tau), scale=np.sqrt(1 + width**2 / 6))
+
+    def correction(self, u):
+        """Step 9."""
+        return self.sparsity * self.outside(u) @ self.psi
+
+    def variance(self, u):
+        """Step 10."""
+        a, h, f, tau, ones = self.a, self.h, self.density, self.tau, self.ones
+        beyond = self.sparsity * self.outside(u)
+        left = u - (u @ ones) * f * ones / (f @ ones**2) - f * beyond
+        slopes = beyond + a @ np.linalg.solve(a.T * f @ a, a.T @ left)
+        level = (u @ ones) * ones / (self.narrow_density @ ones**2)
+        sandwich = np.sum((slopes * self.psi + level * self.narrow_psi) ** 2 / (1 - h))
+        sandwich /= 1 + 1.5 * f.var() / f.mean() ** 2 * (u**2 @ h) / (u @ u)
+
+        def moment(k):
+            def integrand(e):
+                return score(e - normal.ppf(tau), tau, self.narrow) ** k * normal.pdf(e)
+
+            edges = normal.ppf(tau) + self.narrow * np.array([-1, 0, 1])
+            return integrate.quad(integrand, -8, 8, points=edges)[0]
+
+        smoothed = (moment(2) - moment(1) ** 2) * (self.blurred(0) / self.blurred(self.narrow)) ** 2
+        formula = smoothed * self.sparsity**2 * np.sum(u**2 / (1 - h))
+        noise = (1 - self.window) / (self.window * self.n)
+        return max(sandwich, (sandwich + formula) / 2) * (1 + 2.4 * noise)
+
+
+def inverse_weights(arm, shares, chance, total):
+    """Step 6: the weights toward which an arm's own lean."""
+    v = shares / chance * arm.scale
+    for _ in range(2):
+        v = np.minimum(v, 0.4 * v.sum() / np.sqrt(np.count_nonzero(v)))
+    return v * total / np.sum(v / arm.scale)
+
+
+def lean(arms, u, v, units, premium):
+    """Step 6: how far they do."""
+    steps = [arm.outside(b - a) for arm, a, b in zip(arms, u, v, strict=True)]
+    limits = [3 * typical(arm.errors) for arm in arms]
+    e = [np.clip(arm.errors, -c, c) * k for arm, c, k in zip(arms, limits, units, strict=True)]
+    variance, cost = (sum(w[d] @ w[d] * np.mean(e[d] ** 2) for d in (0, 1)) for w in (u, steps))
+    gap = np.concatenate([-steps[0] * e[0], steps[1] * e[1]])
+    share = min(1, max(premium * variance / cost, abs(gap.sum()) / np.linalg.norm(gap) - 2))
+    return [a + share * step for a, step in zip(u, steps, strict=True)]
