@@ -6,6 +6,8 @@ from hqte._data.sample import ROLES, Sample
 from hqte._data.target import Target
 from hqte._estimators import article
 from hqte._estimators.checks import ArmChecks
+from hqte._estimators.complier.conditional import AllComply, Compliers
+from hqte._estimators.complier.first_stage import everyone_complies
 from hqte._estimators.rank_score.estimator import RankScore
 from hqte._estimators.records import ArmFit, Estimator, Settings
 from hqte._estimators.refusals import check_sample
@@ -28,6 +30,8 @@ def _method_for(sample: Sample, settings: Settings) -> Callable[[Sample, Setting
             f"method={settings.method!r} does not allow for {' or '.join(roles)}. "
             "Use the default, 'rank-score'."
         )
+    if roles == ["instrument"]:
+        return AllComply if everyone_complies(sample) else Compliers
     raise ValueError(f"fit() does not allow for {' together with '.join(roles)}.")
 
 

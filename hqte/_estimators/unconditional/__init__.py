@@ -1,6 +1,8 @@
 """Each arm's distribution in a population, from doubly robust scores."""
 
 from hqte._data.sample import ROLES, Sample
+from hqte._estimators.complier.first_stage import everyone_complies
+from hqte._estimators.complier.unconditional import AllComply, InstrumentedAIPW
 from hqte._estimators.records import Settings
 from hqte._estimators.refusals import check_sample
 from hqte._estimators.unconditional.aipw import AIPW
@@ -13,4 +15,6 @@ def prepare_scorer(sample: Sample, settings: Settings) -> Scorer:
     roles = [role for role in ROLES if getattr(sample, role) is not None]
     if not roles:
         return AIPW(sample, settings)
+    if roles == ["instrument"]:
+        return (AllComply if everyone_complies(sample) else InstrumentedAIPW)(sample, settings)
     raise ValueError(f"fit_unconditional() does not allow for {' together with '.join(roles)}.")

@@ -1,0 +1,1 @@
+"""Effects among compliers: the rows whose treatment follows a binary instrument."""

@@ -1,0 +1,156 @@
+"""Whether the instrument can carry an estimate: its strength, its sign and its testable claim."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from hqte._arrays import norms, ratio
+from hqte._concerns import Concern
+from hqte._data.sample import ARM_NAMES, Sample
+from hqte._estimators.checks import FEWEST_IN_TAIL
+from hqte._estimators.complier.first_stage import FirstStage
+from hqte._estimators.concerns import some_of, thin_tail
+from hqte._typing import Floats
+
+# Staiger and Stock's (1997) rule for the first stage.
+WEAK_F = 10.0
+# With one-sided noncompliance, F is large even if the compliers are lost among an arm's other
+# rows. They must be worth this many rows of their own: five on each side of the median.
+FEWEST_COMPLIERS = 10.0
+# The test of validity looks at all intervals between this many quantiles of an arm's outcomes,
+_BINS = 10
+# and rejects a valid instrument at most this often.
+_FALSE_ALARMS = 0.01
+# Overlap is poor if this share of the rows has less than this chance of one value.
+_UNMATCHED, _LEAST_CHANCE = 0.05, 0.02
+
+FULL_COMPLIANCE = (("Compliers' Share", "1.000 (0.000)"), ("First-Stage F", "inf"))
+VOID = "The intervals are made too wide to exclude anything."
+INVERTED = "The intervals invert tests that allow for this, and may be infinite."
+
+
+@dataclass(frozen=True)
+class Strength:
+    """The first stage among some rows."""
+
+    share: float  # of compliers
+    std_error: float
+    compliers: tuple[float, float]  # the number of rows that they are worth, in each arm
+
+    @classmethod
+    def among(cls, first_stage: FirstStage, shares: Floats) -> "Strength":
+        """``shares`` are the rows' weights in the population, and add up to one."""
+        share = float(shares @ first_stage.compliance)
+        error = norms(_totals(first_stage.sample, shares[None] * (first_stage.compliance - share)))[
+            0
+        ]
+        noise = np.array([norms(shares[None] * first_stage.kappa(d))[0] for d in (0, 1)])
+        control, treated = ratio(np.full(2, share), noise) ** 2
+        return cls(share, float(error), (float(control), float(treated)))
+
+    @property
+    def f_statistic(self) -> float:
+        if self.std_error > 0:
+            return (self.share / self.std_error) ** 2
+        return np.inf if self.share else 0.0
+
+    @property
+    def is_reversed(self) -> bool:
+        """Whether the instrument clearly lowers take-up."""
+        return self.share < 0 and self.f_statistic >= WEAK_F
+
+    @property
+    def facts(self) -> tuple[tuple[str, str], ...]:
+        """For the summary."""
+        share = f"{self.share:.3f} ({self.std_error:.3f})"
+        return ("Compliers' Share", share), ("First-Stage F", f"{self.f_statistic:.1f}")
+
+    def concerns(self, if_weak: str, *, is_local: bool = False) -> list[Concern]:
+        """Any of them means that no tight interval may be given.
+
+        A local estimate borrows from all rows by its model, so its own are not counted.
+        """
+        d = int(np.argmin(self.compliers))
+        if self.is_reversed:
+            finding = f"the instrument lowers take-up, by {-self.share:.1%} of the rows"
+            remedy = (
+                f"{VOID} If it discourages everyone alike, reverse it, as in "
+                "instrument=data.z == 0."
+            )
+            return [Concern("method", finding, remedy)]
+        if self.f_statistic < WEAK_F or (not is_local and self.compliers[d] < FEWEST_COMPLIERS):
+            finding = (
+                f"the instrument is weak: it moves take-up by {self.share:.1%} (F = "
+                f"{self.f_statistic:.1f}), and the {ARM_NAMES[d]} arm's compliers are worth "
+                f"{self.compliers[d]:.1f} rows"
+            )
+            remedy = f"{if_weak} Estimate the effect of the instrument itself, or pool more rows."
+            return [Concern("method", finding, remedy)]
+        return []
+
+    def thin_tails(self, tau: Floats) -> list[Concern]:
+        """Levels beyond which an arm's compliers are worth too few rows."""
+        return [
+            thin_tail(f"compliers' {name}", level, rows)
+            for name, count in zip(ARM_NAMES, self.compliers, strict=True)
+            for level, rows in zip(tau, count * np.minimum(tau, 1 - tau), strict=True)
+            if rows < FEWEST_IN_TAIL
+        ]
+
+
+def contradictions(first_stage: FirstStage) -> list[Concern]:
+    """No range of outcomes can hold a negative share of compliers (Kitagawa, 2015).
+
+    The test is of the largest t statistic, with Bonferroni's critical value.
+    """
+    sample, (first, last) = first_stage.sample, np.triu_indices(_BINS + 1, 1)
+    sign = np.sign(sample.weights @ first_stage.compliance)  # a reversed one has its own concern
+    found = []
+    for d, name in enumerate(ARM_NAMES):
+        y = sample.endog[sample.rows_of(d)]
+        edges = np.r_[-np.inf, np.quantile(y, np.arange(1, _BINS + 1) / _BINS)]
+        below = (sample.endog <= edges[:, None]) * (sample.treated == bool(d)) * (2.0 * d - 1)
+        mass = below @ (sample.weights * (first_stage.instrument - first_stage.chance))
+        errors = _totals(sample, first_stage.net_of_chance(below))
+        cov = errors @ errors.T
+        variance = cov[first, first] + cov[last, last] - 2 * cov[first, last]
+        t = ratio(sign * (mass[last] - mass[first]), np.sqrt(np.maximum(variance, 0)))
+        worst = np.argmin(t)
+        if t[worst] < ndtri(_FALSE_ALARMS / (2 * len(t))):
+            finding = (
+                f"the data contradict the instrument: in the {name} arm, outcomes from "
+                f"{max(edges[first[worst]], y.min()):.4g} to {edges[last[worst]]:.4g} would need "
+                f"a negative share of compliers (t = {t[worst]:.1f})"
+            )
+            remedy = (
+                f"{VOID} The instrument affects the outcome directly, is confounded, or "
+                "turns some rows away from treatment."
+            )
+            found.append(Concern("method", finding, remedy))
+    return found
+
+
+def overlap_concerns(first_stage: FirstStage, chance: Floats, shares: Floats) -> list[Concern]:
+    """Rows whose covariates all but decide the instrument."""
+    usual = np.mean(first_stage.instrument)
+    rare = np.minimum(chance / min(2 * usual, 1), (1 - chance) / min(2 - 2 * usual, 1))
+    share = abs(shares @ (rare < _LEAST_CHANCE))
+    if share <= _UNMATCHED:
+        return []
+    columns = first_stage.instrument_model.leading_columns(first_stage.nuisances.data)
+    finding = (
+        f"the instrument's overlap is poor: in {share:.0%} of the rows it is all but decided by "
+        + (some_of(columns) or "the covariates")
+    )
+    remedy = (
+        "The interval may miss. Ask only for rows in which the instrument can take both values."
+    )
+    return [Concern("balance", finding, remedy)]
+
+
+def _totals(sample: Sample, errors: Floats) -> Floats:
+    """(k, n) errors, summed within the units that are independent."""
+    if sample.clusters is None:
+        return errors
+    return np.array([np.bincount(sample.clusters, row) for row in errors])
