@@ -10,6 +10,7 @@ from hqte._model import HQTE
 from hqte._results.conditional import HQTEResults
 from hqte._results.distribution import DistributionResults
 from hqte._results.modifiers import ModifierResults
+from hqte._results.sensitivity import SensitivityResults
 from hqte._results.sorted import SortedResults
 from hqte._results.unconditional import QTEResults
 from hqte._results.uniform import UniformTestResults
@@ -23,6 +24,7 @@ __all__ = [
     "ModifierResults",
     "Profile",
     "QTEResults",
+    "SensitivityResults",
     "SortedResults",
     "UniformTestResults",
     "__version__",

@@ -1,5 +1,6 @@
 """The results of a fit of unconditional effects."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -22,6 +23,8 @@ from hqte._report.warnings import name_cells, warn
 from hqte._results.base import Labels, Results
 from hqte._results.contrasts import NormalContrasts
 from hqte._results.distribution import DistributionResults
+from hqte._results.sensitivity import DEFAULT_ODDS, SensitivityResults
+from hqte._sensitivity.unconditional import GroupBounds
 from hqte._storage import unconditional as storage
 from hqte._storage.checked import Arrays
 from hqte._storage.format_2 import Saved
@@ -173,6 +176,34 @@ class QTEResults(Results):
         weights = [arm.loading[sample.rows_of(d)] for d, arm in enumerate(arms)]
         target = sample.exog.cross(arms[1].scores.shares * sample.weights / arms[1].size)
         return balance.balance_table(design, [w[None] / w.sum() for w in weights], target)
+
+    @suggests_keywords
+    def sensitivity(self, odds: Any = DEFAULT_ODDS, *, alpha: float = 0.05) -> SensitivityResults:
+        """Bound the estimates in case a hidden confounder moves the odds of treatment.
+
+        Parameters
+        ----------
+        odds : float or sequence of float, default (1.25, 1.5, 2)
+            Factors of at least 1. Each bounds the ratio of the odds of treatment given the
+            covariates and the confounder to the odds given the covariates alone (Tan, 2006).
+        alpha : float, default 0.05
+            Each confidence limit may be wrong with half this chance.
+
+        Returns
+        -------
+        SensitivityResults
+            The bounds, their intervals and the breakdown factors.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional([0.25, 0.5, 0.75])
+        >>> results.sensitivity(1.5).bounds.columns.tolist()
+        ['lower', 'upper', 'ci_lower', 'ci_upper']
+        """
+        find = partial(GroupBounds, self._fitter, self._curve, self._estimates.std_error)
+        return SensitivityResults(self, self._fitter.settings, find, odds, alpha)
 
     @suggests_keywords
     def plot_overlap(self, profile: Labels = None, *, ax: Any = None) -> "Figure":

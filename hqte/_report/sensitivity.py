@@ -1,0 +1,103 @@
+"""The table, the sentence and the plot of a sensitivity analysis."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hqte._levels import format_level
+from hqte._report.canvas import BLUE, GREY, MAX_PANELS_ACROSS, Canvas
+from hqte._report.curve_plots import LEVEL_LABEL, MAX_MARKED_LEVELS
+from hqte._report.tables import Table
+from hqte._sensitivity.model import LARGEST_ODDS
+from hqte._typing import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# How much white is mixed into the shades of the smallest and of the largest factor.
+_TINTS = (0.45, 0.88)
+
+
+def bounds_table(
+    title: str, tau: Floats, odds: Floats, limits: Floats, breakdown: Floats, alpha: float
+) -> Table:
+    """One cell's (odds, 4, T) limits, level by level. The first factor is 1."""
+    header = [title, "odds", "lower", "upper", f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
+    largest = np.abs(limits[np.isfinite(limits)]).max(initial=0.0)
+    style = ".3f" if 0.1 <= largest < 1e3 else ".0f" if 1e3 <= largest < 1e9 else ".4g"
+    rows = [
+        [
+            "" if g else f"tau = {format_level(level)}",
+            f"{factor:g}",
+            *(format(limit, style) for limit in limits[g, :, t]),
+            "" if g else _factor(breakdown[t]),
+        ]
+        for t, level in enumerate(tau)
+        for g, factor in enumerate(odds)
+    ]
+    return Table(rows, "lrrrrrr", header=[*header, "breakdown"])
+
+
+def sentence(quantity: str, where: str, tau: Floats, breakdown: Floats, alpha: float) -> str:
+    """What a reader can quote of one cell, at the level nearest to the median."""
+    t = int(np.argmin(np.abs(tau - 0.5) + np.isnan(breakdown)))
+    interval = f"the {100 * (1 - alpha):.10g}% interval"
+    subject = f"the {quantity} at tau = {format_level(tau[t])}{where}"
+    if np.isnan(breakdown[t]):
+        return f"There is no interval for {subject}, even without a hidden confounder."
+    if breakdown[t] == 1:
+        return f"Even without a hidden confounder, {interval} for {subject} includes zero."
+    size = "more than " * bool(np.isinf(breakdown[t])) + f"{min(breakdown[t], LARGEST_ODDS):.3g}"
+    return (
+        f"A hidden confounder would have to change the odds of treatment by a factor of {size}, "
+        f"beyond what the covariates explain, for {interval} for {subject} to include zero."
+    )
+
+
+def plot_bounds(
+    tau: Floats,
+    odds: Floats,
+    limits: Floats,
+    *,
+    titles: Sequence[str],
+    ylabel: str,
+    alpha: float,
+    ax: Any,
+) -> "Figure":
+    """Nested bounds around the estimate, from (odds, K, 4, T) limits. The first factor is 1."""
+    from matplotlib.colors import to_rgb
+
+    canvas = Canvas(len(titles), ax, share_y=True)
+    finite = limits[np.isfinite(limits)]
+    low, high = finite.min(initial=0.0), finite.max(initial=0.0)
+    margin = 0.05 * (high - low) or 1.0
+    # An infinite bound runs off the panel.
+    limits = np.clip(limits, low - 2 * margin, high + 2 * margin)
+    levels = tau if len(tau) > 1 else tau + np.array([-0.04, 0.04])
+    limits = np.broadcast_to(limits, (*limits.shape[:3], len(levels)))
+    tints = np.linspace(*_TINTS, len(odds) - 1)[:, None]
+    shades = tints + (1 - tints) * np.array(to_rgb(BLUE))
+    marker = "o" if len(tau) <= MAX_MARKED_LEVELS else ""
+    for k, panel in enumerate(canvas.panels):
+        areas = [
+            panel.fill_between(levels, *limits[g, k, :2], color=shades[g - 1], linewidth=0)
+            for g in range(len(odds) - 1, 0, -1)
+        ]
+        edges = panel.plot(levels, limits[-1, k, 2:].T, color=GREY, linewidth=0.9, linestyle="--")
+        estimate = limits[0, k, 0, : len(tau)]
+        line = panel.plot(tau, estimate, color=BLUE, linewidth=1.6, marker=marker, markersize=4)
+        panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
+        panel.set_ylim(low - margin, high + margin)
+        if len(tau) == 1:
+            panel.set_xlim(0, 1)
+    canvas.label(titles, LEVEL_LABEL, ylabel)
+    labels = [f"Bounds at odds {factor:g}" for factor in odds[1:]]
+    labels = ["Estimate", *labels, f"{100 * (1 - alpha):.10g}% limits at odds {odds[-1]:g}"]
+    columns = min(len(labels), 3 if len(titles) < MAX_PANELS_ACROSS else 5)
+    canvas.legend([line[0], *areas[::-1], edges[0]], labels, columns=columns)
+    return canvas.figure
+
+
+def _factor(breakdown: float) -> str:
+    return f"> {LARGEST_ODDS:g}" if np.isinf(breakdown) else f"{breakdown:.2f}"

@@ -1,0 +1,233 @@
+"""How far a hidden confounder could move the estimates."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from hqte._arguments import check_alpha, check_number, suggests_keywords
+from hqte._data.profiles.setting import columns_of
+from hqte._data.sample import ROLES
+from hqte._estimators.records import Settings
+from hqte._report import sensitivity as report
+from hqte._report.summary import facts_table
+from hqte._report.tables import EscapedSummary
+from hqte._report.warnings import merge_concerns, warn
+from hqte._sensitivity.benchmark import SHARES, odds_factors
+from hqte._sensitivity.model import Bounds, breakdown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from hqte._results.base import Labels, Results
+
+DEFAULT_ODDS = (1.25, 1.5, 2)
+
+
+class SensitivityResults:
+    """Bounds under a hidden confounder, as returned by :meth:`HQTEResults.sensitivity`.
+
+    Parameters
+    ----------
+    results, settings, find_bounds, odds, alpha : object
+        Private.
+
+    Examples
+    --------
+    >>> from hqte import HQTE, simulation
+    >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+    >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
+    >>> bool(results.sensitivity().bounds["lower"].is_monotonic_decreasing)
+    True
+    """
+
+    def __init__(
+        self,
+        results: "Results",
+        settings: Settings,
+        find_bounds: Callable[[], Bounds],
+        odds: Any,
+        alpha: float,
+    ) -> None:
+        self._results, self._settings = results, settings
+        self._odds, self._alpha = _read_odds(odds), check_alpha(alpha)
+        _check_supported(results, settings)
+        self._bounds = bounds = find_bounds()
+        self._limits = {
+            factor: bounds.limits(factor, alpha) for factor in sorted({1.0, *self._odds})
+        }
+        own = bounds.concerns(max(self._odds))
+        warn(merge_concerns(own, results._NOUN, results._captions()))
+        self._concerns = [(*a, *b) for a, b in zip(results._effects.concerns, own, strict=True)]
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def bounds(self) -> pd.DataFrame:
+        """``lower``, ``upper``, ``ci_lower`` and ``ci_upper``, by ``(odds, profile, tau)``.
+
+        A bound is infinite where it lies further out than the data reach.
+        """
+        index, columns = self._results._index(), ["lower", "upper", "ci_lower", "ci_upper"]
+        frames = {
+            factor: pd.DataFrame(self._limits[factor].swapaxes(1, 2).reshape(-1, 4), index, columns)
+            for factor in self._odds
+        }
+        return pd.concat(frames, names=["odds"])
+
+    @property
+    def breakdown(self) -> pd.Series:
+        """The least factor at which the interval holds zero; infinite if that is over 20."""
+        return pd.Series(self._breakdown.flatten(), self._results._index(), name="breakdown")
+
+    @suggests_keywords
+    def benchmark(self, variables: Any) -> pd.DataFrame:
+        """Measure the factors that observed covariates would reach if they were hidden.
+
+        Each row's odds of treatment are fitted with and without a variable. Their ratio, or its
+        inverse if that is larger, is the row's factor.
+
+        Parameters
+        ----------
+        variables : str or list
+            Variables, terms or columns. Those in an inner list are hidden together.
+
+        Returns
+        -------
+        DataFrame
+            By variable, the ``median``, ``95th percentile`` and ``largest`` of the rows' factors.
+            All are 1 for a variable that does not detectably predict the treatment.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
+        >>> results.sensitivity().benchmark(["x1", ["x6", "x7"]]).index.tolist()
+        ['x1', 'x6 + x7']
+        """
+        setup = self._results._setup
+        covariates = setup.design_for("benchmark()").covariates
+        sets = [_as_list(each) for each in _as_list(variables)]
+        if not sets or not all(sets):
+            raise ValueError("variables must name at least one covariate, as in ['age', 'educ'].")
+        hidden = [
+            [j for name in each for j in columns_of(covariates, name, "variables")] for each in sets
+        ]
+        index = pd.Index([" + ".join(map(str, each)) for each in sets], name="variable")
+        return pd.DataFrame(odds_factors(setup.sample, self._settings, hidden), index, list(SHARES))
+
+    def summary(self) -> Summary:
+        """Tabulate the bounds, with a sentence to quote for each profile or group.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
+        >>> "hidden confounder" in results.sensitivity().summary().as_text()
+        True
+        """
+        results, odds, limits = self._results, *self._by_factor()
+        tau, noun, cells = results.tau, results._NOUN, results._captions()
+        tables = [facts_table("Sensitivity to a Hidden Confounder", *results._facts())]
+        notes = []
+        for k, (cell, least) in enumerate(zip(cells, self._breakdown, strict=True)):
+            tables.append(report.bounds_table(cell, tau, odds, limits[:, k], least, self._alpha))
+            where = f" in {noun} {cell!r}" if len(cells) > 1 else ""
+            notes.append(report.sentence(results._quantity, where, tau, least, self._alpha))
+        notes.append(
+            '"odds" bounds the ratio of the odds of treatment given the covariates and the '
+            "confounder to the odds given the covariates alone (Tan's model, not Rosenbaum's)."
+        )
+        if np.isinf(limits).any():
+            notes.append("An infinite limit lies further out in a tail than the data reach.")
+        notes += [note.text for note in merge_concerns(self._concerns, noun, cells)]
+        return EscapedSummary(tables, notes)
+
+    @suggests_keywords
+    def plot(self, profile: "Labels" = None, *, ax: Any = None) -> "Figure":
+        """Plot the bounds around the estimate, and the confidence limits of the widest.
+
+        Parameters
+        ----------
+        profile : str or list of str, optional
+            The profiles or groups to show; by default all.
+        ax : matplotlib Axes or several, optional
+            One for each of those; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which is not shown.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional([0.25, 0.75])
+        >>> results.sensitivity().plot().axes[0].get_title()
+        'all'
+        """
+        results, odds, limits = self._results, *self._by_factor()
+        cells = results._positions(profile)
+        return report.plot_bounds(
+            results.tau,
+            odds,
+            limits[:, cells],
+            titles=results._panel_titles(cells),
+            ylabel=results._axis_label,
+            alpha=self._alpha,
+            ax=ax,
+        )
+
+    @cached_property
+    def _breakdown(self) -> np.ndarray:
+        return breakdown(self._bounds, self._alpha)
+
+    def _by_factor(self) -> tuple[np.ndarray, np.ndarray]:
+        """The factors, from 1 up, and their limits, (odds, K, 4, T)."""
+        return np.array(list(self._limits)), np.array(list(self._limits.values()))
+
+
+def _as_list(value: Any) -> list:
+    return list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def _read_odds(odds: Any) -> list[float]:
+    factors = sorted({check_number("odds", factor) for factor in _as_list(odds)})
+    if not factors or factors[0] < 1:
+        raise ValueError(
+            f"odds must be factors of at least 1; got {odds!r}. A factor of 2 lets a confounder "
+            "both double and halve the odds of treatment."
+        )
+    return factors
+
+
+def _check_supported(results: "Results", settings: Settings) -> None:
+    sample = results._setup.design_for("sensitivity()").sample
+    if sample.instrument is not None:
+        raise ValueError(
+            "sensitivity() does not allow for an instrument: effects among compliers already "
+            "allow for hidden confounders of the treatment. Fit without instrument= to bound "
+            "the ordinary effect."
+        )
+    if roles := [role for role in ROLES if getattr(sample, role) is not None]:
+        raise ValueError(f"sensitivity() does not allow for censoring ({', '.join(roles)}).")
+    if settings.method != "rank-score":
+        raise ValueError(
+            f"sensitivity() does not allow for method={settings.method!r}. "
+            "Use the default, 'rank-score'."
+        )
