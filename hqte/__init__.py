@@ -7,6 +7,7 @@ from types import ModuleType as _ModuleType
 from hqte import exceptions
 from hqte._data import Profile
 from hqte._model import HQTE
+from hqte._results.comparison import Comparison, compare
 from hqte._results.conditional import HQTEResults
 from hqte._results.distribution import DistributionResults
 from hqte._results.modifiers import ModifierResults
@@ -19,6 +20,7 @@ __version__ = _installed_version("hqte")
 
 __all__ = [
     "HQTE",
+    "Comparison",
     "DistributionResults",
     "HQTEResults",
     "ModifierResults",
@@ -28,6 +30,7 @@ __all__ = [
     "SortedResults",
     "UniformTestResults",
     "__version__",
+    "compare",
     "exceptions",
 ]
 

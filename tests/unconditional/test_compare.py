@@ -1,0 +1,47 @@
+"""Results side by side."""
+
+import pytest
+from api.samples import PROFILES, QUARTILES, make_model
+from matplotlib import pyplot
+from numpy.testing import assert_array_equal
+
+from hqte import compare
+from hqte.exceptions import DensityWarning
+
+NASTY = "=<b>$x_1$ & 5%"
+
+
+@pytest.fixture(scope="module")
+def fits():
+    model = make_model()
+    with pytest.warns(DensityWarning):
+        return {NASTY: model.fit(QUARTILES, PROFILES), 2: model.fit_unconditional([0.01, 0.5])}
+
+
+def test_each_keeps_its_numbers_at_its_own_levels(fits):
+    both = compare(fits)
+    assert both.labels == [f"{NASTY}: young", f"{NASTY}: old", "2"]
+    assert_array_equal(both.summary_frame(0.1).loc["2"], fits[2].summary_frame(0.1))
+    rows = {row[0]: row[1:] for row in both.summary().tables[0].data}
+    assert rows["0.25"][2] == rows["0.01"][0] == "n/a"
+    assert float(rows["0.5"][2].rstrip("*")) == pytest.approx(fits[2].params.iloc[1], abs=0.006)
+    assert "rows of the control arm lie in the tail" in both.summary().extra_txt
+
+    pyplot.switch_backend("agg")
+    both = compare(fits)
+    assert "<b>" not in both.summary().as_html()
+    assert "$x_1$" not in both.summary().as_latex()
+    figure = both.plot(band="both")
+    texts = figure.legends[0].get_texts()
+    assert [text.get_text() for text in texts[:3]] == both.labels
+    assert not texts[0].get_parse_math()
+    pyplot.close(figure)
+
+
+def test_anything_but_a_dict_of_results_is_refused(fits):
+    for given in (list(fits.values()), {"a": fits[2].params}):
+        with pytest.raises(TypeError, match="results"):
+            compare(given)
+    for given in ({}, {2: fits[2], "2": fits[2]}):
+        with pytest.raises(ValueError, match="distinct labels"):
+            compare(given)
