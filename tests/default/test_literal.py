@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions
 
 TAU = [0.3, 0.6]
 # In standard errors. Leaving out any factor of the variance changes them by more.
-ESTIMATE, STD_ERROR = 5e-3, 5e-4
+ESTIMATE, STD_ERROR = 2e-3, 5e-4
 
 
 def make_rows(n, p):
@@ -80,11 +80,13 @@ def test_the_default_on_another_scale_with_added_terms():
         real = results.arm(d)
         for tau, estimate, std_error in zip(TAU, real.params, real.bse, strict=True):
             fitted = columns @ arm.refit(tau)
-            slope = width * np.cosh(fitted)
+            inside = np.clip(fitted, bent.min(), bent.max())
+            slope = width * np.cosh(inside)
             own = arm.balance(shares * slope @ columns, None) + shares @ slope * arm.outside(u[d])
-            total = shares @ (origin + width * np.sinh(fitted)) + arm.correction(own)
+            quantiles = origin + width * np.sinh(inside) + slope * (fitted - inside)
+            total = shares @ quantiles + arm.correction(own)
             assert total == pytest.approx(estimate, abs=ESTIMATE * std_error)
-            assert np.sqrt(arm.variance(own)) == pytest.approx(std_error, rel=10 * STD_ERROR)
+            assert np.sqrt(arm.variance(own)) == pytest.approx(std_error, rel=STD_ERROR)
 
 
 def test_selection_stops_where_no_column_passes_its_score_test():
