@@ -1,10 +1,13 @@
 """One sample in; each arm's estimates and per-row influence values out."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from hqte._data.sample import ROLES, Sample
 from hqte._data.target import Target
 from hqte._estimators import article
+from hqte._estimators.censored.estimator import CensoredRankScore
+from hqte._estimators.censored.outcomes import is_censored
 from hqte._estimators.checks import ArmChecks
 from hqte._estimators.complier.conditional import AllComply, Compliers
 from hqte._estimators.complier.first_stage import everyone_complies
@@ -16,9 +19,10 @@ from hqte._estimators.refusals import check_sample
 def prepare(sample: Sample, settings: Settings) -> "Checked":
     """Do all of a method's work that does not depend on the profile."""
     check_sample(sample, settings)
-    method = _method_for(sample, settings)
-    checks = ArmChecks(sample, settings, 0), ArmChecks(sample, settings, 1)
-    return Checked(method(sample, settings), checks)
+    method = _method_for(sample, settings)(sample, settings)
+    if isinstance(method, CensoredRankScore):  # a heap at a declared limit is no mass point
+        sample = replace(sample, endog=method.models.completed.endog)
+    return Checked(method, (ArmChecks(sample, settings, 0), ArmChecks(sample, settings, 1)))
 
 
 def _method_for(sample: Sample, settings: Settings) -> Callable[[Sample, Settings], Estimator]:
@@ -32,6 +36,8 @@ def _method_for(sample: Sample, settings: Settings) -> Callable[[Sample, Setting
         )
     if roles == ["instrument"]:
         return AllComply if everyone_complies(sample) else Compliers
+    if "instrument" not in roles:
+        return CensoredRankScore if is_censored(sample) else RankScore
     raise ValueError(f"fit() does not allow for {' together with '.join(roles)}.")
 
 

@@ -1,6 +1,8 @@
 """Each arm's distribution in a population, from doubly robust scores."""
 
 from hqte._data.sample import ROLES, Sample
+from hqte._estimators.censored.outcomes import is_censored
+from hqte._estimators.censored.unconditional import CensoredAIPW
 from hqte._estimators.complier.first_stage import everyone_complies
 from hqte._estimators.complier.unconditional import AllComply, InstrumentedAIPW
 from hqte._estimators.records import Settings
@@ -17,4 +19,6 @@ def prepare_scorer(sample: Sample, settings: Settings) -> Scorer:
         return AIPW(sample, settings)
     if roles == ["instrument"]:
         return (AllComply if everyone_complies(sample) else InstrumentedAIPW)(sample, settings)
+    if "instrument" not in roles:
+        return (CensoredAIPW if is_censored(sample) else AIPW)(sample, settings)
     raise ValueError(f"fit_unconditional() does not allow for {' together with '.join(roles)}.")

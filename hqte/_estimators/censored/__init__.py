@@ -1,0 +1,1 @@
+"""Outcomes that are right-censored, or cut off at known floors and ceilings."""
