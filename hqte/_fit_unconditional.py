@@ -26,7 +26,7 @@ from hqte._estimators.unconditional.quantities import (
 )
 from hqte._inference import bootstrap
 from hqte._inference.effects import EFFECT, Effects, gather
-from hqte._inference.estimates import Estimates
+from hqte._inference.estimates import Estimates, Part
 from hqte._inference.influence import Influence, measure
 from hqte._inference.inversion import Inversion, QuantileSet, merged
 from hqte._progress import showing_stages, stage
@@ -154,11 +154,13 @@ class UnconditionalFitter:
         facts = tuple(scorer.facts.items())
         report = Report(scorer.method, facts, scorer.notes, scorer.added_terms, weak)
         means = _compact(answers["means"]) if "means" in answers else None
-        return effects, Details(report, _compact(answers["probabilities"]), means, inversion)
+        return effects, Details(
+            report, self._with_few_events(answers["probabilities"]), means, inversion
+        )
 
     def probabilities(self, y: Floats) -> Curves:
         """The distribution functions at other values. A bootstrap is run again."""
-        return _compact(*self._answer([self._of_all(y, Probabilities(y))]))
+        return self._with_few_events(*self._answer([self._of_all(y, Probabilities(y))]))
 
     def means(self, horizon: float) -> Curves:
         """The means up to a horizon. A bootstrap is run again."""
@@ -223,6 +225,19 @@ class UnconditionalFitter:
             for c, value in enumerate([control, treated, treated - control])
         ]
         return replace(effects, curves=tuple(curves))
+
+    def _with_few_events(self, probabilities: Effects) -> Curves:
+        """Take each arm's variance as if two rows more lay on either side (Agresti and Coull).
+
+        Otherwise a value with no outcome beyond it would have no error.
+        """
+        sizes = np.array([[arm.n_effective for arm in own] for own in self.arms])
+        shares = np.stack([curve.value for curve in probabilities.curves[:EFFECT]], axis=-1)
+        added = np.sqrt(2) * np.abs(1 - 2 * shares) / sizes[:, None]
+        return tuple(
+            merged([replace(curve, parts=(*curve.parts, Part(added[..., arms])))])
+            for curve, arms in zip(probabilities.curves, ([0], [1], [0, 1]), strict=True)
+        )
 
     def _check_size(self) -> None:
         per_group = max(len(self.settings.tau), len(DEFAULT_LEVELS)) * len(self.setup.sample.endog)

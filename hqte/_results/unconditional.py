@@ -19,7 +19,7 @@ from hqte._inference.estimates import Estimates
 from hqte._inference.inversion import InvertedCurve
 from hqte._levels import MAX_LEVELS, format_levels
 from hqte._report import balance, overlap
-from hqte._report.warnings import name_cells, warn
+from hqte._report.warnings import merge_concerns, name_cells, warn
 from hqte._results.base import Labels, Results
 from hqte._results.contrasts import NormalContrasts
 from hqte._results.distribution import DistributionResults
@@ -142,7 +142,10 @@ class QTEResults(Results):
             self._setup.design_for("distribution(y)")
             curves = self._fitter.probabilities(_read_values(y))
         estimates, title = self._shown(curves), self._about(f"P({outcome} <= value)")
-        notes = self._sampling_notes()
+        # Concerns about densities are those of single quantile levels.
+        concerns = [[c for c in own if c.kind != "density"] for own in self._effects.concerns]
+        found = merge_concerns(concerns, self._NOUN, self._captions())
+        notes = [*self._sampling_notes(), *(note.text for note in found)]
         if np.isnan(estimates.value).any():
             notes.append("Estimates are NaN at values that censoring hides.")
         is_effect, seed = self._curve == EFFECT, self._setup.seed
@@ -298,7 +301,9 @@ class QTEResults(Results):
         if self._inverted:
             where, weak = self._inverted.inversion.levels(self._curve), self._details.report.weak
             cause = (
-                "the instrument is in doubt" if any(weak) else "an interval touches a mass point"
+                "the instrument is in doubt"
+                if any(weak)
+                else "an interval touches a mass point or the data's end"
             )
             groups = [self._estimates.cells[k] for k in np.flatnonzero(where.any(axis=1))]
             notes.append(

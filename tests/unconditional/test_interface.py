@@ -71,8 +71,12 @@ def test_default_values_asked_for_again_give_the_same_distribution():
     results = make_model().fit_unconditional(cov_type="bootstrap", cov_kwds={"reps": 10})
     default = results.distribution()
     assert_allclose(results.distribution(default.y[::-1]).summary_frame(), default.summary_frame())
-    outside = results.arm(1).distribution([-99, 99])
-    assert outside.conf_band().to_numpy().tolist() == [[0, 0], [1, 1]]
+
+
+def test_a_value_beyond_all_outcomes_has_about_the_rule_of_three():
+    outside = HQTE.from_formula("y ~ 1 | t", make_frame()).fit_unconditional().arm(1)
+    limits = outside.distribution([-99, 99]).conf_int()
+    assert_allclose(limits, [[0, 3 / 200], [1 - 3 / 200, 1]], atol=0.3 / 200)
 
 
 def test_groups_are_labelled_compared_and_drawn():
@@ -96,7 +100,7 @@ def lopsided():
 
 def test_poor_overlap_is_counted_and_the_offered_populations_are_quiet():
     frame, model = lopsided()
-    offer = r"\d+ rows, or \d+% .* extreme propensity .* population='treated' or 'overlap'"
+    offer = r"propensity is extreme .* in \d+ rows, or \d+% .* population='treated' or 'overlap'"
     with pytest.warns(BalanceWarning, match=offer), pytest.warns(DensityWarning):
         results = model.fit_unconditional([0.001, 0.5])
     assert results.nobs == len(frame)

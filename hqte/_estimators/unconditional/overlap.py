@@ -3,6 +3,7 @@
 import numpy as np
 
 from hqte._concerns import Concern
+from hqte._data.messages import count_rows
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._estimators.unconditional.protocol import Group
 from hqte._typing import Floats, Mask
@@ -35,7 +36,7 @@ def poor_overlap(
     """A concern if an arm has hardly any chance in much of the population that it stands for."""
     own = assigned == bool(arm)
     members = sample.weights * group.shares(assigned, propensity)
-    if not members[~own].any():
+    if group.kind == "overlap" or not members[~own].any():  # no weight is then above one
         return ()
     bound = EXTREME * np.average(own[group.rows], weights=sample.weights[group.rows])
     extreme = ((propensity if arm else 1 - propensity) < bound) & (members > 0)
@@ -44,8 +45,8 @@ def poor_overlap(
         return ()
     side = f"below {bound:.2g}" if arm else f"above {1 - bound:.3g}"
     finding = (
-        f"{np.count_nonzero(extreme):,} rows, or {share:.0%} of the population, have an extreme "
-        f"propensity ({side})"
+        f"the propensity is extreme ({side}) in {count_rows(int(extreme.sum()))}, or {share:.0%} "
+        "of the population"
     )
     offers = [kind for kind in ("treated" if arm else "controls", "overlap") if kind != group.kind]
     remedy = (
