@@ -1,5 +1,6 @@
 """The results of a fit at profiles."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -17,6 +18,8 @@ from hqte._report.diagnostic_plots import LossPath
 from hqte._report.warnings import name_cells
 from hqte._results.base import Labels, Results
 from hqte._results.modifiers import ModifierResults
+from hqte._results.sensitivity import DEFAULT_ODDS, SensitivityResults
+from hqte._sensitivity.conditional import bound_profiles
 from hqte._storage import conditional as storage
 from hqte._storage.checked import Arrays
 from hqte._storage.format_2 import Saved
@@ -257,6 +260,34 @@ class HQTEResults(Results):
         self._require_effect("predict()")
         values, rows = predict(self._fitter, data)
         return pd.DataFrame(values, rows, frames.level_index(self._estimates), copy=False)
+
+    @suggests_keywords
+    def sensitivity(self, odds: Any = DEFAULT_ODDS, *, alpha: float = 0.05) -> SensitivityResults:
+        """Bound the estimates in case a hidden confounder moves the odds of treatment.
+
+        Parameters
+        ----------
+        odds : float or sequence of float, default (1.25, 1.5, 2)
+            Factors of at least 1. Each bounds the ratio of the odds of treatment given the
+            covariates and the confounder to the odds given the covariates alone (Tan, 2006).
+        alpha : float, default 0.05
+            Each confidence limit may be wrong with half this chance.
+
+        Returns
+        -------
+        SensitivityResults
+            The bounds, their intervals and the breakdown factors.
+
+        Examples
+        --------
+        >>> from hqte import HQTE, simulation
+        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
+        >>> results.sensitivity(1.5).bounds.columns.tolist()
+        ['lower', 'upper', 'ci_lower', 'ci_upper']
+        """
+        find = partial(bound_profiles, self._fitter, self._details, self._curve)
+        return SensitivityResults(self, self._fitter.settings, find, odds, alpha)
 
     @suggests_keywords
     def cov_function(self, profile: str | None = None, other: str | None = None) -> pd.DataFrame:
