@@ -33,9 +33,10 @@ _PRIOR_VARIANCE = 9.0
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Linear in some candidates, which are the design's columns and then the pilot's."""
+    """Linear in the pilot's effect, and in some of the design's columns and of `_learned`."""
 
     method: RowEffects
+    treated_share: float
     columns: Indices
     centre: Floats  # (k,)
     coef: Floats  # (T, k)
@@ -51,7 +52,8 @@ class Predictor:
         known = np.isfinite(y.sum(axis=1))
         y, pilot = (np.where(known[:, None], each, 0.0) for each in (y, pilot))
         y, y_unit = standardised(y, weights)
-        own = method.pilot_columns(everyone)
+        treated_share = float(sample.treated @ everyone.shares)
+        own = _learned(method, treated_share, everyone)
         candidates = Joined(sample.exog, Dense(own.T))
         # An unidentified level is a row of zeros, which no column fits.
         found = select_modifiers(sample, precision, candidates, y, np.arange(candidates.shape[1]))
@@ -67,13 +69,14 @@ class Predictor:
 
         centred, pilot_unit = standardised(pilot, weights)
         overlap = coefficients(centred, x[:k], weights)
-        slope = _pilot_slope(sample, precision, centred - overlap @ x[:k], y, len(own))
+        slope = _pilot_slope(sample, precision, centred - overlap @ x[:k], y, len(own) - 1)
         coef[:, :k] -= slope[:, None] * overlap
 
         hunch = np.zeros(len(columns))
         hunch[k:] = _posterior_means(sample, precision, x[k:], y.mean(axis=0), candidates.shape[1])
         return cls(
             method,
+            treated_share,
             columns,
             centre=values @ everyone.shares,
             coef=coef * y_unit[:, None] / unit,
@@ -99,8 +102,17 @@ class Predictor:
         block = np.empty((len(columns), len(rows)))
         block[columns < p] = rows.take(columns[columns < p])
         if np.any(columns >= p):
-            block[columns >= p] = self.method.pilot_columns(rows)[columns[columns >= p] - p]
+            block[columns >= p] = _learned(self.method, self.treated_share, rows)[columns[columns >= p] - p]
         return coef[:, used] @ (block - self.centre[used, None])
+
+
+def _learned(method: RowEffects, treated_share: float, rows: Population) -> Floats:
+    """The pilot's columns, and its level of the outcome, to which many effects are proportional.
+
+    Pooled by the arms' shares, the level's noise is about uncorrelated with the effect's.
+    """
+    control, treated = (np.nan_to_num(method.pilot_quantiles(d, rows)).mean(axis=0) for d in (0, 1))
+    return np.vstack([method.pilot_columns(rows), control + treated_share * (treated - control)])
 
 
 def _firm(statistic: Floats, threshold: float) -> Floats:

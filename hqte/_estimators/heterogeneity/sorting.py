@@ -80,19 +80,26 @@ def group_quantiles(
 
     Weights on other rows would bring back the noise by which the groups were made.
     """
-    shares = sample.weights * (groups == np.arange(1, n_groups + 1)[:, None])
-    by_group: list[list[Influence]] = [[] for _ in shares]
-    for d, name in enumerate(ARM_NAMES):
-        own, corrections = sample.rows_of(d), method.corrections(d)
-        pilot = method.pilot_quantiles(d, Population.of(sample))
-        for g, (arms, share) in enumerate(zip(by_group, shares, strict=True), start=1):
-            if not share[own].any():
-                raise EstimationError(f"Group {g} has no {name} rows. Ask for fewer groups.")
-            loading = share[own] / share.sum()
-            values = corrections * loading
-            estimate = pilot @ share / share.sum() + values.sum(axis=1)
-            arms.append(Influence(estimate, values, within_arm=True, loading=loading))
-    return by_group
+    everyone = Population.of(sample)
+    pilots = [method.pilot_quantiles(d, everyone) for d in (0, 1)]
+    corrections, effects = np.zeros((2, *pilots[0].shape)), pilots[1] - pilots[0]
+    for d in (0, 1):
+        corrections[d][:, sample.rows_of(d)] = method.corrections(d)
+
+    def influence(g: int, d: int) -> Influence:
+        shares = sample.weights * (groups == g)
+        if not shares[sample.rows_of(d)].any():
+            raise EstimationError(f"Group {g} has no {ARM_NAMES[d]} rows. Ask for fewer groups.")
+        shares /= shares.sum()
+        # The pilot's spread counts as error, half in each arm, since it may be wild in a few rows.
+        spread = (d - 0.5) * (effects - (effects @ shares)[:, None])
+        return Influence(
+            (pilots[d] + corrections[d]) @ shares,
+            (corrections[d] + spread) * shares,
+            loading=shares * (sample.treated == bool(d)),
+        )
+
+    return [[influence(g, 0), influence(g, 1)] for g in range(1, n_groups + 1)]
 
 
 def difference(top: Influence, bottom: Influence) -> Influence:
