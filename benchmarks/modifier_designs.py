@@ -13,7 +13,6 @@ import pandas as pd
 from scipy import signal, stats
 from scipy.special import expit
 
-from benchmarks.real_data import real_model
 from hqte import HQTE
 
 TAU = np.array([0.25, 0.5, 0.75])
@@ -111,12 +110,6 @@ def speech(rng: np.random.Generator) -> Trial:
     return placebo(*_speech(), rng)
 
 
-def smokers(rng: np.random.Generator) -> Trial:
-    """nhefs's change in weight, on its short formula."""
-    model = real_model("nhefs", "short")
-    return placebo(model.exog[:, 1:], model.endog, rng)
-
-
 def curved(curve: Callable, p: int, rng: np.random.Generator) -> Trial:
     """800 rows. The modifier, which the model has only as a line, is also a confounder."""
     x = correlated(rng, 800, p)
@@ -126,21 +119,17 @@ def curved(curve: Callable, p: int, rng: np.random.Generator) -> Trial:
 
 
 CONSTANT = {
-    "wide": functools.partial(wide, 0),
     "skewed, confounded, weighted": functools.partial(confounded, 0),
     "clustered": functools.partial(clustered, 0),
     "pd_speech": speech,
-    "nhefs": smokers,
 }
-MODIFIED = {
-    "wide, t = 8": functools.partial(wide, 8),
+MODIFIED = {"wide, t = 8": functools.partial(wide, 8)}
+RACED = {
+    "wide, constant effect": functools.partial(wide, 0),
+    **MODIFIED,
     "skewed, confounded, weighted": functools.partial(confounded, 1),
     "multiplied": multiplied,
 }
-
-
-def line(x: np.ndarray) -> np.ndarray:
-    return 1 + x / 2
 
 
 def bend(x: np.ndarray) -> np.ndarray:
@@ -157,5 +146,5 @@ def kink(x: np.ndarray) -> np.ndarray:
 
 CURVES = {
     f"{curve.__name__}, {p} columns": functools.partial(curved, curve, p)
-    for curve, p in [(line, 10), (bend, 10), (wave, 100), (kink, 100)]
+    for curve, p in [(bend, 10), (wave, 100), (kink, 100)]
 }

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.command import Study
-from benchmarks.modifier_designs import CONSTANT, CURVES, MODIFIED, TAU, Trial
+from benchmarks.modifier_designs import CONSTANT, CURVES, MODIFIED, RACED, TAU, Trial
 
 ALPHA = 0.05
 RACE_DRAWS = 30  # the methods' errors differ by far more than their noise
@@ -110,7 +110,6 @@ def tabulate(
     return table
 
 
-RACED = {"wide, constant effect": CONSTANT["wide"], **MODIFIED}
 PARTS = {"constant": CONSTANT, "modified": MODIFIED, "along": CURVES, "peers": RACED}
 CELLS = [f"{part} {name}" for part, designs in PARTS.items() for name in designs]
 COVERAGES = ["slopes", "modifier's slope", "groups", "gap"]

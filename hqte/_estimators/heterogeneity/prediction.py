@@ -102,7 +102,9 @@ class Predictor:
         block = np.empty((len(columns), len(rows)))
         block[columns < p] = rows.take(columns[columns < p])
         if np.any(columns >= p):
-            block[columns >= p] = _learned(self.method, self.treated_share, rows)[columns[columns >= p] - p]
+            block[columns >= p] = _learned(self.method, self.treated_share, rows)[
+                columns[columns >= p] - p
+            ]
         return coef[:, used] @ (block - self.centre[used, None])
 
 

@@ -101,7 +101,8 @@ class _RankScoreRows:
         sample, pilot = self._nuisances.sample, self._pilot
         own = Population.of(sample, sample.rows_of(arm))
         scores = self._tau[:, None] - (sample.endog[own.index] <= pilot.quantiles(arm, own))
-        scores /= np.sqrt(1 - pilot.outcome.models[arm].leverage)  # as in the sandwich HC2
+        # The fit has absorbed this share of any signal (a degrees-of-freedom adjustment).
+        scores /= 1 - pilot.outcome.models[arm].leverage.mean()
         weights = inverse_chances(sample, arm, self._nuisances.chances)
         return scores * pilot.sparsities(arm, own) * weights
 
