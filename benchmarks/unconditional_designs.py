@@ -115,6 +115,12 @@ def _earnings(x: np.ndarray, d: np.ndarray, u: np.ndarray) -> np.ndarray:
     return (u > idle) * np.exp(0.4 * x[0] + 0.3 * x[1] + 0.2 * d + 0.6 * ndtri(above))
 
 
+def _heaped(x: np.ndarray, d: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Three rows in ten report halves. The heaps are a little short of mass points."""
+    y = _shifted(x, d, u)
+    return np.where(1e6 * u % 1 < 0.3, np.round(2 * y) / 2, y)
+
+
 _LINEAR = _small(Design(_shifted))
 
 # Those on which the constants were chosen.
@@ -148,6 +154,10 @@ TIED = {
     "counts": Case(_small(Design(_counts))),
     "a third at zero": Case(_small(Design(_earnings))),
     "rounded to tenths": Case(_small(Design(lambda x, d, u: np.round(_shifted(x, d, u), 1)))),
+    "on a grid of twentieths": Case(
+        _small(Design(lambda *row: np.round(20 * _shifted(*row)) / 20))
+    ),
+    "heaped": Case(_small(Design(_heaped))),
 }
 
 TRIAL = Case(_small(Design(_shifted, lambda x: 0 * x[0]), 600))

@@ -1,6 +1,7 @@
 """Groups, overlap, reports and files of unconditional results, and their refusals."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -135,3 +136,13 @@ def test_bad_options_are_named(options, error, message):
 def test_bad_values_of_the_outcome_are_refused(y):
     with pytest.raises((TypeError, ValueError), match=r"\by\b"):
         make_model().fit_unconditional().distribution(y)
+
+
+def test_the_kept_file_shows_its_numbers():
+    """Never write it again: 120 rows, floored at zero; the outer quartiles among the treated."""
+    results = QTEResults.load(Path(__file__).parents[1] / "report/saved/format-2-unconditional.hqte")
+    assert_allclose(results.params["treated"], [0, 1.43209248])
+    assert_allclose(results.conf_int(), [[-0.39615554, 0.82151724], [0.63287532, 2.23130964]])
+    assert_allclose(results.average_effect().sd, 0.20372051)
+    assert_allclose(results.distribution().bse.iloc[0], 0.06674325)
+    assert results.balance_table().index.tolist() == ["x"]
