@@ -1,6 +1,6 @@
 """The fit of unconditional effects: score each group, measure its distributions, and gather."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, get_args
@@ -15,7 +15,7 @@ from hqte._estimators.records import Settings
 from hqte._estimators.unconditional import prepare_scorer
 from hqte._estimators.unconditional.distribution import Distribution
 from hqte._estimators.unconditional.overlap import check_group
-from hqte._estimators.unconditional.protocol import Group, PopulationKind, Scorer
+from hqte._estimators.unconditional.protocol import N_NODES, Group, PopulationKind, Scorer
 from hqte._estimators.unconditional.quantities import (
     Mean,
     Moments,
@@ -135,28 +135,23 @@ class UnconditionalFitter:
             for own in self.arms
         ]
         inverted = np.array([[arm.inverted for arm in own] for own in quantiles]).swapaxes(0, 1)
-        questions = {
-            "quantiles": _Question(tau, quantiles, concerns),
-            "probabilities": self._of_all(y, Probabilities(y)),
-        }
-        if not scorer.needs_horizon and self._longest_horizon == np.inf:
-            questions["means"] = self._of_all(np.zeros(1), Mean(np.inf))
-        if inverted.any():
-            questions["moments"] = self._moments_at_nodes()
-        answers = dict(zip(questions, self._answer(list(questions.values())), strict=True))
-
-        effects, inversion = answers["quantiles"], None
-        if inverted.any():
-            sets = _quantile_sets(self.arms, answers["moments"], tau, inverted[0] | inverted[1])
+        has_means = not scorer.needs_horizon and self._longest_horizon == np.inf
+        questions = [self._of_all(y, Probabilities(y))]
+        questions += [self._of_all(np.zeros(1), Mean(np.inf))] if has_means else []
+        questions += [self._moments_at_nodes()] if inverted.any() else []
+        # Each answer is condensed before the next is computed.
+        answers = self._answer([*questions, _Question(tau, quantiles, concerns)])
+        probabilities = self._with_few_events(next(answers))
+        means = _compact(next(answers)) if has_means else None
+        sets = _quantile_sets(self.arms, next(answers), tau, inverted) if inverted.any() else None
+        effects, inversion = next(answers), None
+        if sets is not None:
             inversion = Inversion(inverted, sets, merged(effects.curves))
             effects = self._with_quantiles(effects, inversion)
         weak = tuple(any(arm.scores.weak for arm in own) for own in self.arms)
         facts = tuple(scorer.facts.items())
         report = Report(scorer.method, facts, scorer.notes, scorer.added_terms, weak)
-        means = _compact(answers["means"]) if "means" in answers else None
-        return effects, Details(
-            report, self._with_few_events(answers["probabilities"]), means, inversion
-        )
+        return effects, Details(report, probabilities, means, inversion)
 
     def probabilities(self, y: Floats) -> Curves:
         """The distribution functions at other values. A bootstrap is run again."""
@@ -193,28 +188,29 @@ class UnconditionalFitter:
 
         return _Question(np.arange(width + 1.0), [list(map(moments, own)) for own in self.arms])
 
-    def _answer(self, questions: Sequence[_Question]) -> list[Effects]:
-        """Measure all, with the errors that the user asked for; one bootstrap serves them all."""
-        setup, labels = self.setup, [group.label for group in self.groups]
-        sample, reps, answers = setup.sample, setup.covariance.reps, []
+    def _answer(self, questions: Sequence[_Question]) -> Iterator[Effects]:
+        """Measure each, with the errors that the user asked for; one bootstrap serves them all."""
+        setup, reps, by_cell = self.setup, self.setup.covariance.reps, None
         if reps is not None:
             statistic = partial(_refit, self.settings, self.groups, questions)
-            plan = bootstrap.Plan(sample, statistic, len(questions) * len(labels), setup.seed)
-            replicates = zip(
-                *setup.map(bootstrap.run_replicate, plan, reps, "Bootstrap"), strict=True
-            )
-        for question in questions:
-            cells = []
-            for k, own in enumerate(self.arms):
-                with one_blas_thread():
-                    arms = list(map(_influence, question.quantities[k], own))
-                    cell = measure(arms, sample, question.concerns[k] if question.concerns else ())
-                if reps is not None:
-                    drawn = cell, labels[k], question.axis, next(replicates)
-                    cell = bootstrap.with_replicates(*drawn, clustered=setup.clusters is not None)
-                cells.append(cell)
-            answers.append(gather(labels, question.axis, cells))
-        return answers
+            n_cells = len(questions) * len(self.groups)
+            plan = bootstrap.Plan(setup.sample, statistic, n_cells, setup.seed)
+            by_cell = zip(*setup.map(bootstrap.run_replicate, plan, reps, "Bootstrap"), strict=True)
+        return (self._measure(question, by_cell) for question in questions)
+
+    def _measure(
+        self, question: _Question, replicates: Iterator[Sequence[bootstrap.Replicate]] | None
+    ) -> Effects:
+        sample, labels, cells = self.setup.sample, [group.label for group in self.groups], []
+        for k, own in enumerate(self.arms):
+            with one_blas_thread():
+                arms = list(map(_influence, question.quantities[k], own))
+                cell = measure(arms, sample, question.concerns[k] if question.concerns else ())
+            if replicates is not None:
+                drawn = cell, labels[k], question.axis, next(replicates)
+                cell = bootstrap.with_replicates(*drawn, clustered=sample.clusters is not None)
+            cells.append(cell)
+        return gather(labels, question.axis, cells)
 
     def _with_quantiles(self, effects: Effects, inversion: Inversion) -> Effects:
         """Put the quantiles in place of the tested moments, without standard errors."""
@@ -240,7 +236,7 @@ class UnconditionalFitter:
         )
 
     def _check_size(self) -> None:
-        per_group = max(len(self.settings.tau), len(DEFAULT_LEVELS)) * len(self.setup.sample.endog)
+        per_group = max(len(self.settings.tau), N_NODES) * len(self.setup.sample.endog)
         if len(self.groups) > max(limit := MAX_KEPT_NUMBERS // per_group, 1):
             raise ValueError(
                 f"The results for {len(self.groups):,} groups would not fit in memory: with these "
@@ -295,11 +291,11 @@ def _compact(effects: Effects) -> Curves:
 
 
 def _quantile_sets(
-    arms: Sequence[Sequence[Distribution]], moments: Effects, tau: Floats, wanted: Mask
+    arms: Sequence[Sequence[Distribution]], moments: Effects, tau: Floats, inverted: Mask
 ) -> dict[tuple[int, int], tuple[QuantileSet, QuantileSet]]:
     sets = {}
     for k, (control, treated) in enumerate(arms):
         covs = [moments.curves[d].cov([k]) for d in (0, 1)]
-        for j in np.flatnonzero(wanted[k]).tolist():
+        for j in np.flatnonzero(inverted[:, k].any(axis=0)).tolist():
             sets[k, j] = control.tested(tau[j], covs[0]), treated.tested(tau[j], covs[1])
     return sets

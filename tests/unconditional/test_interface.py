@@ -140,7 +140,9 @@ def test_bad_values_of_the_outcome_are_refused(y):
 
 def test_the_kept_file_shows_its_numbers():
     """Never write it again: 120 rows, floored at zero; the outer quartiles among the treated."""
-    results = QTEResults.load(Path(__file__).parents[1] / "report/saved/format-2-unconditional.hqte")
+    results = QTEResults.load(
+        Path(__file__).parents[1] / "report/saved/format-2-unconditional.hqte"
+    )
     assert_allclose(results.params["treated"], [0, 1.43209248])
     assert_allclose(results.conf_int(), [[-0.39615554, 0.82151724], [0.63287532, 2.23130964]])
     assert_allclose(results.average_effect().sd, 0.20372051)
