@@ -99,7 +99,9 @@ def wages(study: Study) -> None:
             capped = HQTE.from_formula(f"{y} ~ {rest}", capped, upper=cap)
             for fit in ("fit", "fit_unconditional"):
                 a, b = (quietly(getattr(m, fit), LEVELS) for m in (whole, capped))
-                gaps[name, y, fit] = ((b.params - a.params) / a.bse).to_numpy()
+                # Beside a mass point there is an interval, but no standard error.
+                error = a.conf_int().diff(axis=1).iloc[:, 1] / (2 * 1.96)
+                gaps[name, y, fit] = ((b.params - a.params) / error).to_numpy()
     table = pd.DataFrame(gaps, index=LEVELS).T.rename_axis(["data", "outcome", "method"])
     study.publish(WAGES, table)
     study.require("capped wages, gap in errors", table.stack().dropna().abs(), high=1.5)

@@ -5,11 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from hqte._arrays import effective_size
 from hqte._concerns import Concern
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population, Target
 from hqte._estimators.censored.identification import (
+    EDGE,
+    MOST_EXTRAPOLATED,
     Reach,
+    at_the_edge,
     extrapolated,
     identified,
     unidentified_concerns,
@@ -111,10 +115,15 @@ class CensoredRankScore:
         known = identified(reaches, tau)
         most = extrapolated(reaches, tau)[known].max(initial=0.0)
         facts = ("Share censored", f"{censored:.0%}"), ("Rows extrapolated", f"up to {most:.0%}")
+        # Where covariates matter little, all rows pass out of sight at nearly the same level.
+        margin = EDGE * np.sqrt(tau * (1 - tau) / effective_size(self.models.outcomes[d].weights))
+        nearby = np.maximum(*(extrapolated(reaches, tau + step) for step in (-margin, margin)))
+        edge = known & (nearby > 1 - MOST_EXTRAPOLATED) & (np.minimum(tau, 1 - tau) > margin)
+        concerns = at_the_edge(ARM_NAMES[d], tau[edge]) + self._scarce(d, refit, known, unseen)
         return replace(
             fit,
             estimate=np.where(known, fit.estimate, np.nan),
-            concerns=(*fit.concerns, *self._scarce(d, refit, known, unseen)),
+            concerns=(*fit.concerns, *concerns),
             facts=(*fit.facts, *facts),
         )
 

@@ -11,7 +11,9 @@ from hqte._levels import format_levels
 from hqte._typing import Floats, Mask
 
 # A level is given up if more than this share of the profile's rows would be extrapolated.
-_MOST_EXTRAPOLATED = 1 / 3
+MOST_EXTRAPOLATED = 1 / 3
+# A level is at the edge of those that can be had within this many standard errors of it.
+EDGE = 2.0
 # A row whose quantile is out of sight keeps this share of its weight, so that it decides a
 # coefficient only where no other row can.
 UNSEEN_WEIGHT = 0.02
@@ -42,12 +44,12 @@ def extrapolated(reaches: list[Reach], tau: Floats) -> Floats:
 
 
 def identified(reaches: list[Reach], tau: Floats) -> Mask:
-    return extrapolated(reaches, tau) <= _MOST_EXTRAPOLATED
+    return extrapolated(reaches, tau) <= MOST_EXTRAPOLATED
 
 
 def visible_range(low: Floats, high: Floats, weights: Floats) -> tuple[float, float]:
     """The values between which enough of the rows lie within their own ``low`` and ``high``."""
-    most = _MOST_EXTRAPOLATED * weights.sum()
+    most = MOST_EXTRAPOLATED * weights.sum()
 
     def first_to_exceed(ends: Floats) -> float:
         order = np.argsort(ends)
@@ -58,26 +60,33 @@ def visible_range(low: Floats, high: Floats, weights: Floats) -> tuple[float, fl
 
 def unidentified_concerns(reaches: list[Reach], tau: Floats) -> list[Concern]:
     """Name the levels that are NaN in either arm, and those that can be had."""
-    lost = tau[~identified(reaches, tau)]
+    lost, levels = tau[~identified(reaches, tau)], _NAMED_LEVELS[identified(reaches, _NAMED_LEVELS)]
     if not len(lost):
         return []
+    ends = []
+    if len(levels) and lost[0] < levels[-1]:
+        ends.append(f"the lowest level that can be had is {levels[0]:g}")
+    if len(levels) and lost[-1] > levels[0]:
+        ends.append(f"the highest level that can be had is {levels[-1]:g}")
     finding = (
-        f"censoring hides the quantile at tau = {format_levels(lost)} in over a third of the "
-        "profile's rows, so the effect there is NaN"
+        f"the effect is not identified at tau = {format_levels(lost)}, where censoring hides the "
+        f"quantile of over a third of the rows: {', and '.join(ends) or 'no level can be had'}"
     )
-    remedy = "The other levels are unharmed. A subgroup that is less often censored may reach more."
     return [
         Concern(
-            "density", f"{finding}; {available(identified(reaches, _NAMED_LEVELS), lost)}", remedy
+            "density", finding, "Those levels are NaN; the others, and their band, are unharmed."
         )
     ]
 
 
-def available(known: Mask, lost: Floats) -> str:
-    """In words, the ends of the ``known`` ones of the named levels that face the ``lost`` ones."""
-    levels = _NAMED_LEVELS[known]
-    if not len(levels):
-        return "no level can be had"
-    ends = [f"the lowest level that can be had is {levels[0]:g}"] * bool(lost[0] < levels[-1])
-    ends += [f"the highest level that can be had is {levels[-1]:g}"] * bool(lost[-1] > levels[0])
-    return ", and ".join(ends)
+def at_the_edge(arm_name: str, levels: Floats) -> list[Concern]:
+    """The concern that some levels have an estimate, but might by chance have had none."""
+    finding = (
+        f"the {arm_name} arm's interval at tau = {format_levels(levels)} reaches the limit of "
+        "what censoring leaves visible"
+    )
+    remedy = (
+        "The quantile may lie beyond that limit, so the interval may be too short on that side. "
+        "Use levels further from it."
+    )
+    return [Concern("density", finding, remedy)] if len(levels) else []

@@ -3,17 +3,23 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
+from scipy.special import ndtri
 
 from hqte._arrays import loading_variance, ratio, sum_of_squares
 from hqte._data.target import Population, Target
 from hqte._estimators.censored.identification import UNSEEN_WEIGHT
 from hqte._estimators.censored.models import CensoredModels
 from hqte._estimators.rank_score.debias import Debiaser
+from hqte._estimators.rank_score.kernels import blurred_level, relative_widths
+from hqte._estimators.rank_score.sparsity import estimate_sparsity
 from hqte._estimators.records import ArmFit
 from hqte._typing import Floats, Indices, Mask
 
 # A row whose quantile is out of sight has at least this share of an uncensored one's precision.
 _LEAST_INFORMATION = 0.01
+# Six equally likely points with the variance of the triangular kernel.
+_KERNEL = np.array([-0.63, -0.3, -0.09, 0.09, 0.3, 0.63])
 # A direction of the columns that is shorter than this share of the longest is rounding.
 _COLLINEAR = 1e-9
 # A row with all of a column to itself would otherwise get an infinite variance.
@@ -42,7 +48,8 @@ class CensoredRefit:
         self.outcome, self._tau = completed.outcome, tau
         self._augmented = models.scores_of(d, self.rows)
         self._limits, self._reach = models.limits(d, self.rows), models.reach(d, self.rows)
-        self._columns = self.outcome.models[d].span.positions
+        self._model = self.outcome.models[d]
+        self._columns = self._model.span.positions
         transform, units = self.outcome.transform, self.outcome.data.units
         start = transform(completed.quantiles(d, self.rows))
         # On the transformed scale, in standard units.
@@ -86,7 +93,9 @@ class CensoredRefit:
         formula = loading_variance(tau, spread)
         unseen = loading_variance(tau, spread * ~scores.seen)
         observed = sum_of_squares(influence)
-        variance = np.maximum(observed + unseen, (formula + observed + unseen) / 2)
+        # The completed fit has checked the densities, and says by what factor the formula errs.
+        checked = ratio(sum_of_squares(fit.loading / unit), sum_of_squares(plain))
+        variance = np.maximum(observed + unseen, formula * checked)
         estimate = pilot + np.sum(loading * scores.value, axis=1) * unit
         corrected = replace(
             fit,
@@ -133,11 +142,29 @@ class CensoredRefit:
     def _score(self) -> Scores:
         q, tau, (low, high) = self.quantiles(self.rows), self._tau[:, None], self._limits
         seen = (q >= low) & (q <= high)
-        value = np.where(seen, tau - 1 + self._augmented.smoothly_exceeds(q), 0.0)
+        value = np.where(seen, self._smoothed_scores(), 0.0)
         # What a row shows of its distribution tells the less, the further it stops short.
         shown = np.where(q < low, (1 - self._reach[0]) / (1 - tau), self._reach[1] / tau)
         inflation = self._augmented.inflation(np.minimum(q, high))
         return Scores(value, seen, inflation / np.where(seen, 1, shown.clip(_LEAST_INFORMATION, 1)))
+
+    def _smoothed_scores(self) -> Floats:
+        """The scores under the default's narrow kernel, which narrows further beside a limit.
+
+        Without covariates there is none, so that the estimate is Kaplan and Meier's.
+        """
+        outcome, model, tau = self.outcome, self._model, self._tau[:, None]
+        transform, fitted = outcome.transform, self._fitted(self.rows)
+        widest = (
+            relative_widths(model.n_effective)[1] * estimate_sparsity(model, self._tau).evenness
+        )
+        deviation = stats.norm.pdf(ndtri(tau)) * outcome.data.units.y_scale / self._density
+        room = np.minimum(fitted - transform(self._limits[0]), transform(self._limits[1]) - fitted)
+        relative = np.clip(room / (deviation * _KERNEL[-1]), 0, widest[:, None])
+        relative *= outcome.data.units.varies[self._columns].any()
+        thresholds = (transform.inverse(fitted + step * relative * deviation) for step in _KERNEL)
+        above = sum(self._augmented.spread_exceeds(q.clip(*self._limits)) for q in thresholds)
+        return blurred_level(tau, relative) - 1 + above / len(_KERNEL)
 
     def _covariance_across_levels(self) -> Floats:
         """Scores are a martingale in the level, whose variance grows faster under censoring."""

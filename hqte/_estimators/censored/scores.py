@@ -26,6 +26,7 @@ class AugmentedScores:
     def __init__(self, rows: Population, latent: Distributions, follow_up: FollowUp) -> None:
         self.outcomes, self.latent = Outcomes.of(rows.sample, rows.index), latent
         self._knots, self._inverse = follow_up.inverse_steps(rows)
+        self._ties = np.unique(self.outcomes.y[self.outcomes.exact], return_counts=True)
         steps = np.diff(self._inverse, axis=0) / self._survival(self._knots[:, None])
         self._integral = np.concatenate([np.zeros((1, len(rows))), np.cumsum(steps, axis=0)])
 
@@ -35,9 +36,9 @@ class AugmentedScores:
         weight, integral = self._until(np.minimum(y, q))
         return self._survival(q) * ((self.outcomes.above | (y > q)) * weight - integral)
 
-    def smoothly_exceeds(self, q: Floats) -> Floats:
+    def spread_exceeds(self, q: Floats) -> Floats:
         """The same, with each tied outcome spread halfway to its neighbours, as if rounded."""
-        values, counts = np.unique(self.outcomes.y[self.outcomes.exact], return_counts=True)
+        values, counts = self._ties
         if len(values) < 3 or counts.max() == 1:
             return self.exceeds(q)
         edges = (values[1:] + values[:-1]) / 2

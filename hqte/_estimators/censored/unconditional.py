@@ -5,9 +5,16 @@ from scipy.special import ndtri
 
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population
-from hqte._estimators.censored.identification import UNSEEN_WEIGHT, visible_range
+from hqte._estimators.censored.identification import (
+    EDGE,
+    MOST_EXTRAPOLATED,
+    UNSEEN_WEIGHT,
+    at_the_edge,
+    visible_range,
+)
 from hqte._estimators.censored.models import CensoredModels
 from hqte._estimators.records import Settings
+from hqte._estimators.unconditional.aipw import weighted_quantiles
 from hqte._estimators.unconditional.calibration import Calibration
 from hqte._estimators.unconditional.overlap import poor_overlap
 from hqte._estimators.unconditional.protocol import Group, Scorer, Scores
@@ -28,15 +35,32 @@ class CensoredAIPW(Scorer):
     def __init__(self, sample: Sample, settings: Settings) -> None:
         self.models = models = CensoredModels(sample, settings)
         self.assigned, self.propensity = sample.treated, models.nuisances.chances[1]
+        self.tau = np.array(settings.tau)
         self.added_terms = models.outcome.added_terms
         self.columns = np.union1d(models.outcome.selected, models.nuisances.propensity.columns)
         arms = models.outcomes
         self.needs_horizon = any(arm.above.any() for arm in arms)
-        shares = [f"{arms[d].share_censored:.0%} {ARM_NAMES[d]}" for d in (1, 0)]
-        self.facts = {"Share censored": ", ".join(shares)}
+        self.facts = {
+            "Share censored": ", ".join(
+                f"{arms[d].share_censored:.0%} {ARM_NAMES[d]}" for d in (1, 0)
+            ),
+            "Rows extrapolated": f"up to {max(map(self._extrapolated, (0, 1))):.0%}",
+        }
 
     def scores(self, group: Group) -> tuple[Scores, Scores]:
         return _ArmScores(self, group, 0), _ArmScores(self, group, 1)
+
+    def _extrapolated(self, arm: int) -> float:
+        """The largest share of the rows that cannot show an identified quantile of the arm."""
+        models, sample = self.models, self.models.sample
+        own = sample.rows_of(arm)
+        weights = sample.weights[own] / np.maximum(
+            models.nuisances.chances[arm, own], _LEAST_CHANCE
+        )
+        quantiles = weighted_quantiles(models.completed.endog[own], weights, self.tau)[:, None]
+        low, high = models.limits(arm, Population.of(sample, own))
+        shares = ((quantiles < low) | (quantiles > high)) @ weights / weights.sum()
+        return float(shares[shares <= MOST_EXTRAPOLATED].max(initial=0.0))
 
 
 class _ArmScores(Scores):
@@ -73,12 +97,26 @@ class _ArmScores(Scores):
         followed = models.follow_up[arm].before(own, outcomes.y)
         self.steps = np.zeros(len(sample.endog))
         self.steps[own.index] = calibration.weights[own.index] * jumps / followed
+        if sample.drawn_from is None:
+            self.concerns += tuple(at_the_edge(ARM_NAMES[arm], self._near_an_end(scorer.tau)))
 
     def at(self, y: Floats) -> Floats:
         return self._calibration.scores(*self._seen_and_fitted(y))
 
     def total(self, y: Floats) -> Floats:
         return self._calibration.total(*self._seen_and_fitted(y))
+
+    def _near_an_end(self, tau: Floats) -> Floats:
+        """The identified levels from which the chance at an end of the range hardly differs."""
+        weights, near = self.sample.weights, np.zeros(len(tau), bool)
+        size = self.shares @ weights
+        for end, inward in zip(self.identified, (1, -1), strict=True):
+            if np.isfinite(end):
+                scores = self.at(np.array([end]))[0]
+                chance = self.total(np.array([end]))[0] / size
+                error = np.linalg.norm((scores - chance * self.shares) * weights) / size
+                near |= (inward * (tau - chance) >= 0) & (np.abs(tau - chance) < EDGE * error)
+        return tau[near]
 
     def _seen_and_fitted(self, y: Floats) -> tuple[Floats, Floats]:
         fitted = 1 - self._latent.survival(y[:, None])
