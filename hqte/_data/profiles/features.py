@@ -10,7 +10,7 @@ import pandas as pd
 from hqte._data.covariates import Covariates
 from hqte._data.frames import sort_labels
 from hqte._data.messages import label, quote, suggestion
-from hqte._data.profiles.setting import _layout
+from hqte._data.profiles.setting import current_layout
 from hqte._matrix import Dense, Joined, Matrix
 from hqte._typing import Floats, Indices, Mask
 
@@ -106,7 +106,7 @@ def levels_of(covariates: Covariates, name: str) -> list[Any] | None:
     count = column.nunique()
     is_factor = column.dtype.kind not in "ifmM" or any(
         factor.variables == (name,) and len(coded.levels or ()) >= count
-        for factor, coded in _layout(covariates, variables.source).factors.items()
+        for factor, coded in current_layout(covariates, variables.source).factors.items()
     )
     return sort_labels(column.drop_duplicates().tolist()) if is_factor else None
 
@@ -128,7 +128,7 @@ def _raw_features(covariates: Covariates, name: str) -> list[tuple[Floats, str, 
     assert source is not None
     terms = [
         covariates.sample.exog.take(np.r_[block.columns])
-        for block in _layout(covariates, source).blocks
+        for block in current_layout(covariates, source).blocks
         if {each for factor in block.contrasts for each in factor.variables} == {name}
     ]
     line = column.to_numpy(float)

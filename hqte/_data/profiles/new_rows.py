@@ -17,7 +17,7 @@ from hqte._data.frames import (
     to_pandas,
 )
 from hqte._data.messages import listing
-from hqte._data.profiles.setting import _layout, _require_rowwise
+from hqte._data.profiles.setting import current_layout, require_rowwise
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._matrix import Dense
@@ -85,10 +85,9 @@ def _design(covariates: Covariates, plain: Floats, raw: pd.DataFrame) -> Floats:
     for name, column in columns.items():
         if is_numeric(variables.raw[name]) and not is_numeric(column):
             raise ValueError(f"The column {name!r} must be numeric, but {describe_values(column)}.")
-    layout = _layout(covariates, source)
-    for factor in layout.factors.keys() - source.rowwise:
-        _require_rowwise(factor, layout.factors[factor], variables.raw)
-        source.rowwise.add(factor)
+    layout = current_layout(covariates, source)
+    for factor, coded in layout.factors.items():
+        require_rowwise(factor, coded, source, variables.raw)
     values = {factor: coded.evaluate(columns) for factor, coded in layout.factors.items()}
     for block in layout.blocks:
         exog[:, block.columns] = block.build(values)

@@ -50,14 +50,12 @@ def with_values_set(covariates: Covariates, values: Mapping[str, Any]) -> Popula
     if not changed or variables.source is None:
         return Population(covariates.sample, vector, fixed=np.array(fixed, np.intp))
 
-    layout = _layout(covariates, variables.source)
+    layout = current_layout(covariates, variables.source)
     updated = {}
     varying: dict[int, Floats] = {}
     for factor, coded in layout.factors.items():
         if not changed.keys().isdisjoint(factor.variables):
-            if factor not in variables.source.rowwise:
-                _require_rowwise(factor, coded, variables.raw)
-                variables.source.rowwise.add(factor)
+            require_rowwise(factor, coded, variables.source, variables.raw)
             updated[factor] = _evaluate(factor, coded, changed, variables.raw)
     factor_values = layout.values | updated
     for block in layout.blocks:
@@ -128,9 +126,11 @@ def _evaluate(
         raise
 
 
-def _require_rowwise(factor: Factor, coded: CodedFactor, sample: RawColumns) -> None:
+def require_rowwise(
+    factor: Factor, coded: CodedFactor, source: FormulaSource, sample: RawColumns
+) -> None:
     """Refuse a factor such as ``I(x - x.mean())``, whose value depends on the other rows."""
-    if factor.code is None:
+    if factor.code is None or factor in source.rowwise:
         return
     values = coded.values.reshape(len(coded.values), -1)
     spread = np.linspace(0, len(values) - 1, _PROBED_ROWS).astype(int)
@@ -146,6 +146,7 @@ def _require_rowwise(factor: Factor, coded: CodedFactor, sample: RawColumns) -> 
                 "profile. Use center(x) or standardize(x), write the mean or the cut points as "
                 "numbers, or compute the term as a column of the data."
             )
+    source.rowwise.add(factor)
 
 
 def columns_of(covariates: Covariates, name: Any, argument: str) -> list[int]:
@@ -155,13 +156,13 @@ def columns_of(covariates: Covariates, name: Any, argument: str) -> list[int]:
         return list(covariates.find_columns([name], argument))
     return [
         j
-        for block in _layout(covariates, variables.source).blocks
+        for block in current_layout(covariates, variables.source).blocks
         if any(name in factor.variables for factor in block.contrasts)
         for j in range(block.columns.start, block.columns.stop)
     ]
 
 
-def _layout(covariates: Covariates, source: FormulaSource) -> Layout:
+def current_layout(covariates: Covariates, source: FormulaSource) -> Layout:
     """The formula's layout; after loading, it is rebuilt and must give the stored design."""
     if source.layout is None:
         variables, outside = covariates.variables, source.borrowed.namespace()
