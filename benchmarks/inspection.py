@@ -56,7 +56,7 @@ DATA_SETS = [
     "survival/rotterdam:hormon",
     "survival/colon:sex",
     "survival/pbc:trt",
-    "survival/lung:sex",
+    "survival/cancer:sex",
     "survival/flchain:sex",
     "survival/veteran:trt",
     "survival/gbsg:hormon",
@@ -146,6 +146,20 @@ def false_alarms() -> None:
         print(f"{name}: of {SIMULATED_COLUMNS} columns, by number of rows, {counts} warn")
 
 
+def true_alarms() -> None:
+    """One cell is multiplied by 1,000, as by a wrong unit, or ten are set to a code."""
+    rng, n, repeats = np.random.default_rng(0), 1000, 100
+    for name, draw in TAME.items():
+        found = {"wrong unit": 0, "code": 0}
+        for _ in range(repeats):
+            scaled = draw(rng, (n, 1))[:, 0].astype(float)
+            coded = np.r_[np.full(10, 9999999), scaled[10:]]
+            scaled[0] = 1000 * np.quantile(np.abs(scaled[scaled != 0]), 0.75)
+            for fault, column in zip(found, (scaled, coded), strict=True):
+                found[fault] += bool(findings(pd.DataFrame({"x": column}), None))
+        print(f"{name}: of {repeats} faults of each kind, {found} are found")
+
+
 def cost(n: int, p: int, name: str, repeats: int) -> None:
     """Against building the model, fitting the quartiles and writing the summary."""
     rng = np.random.default_rng(0)
@@ -170,12 +184,13 @@ def cost(n: int, p: int, name: str, repeats: int) -> None:
 
 
 def costs() -> None:
-    for name in ("normal", "log-normal, sigma 1", "genotypes"):
+    for name in TAME:
         cost(600, 400, name, repeats=7)
+    for name in ("normal", "log-normal, sigma 2", "genotypes"):
         cost(100_000, 1_000, name, repeats=1)
 
 
-PARTS = {"public": scan_public_data, "simulated": false_alarms, "cost": costs}
+PARTS = {"public": scan_public_data, "tame": false_alarms, "wild": true_alarms, "cost": costs}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

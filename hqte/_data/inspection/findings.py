@@ -12,13 +12,14 @@ from hqte._data.formula.coding import CodedFactor
 from hqte._data.inspection import overlap, wild
 from hqte._data.inspection.rounding import find_copy
 from hqte._data.inspection.sketch import sketches
+from hqte._data.matrices import chunks
 from hqte._data.messages import Note, count_rows, enumeration, listing, quote
 from hqte._data.sample import ARM_NAMES, AbsentReference, Sample
 from hqte._typing import Floats, Indices, Mask
 from hqte.exceptions import BalanceWarning, HQTEWarning
 
-# Columns read together: few enough to be small, enough to use each cache line of a tall matrix.
-_BATCH = 16
+# Columns read together: enough to use each cache line of a tall matrix.
+_NARROWEST_BATCH = 8
 # One row with this share of its arm's weight, and this many times their median, decides
 # the quantiles near it alone.
 _GIANT_SHARE, _GIANT_RATIO = 1 / 3, 25
@@ -31,14 +32,14 @@ def inspect(covariates: Covariates, endog_name: str) -> list[Note]:
     """Notes on what would make an estimate wrong in silence; an error for a copy of a role."""
     sample, labels = covariates.sample, covariates.rows.labels
     maybe_wild, maybe_apart = _screen(sample)
-    found = dict(_wild_covariates(covariates, maybe_wild))
+    found = _wild_covariates(covariates, maybe_wild)
     # Quantiles withstand a few wild outcomes, but a code among them is no outcome at all.
     if sample.lower is None and sample.upper is None and (coded := wild.find_codes(sample.endog)):
-        found[endog_name] = sample.endog, coded.rows
+        found = chain(found, [(endog_name, sample.endog, coded.rows)])
     return [
         *_gather(
             HQTEWarning,
-            [_describe_wild(name, values, rows, labels) for name, (values, rows) in found.items()],
+            [_describe_wild(*each, labels) for each in found],
             "A few such rows can decide the estimate. Replace a code for a missing value with "
             "NaN, and correct a typing error; if they are true, transform or clip the column.",
         ),
@@ -79,15 +80,15 @@ def _screen(sample: Sample) -> tuple[list[int], list[int]]:
     return maybe_wild, maybe_apart
 
 
-def _plain_columns(covariates: Covariates, suspects: list[int]) -> Iterator[tuple[str, Floats]]:
-    """Those suspects that are variables of the data. The others' variables are all read."""
+def _plain_columns(
+    covariates: Covariates, suspects: list[int]
+) -> Iterator[tuple[list[str], Floats]]:
+    """In batches, those suspects that are variables of the data. Raw variables are all read."""
     names = {j: name for name, j in covariates.variables.plain.items()}
     chosen = np.array([j for j in suspects if j in names], dtype=np.intp)
-    for start in range(0, len(chosen), _BATCH):
-        batch = chosen[start : start + _BATCH]
-        yield from zip(
-            map(names.__getitem__, batch), covariates.sample.exog.take(batch), strict=True
-        )
+    exog = covariates.sample.exog
+    for batch in chunks(len(chosen), exog.shape[0], at_least=_NARROWEST_BATCH):
+        yield [names[j] for j in chosen[batch]], exog.take(chosen[batch])
 
 
 def _factors(variables: Variables) -> list[CodedFactor]:
@@ -109,14 +110,15 @@ def _numeric_variables(covariates: Covariates) -> Iterator[tuple[str, Floats, li
 
 def _wild_covariates(
     covariates: Covariates, suspects: list[int]
-) -> Iterator[tuple[str, tuple[Floats, Mask]]]:
-    for name, values in _plain_columns(covariates, suspects):
-        if found := wild.find_wild(values):
-            yield name, (values, found.rows)
+) -> Iterator[tuple[str, Floats, Mask]]:
+    for names, columns in _plain_columns(covariates, suspects):
+        for name, values, found in zip(names, columns, wild.find_wild(columns), strict=True):
+            if found:
+                yield name, values, found.rows
     for name, values, factors in _numeric_variables(covariates):
-        found = wild.find_wild(values)
+        (found,) = wild.find_wild(values[None])
         if found and any(_stays_wild(found, factor) for factor in factors):
-            yield name, (values, found.rows)
+            yield name, values, found.rows
 
 
 def _stays_wild(found: wild.Wild, factor: Floats) -> bool:
@@ -125,7 +127,7 @@ def _stays_wild(found: wild.Wild, factor: Floats) -> bool:
         return True
     values = factor[:, 0]
     if not found.is_code:
-        return wild.find_wild(values) is not None
+        return wild.find_wild(values[None])[0] is not None
     return bool(np.ptp(values) > np.ptp(values[~found.rows]))
 
 
@@ -155,7 +157,11 @@ def _giant_weights(sample: Sample, labels: pd.Index) -> Iterator[str]:
 def _separations(covariates: Covariates, suspects: list[int]) -> Iterator[str]:
     sample = covariates.sample
     columns = chain(
-        _plain_columns(covariates, suspects),
+        (
+            pair
+            for batch in _plain_columns(covariates, suspects)
+            for pair in zip(*batch, strict=True)
+        ),
         ((name, values) for name, values, _ in _numeric_variables(covariates)),
     )
     for name, values in columns:

@@ -9,8 +9,8 @@ from hqte._data.matrices import chunks
 from hqte._data.sample import Sample
 from hqte._typing import Floats, Indices
 
-# With so many rows of an arm, a share of them is known to within 0.05.
-_ROWS_PER_ARM = 100
+# With so many rows of an arm, a share of them is known to within 0.06.
+_ROWS_PER_ARM = 64
 # The extremes of so many blocks trace a column's tail; a block has at least so many rows.
 _MOST_BLOCKS, _FEWEST_BLOCK_ROWS = 32, 64
 
