@@ -15,6 +15,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from benchmarks.speed.problems import whole_analysis
 from hqte import HQTE
 from hqte._data.inspection.findings import inspect
 from hqte._data.inspection.rounding import merge_near_ties
@@ -161,7 +162,7 @@ def true_alarms() -> None:
 
 
 def cost(n: int, p: int, name: str, repeats: int) -> None:
-    """Against building the model, fitting the quartiles and writing the summary."""
+    """Against a whole analysis, as the study of speed has it."""
     rng = np.random.default_rng(0)
     exog = np.empty((n, p))
     for start in range(0, n, 1000):
@@ -172,8 +173,7 @@ def cost(n: int, p: int, name: str, repeats: int) -> None:
     for _ in range(repeats):
         start = time.process_time()
         with warnings.catch_warnings(action="ignore"):
-            model = HQTE(endog, exog, treat)
-            model.fit([0.25, 0.5, 0.75]).summary()
+            model = whole_analysis(endog, exog, treat).model
         middle = time.process_time()
         merge_near_ties(endog)
         inspect(model._design.covariates, "y")

@@ -71,7 +71,9 @@ class ArmChecks:
         return [Concern("convergence", finding, "Raise maxiter.")] if levels else []
 
     def _exact_fit(self, fit: ArmFit) -> list[Concern]:
-        if fit.density.mean(axis=1).min() * self._spread * _NO_NOISE < 1:
+        density = fit.density.mean(axis=1)
+        known = density[~np.isnan(density)]  # a level that is not identified has none
+        if not len(known) or known.min() * self._spread * _NO_NOISE < 1:
             return []
         finding = f"the covariates determine the outcome exactly in the {self._name} arm"
         remedy = "The standard errors mean nothing. Drop the covariates made from the outcome."

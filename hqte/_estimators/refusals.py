@@ -6,10 +6,12 @@ from hqte.exceptions import EstimationError
 
 # A quantile and its density need a few rows each.
 _FEWEST_ROWS = 8
+# The article's methods work in the outcome's own units, and square them and their inverses.
+_WIDEST_SCALE = 1e100
 
 
 def check_sample(sample: Sample, settings: Settings) -> None:
-    """Refuse an arm that is too small, or whose outcome is constant."""
+    """Refuse an arm that is too small, or whose outcome is constant or out of scale."""
     for d, name in enumerate(ARM_NAMES):
         y = sample.endog[sample.treated == d]
         if len(y) < _FEWEST_ROWS:
@@ -21,6 +23,13 @@ def check_sample(sample: Sample, settings: Settings) -> None:
             raise EstimationError(
                 f"The outcome is constant ({y[0]:g}) in the {name} arm, so its quantiles have no "
                 "density. Check the outcome, or describe the other arm alone."
+            )
+        span = y.max() - y.min()
+        if settings.method != "rank-score" and not 1 / _WIDEST_SCALE < span < _WIDEST_SCALE:
+            raise EstimationError(
+                f"The outcome spans {span:.3g} in the {name} arm, a scale that "
+                f"method={settings.method!r} cannot compute with. Rescale the outcome, or use "
+                "the default method."
             )
         if 2 * len(settings.keep) > sample.arm_sizes[d] or len(settings.keep) + 1 >= len(y):
             raise EstimationError(

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from hqte import HQTE, Profile
+from hqte.exceptions import EstimationError
 
 N = 1000
 
@@ -104,6 +105,12 @@ def test_a_wide_interval_that_reaches_a_mass_point_has_too_few_rows(data, rng, s
 def test_a_quantile_far_outside_the_outcomes_range_warns(data, outcome, x, warns):
     fitted = warned(f"{outcome} ~ x | t", data, 0.5, {"x": x}, learner="linear")[1]
     assert ("far outside the outcome's range" in fitted) == warns
+
+
+@pytest.mark.parametrize("scale", [1e160, 1e-160])
+def test_the_articles_methods_refuse_a_scale_that_they_cannot_square(data, scale):
+    with pytest.raises(EstimationError, match="Rescale the outcome"):
+        HQTE(data.y * scale, data.x, data.t).fit(method="published")
 
 
 def test_a_slope_or_a_contrast_may_lie_outside_the_range(data):

@@ -74,6 +74,15 @@ def test_a_wild_value_is_named_with_its_column_and_rows(build, data, formula, na
     assert "(5007" in note.text
 
 
+def test_scattered_wild_values_are_named_but_not_a_splines_basis(build, data, rng):
+    data.loc[5000:5004, "x"] = [100, 300, 1000, 3000, 9000]
+    assert "in 5 rows" in notes(build("y ~ x | t", data))
+    years = rng.poisson(9, (N, 12))
+    terms = " + ".join(f"bs(v{j}, df=6):C(school)" for j in range(12))
+    exog = build(f"y ~ {terms} | t", data.assign(**{f"v{j}": years[:, j] for j in range(12)})).exog
+    assert design_from_arrays(data.y, exog, data.t).notes == ()
+
+
 def test_codes_at_both_ends_are_named_together(build, data):
     data.loc[5000:5002, "x"] = [-99, 998, 999]
     assert "'x' is -99, 998, 999 in 3 rows" in notes(build("y ~ x | t", data))

@@ -11,8 +11,8 @@ from hqte._typing import Floats, Indices
 
 # With so many rows of an arm, a share of them is known to within 0.06.
 _ROWS_PER_ARM = 64
-# The extremes of so many blocks trace a column's tail; a block has at least so many rows.
-_MOST_BLOCKS, _FEWEST_BLOCK_ROWS = 32, 64
+# Blocks grow from this many rows, so that their extremes trace a column's tail without a gap.
+_MOST_BLOCKS, _FIRST_BLOCK = 48, 64
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,8 @@ class Sketch:
 def sketches(sample: Sample) -> Iterator[Sketch]:
     """All columns, a few at a time, after one pass over the matrix."""
     n, p = sample.exog.shape
-    starts = _spread(n, min(_MOST_BLOCKS, max(1, n // _FEWEST_BLOCK_ROWS)))
+    n_blocks = min(_MOST_BLOCKS, max(1, n // _FIRST_BLOCK))
+    starts = np.r_[0, np.geomspace(_FIRST_BLOCK, n, n_blocks)[:-1].astype(np.intp)]
     lows, highs = np.empty((2, len(starts), p))
     for k, block in enumerate(map(slice, starts, [*starts[1:], n])):
         lows[k], highs[k] = sample.exog.rows(block).extremes()

@@ -111,11 +111,14 @@ def _gap_of(code: float) -> float:
 
 def _is_wild_jump(ordered: Floats, count: int) -> bool:
     """``ordered`` holds the distances from the median, falling; ``count`` lie above the jump."""
-    if ordered[count - 1] < _HUGE_JUMP * ordered[count]:
+    jump, tame = ordered[count - 1] / ordered[count], ordered[count : np.count_nonzero(ordered)]
+    # A spline's basis is mostly zero, and climbs from next to nothing by a ladder of jumps.
+    if count > _MOST_WILD * len(tame) and ordered[0] / ordered[count - 1] > jump:
+        return False
+    if jump < _HUGE_JUMP:
         return _chance_of_jump(ordered, count) < _CHANCE
     # A dummy or a small count has no tail to speak of.
-    tame = ordered[count : np.count_nonzero(ordered)]
-    is_coarse = ordered[count] <= _COARSE_STEPS * tame[-1] and 2 * len(np.unique(tame)) < len(tame)
+    is_coarse = tame[-1] >= 1 and tame[0] <= _COARSE_STEPS and 2 * len(np.unique(tame)) < len(tame)
     return is_coarse or _chance_of_jump(ordered, count) < _CHANCE_IF_HUGE
 
 
@@ -125,7 +128,7 @@ def _chance_of_jump(ordered: Floats, count: int) -> float:
     Its log spacings, times their rank, are independent exponentials (Renyi), so the ratio of
     one to the mean of the next m has an F distribution. Tied rows count once.
     """
-    length = min(_TAIL_ROWS, len(ordered) // 4, np.count_nonzero(ordered[count:]) // 2)
+    length = min(_TAIL_ROWS, len(ordered) // 4, int(np.count_nonzero(ordered[count:])) // 2)
     tail = ordered[count : count + length]
     if len(tail) < _FEWEST_BELOW:
         return 1.0
