@@ -16,6 +16,7 @@ from hqte._estimators.censored.identification import (
     at_the_edge,
     extrapolated,
     identified,
+    mostly_extrapolated,
     unidentified_concerns,
 )
 from hqte._estimators.censored.models import CensoredModels
@@ -120,6 +121,7 @@ class CensoredRankScore:
         nearby = np.maximum(*(extrapolated(reaches, tau + step) for step in (-margin, margin)))
         edge = known & (nearby > 1 - MOST_EXTRAPOLATED) & (np.minimum(tau, 1 - tau) > margin)
         concerns = at_the_edge(ARM_NAMES[d], tau[edge]) + self._scarce(d, refit, known, unseen)
+        concerns += mostly_extrapolated(ARM_NAMES[d], reaches, tau)
         return replace(
             fit,
             estimate=np.where(known, fit.estimate, np.nan),

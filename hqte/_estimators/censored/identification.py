@@ -28,19 +28,23 @@ class Reach:
     lowest: Floats
     highest: Floats
     shares: Floats
+    sway: Floats  # each row's share in the estimate: on a log scale, long times have more
 
     @classmethod
     def of(cls, models: CensoredModels, arm: int, rows: Population) -> "Reach":
-        return cls(*models.reach(arm, rows), np.abs(rows.shares))
+        latent, shares = models.latent.arms[arm].at(rows), np.abs(rows.shares)
+        sway = shares * latent.transform.slope(latent.location)
+        return cls(*models.reach(arm, rows), shares, sway / sway.sum())
 
-    def extrapolated(self, tau: Floats) -> Floats:
+    def extrapolated(self, tau: Floats, by_sway: bool) -> Floats:
         """The share of the rows whose quantile is out of sight, at each level."""
-        return np.array([self.shares @ ((t <= self.lowest) | (t > self.highest)) for t in tau])
+        shares = self.sway if by_sway else self.shares
+        return np.array([shares @ ((t <= self.lowest) | (t > self.highest)) for t in tau])
 
 
-def extrapolated(reaches: list[Reach], tau: Floats) -> Floats:
+def extrapolated(reaches: list[Reach], tau: Floats, by_sway: bool = False) -> Floats:
     """The largest such share among a profile's populations."""
-    return np.max([reach.extrapolated(tau) for reach in reaches], axis=0)
+    return np.max([reach.extrapolated(tau, by_sway) for reach in reaches], axis=0)
 
 
 def identified(reaches: list[Reach], tau: Floats) -> Mask:
@@ -77,6 +81,21 @@ def unidentified_concerns(reaches: list[Reach], tau: Floats) -> list[Concern]:
             "density", finding, "Those levels are NaN; the others, and their band, are unharmed."
         )
     ]
+
+
+def mostly_extrapolated(arm_name: str, reaches: list[Reach], tau: Floats) -> list[Concern]:
+    """Identified levels at which the few rows that are out of sight make most of the average."""
+    sway = extrapolated(reaches, tau, by_sway=True) * identified(reaches, tau)
+    swayed = sway > 1 - MOST_EXTRAPOLATED
+    finding = (
+        f"at tau = {format_levels(tau[swayed])}, {sway.max():.0%} of the {arm_name} arm's average "
+        "quantile comes from rows whose own is hidden by censoring"
+    )
+    remedy = (
+        "The estimate is mostly extrapolation. Fit the outcome's logarithm, whose average a few "
+        "rows cannot sway, or use fit_unconditional()."
+    )
+    return [Concern("method", finding, remedy)] if swayed.any() else []
 
 
 def at_the_edge(arm_name: str, levels: Floats) -> list[Concern]:

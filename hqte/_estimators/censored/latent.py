@@ -28,6 +28,8 @@ _COLUMN_PRICE = 2.0
 _LEAST_GAIN = 1.0
 # A logarithm is an asinh whose width is this share of the least outcome, if that is not zero.
 _LOG_WIDTH = 1e-3
+# Beyond this multiple of the largest outcome it goes on as a line, so that no quantile explodes.
+_LOG_REACH = 10.0
 # Multiples of this number, modulo one, fill the unit interval more evenly than random draws do.
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -113,9 +115,12 @@ def search_latent(data: Standardised, start: Indices) -> LatentFit:
     """Select columns by the censored likelihood, in the outcome's units or else in logarithms."""
     stage("modelling the censored outcome")
     y = data.sample.endog
-    if y.min() < 0 or np.any(Outcomes.of(data.sample).below & (y == 0)):
+    may_be_negative = y.min() < 0 or np.any(Outcomes.of(data.sample).below & (y == 0))
+    # Without an intercept, a model of logarithms would depend on the outcome's unit.
+    if may_be_negative or data.units.intercept is None:
         return _search(data, IDENTITY, start)
-    logarithm = Transform(0.0, float(y[y > 0].min()) * (_LOG_WIDTH if y.min() > 0 else 1.0))
+    width = float(y[y > 0].min()) * (_LOG_WIDTH if y.min() > 0 else 1.0)
+    logarithm = Transform(0.0, width, (0.0, float(np.arcsinh(_LOG_REACH * y.max() / width))))
     logged = _search(data, logarithm, start)
     plain = _search(data, IDENTITY, logged.columns)
     return logged if logged.merit > plain.merit + _LEAST_GAIN else plain
