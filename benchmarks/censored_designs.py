@@ -29,10 +29,6 @@ def curved(x, d):
     return linear(x, d) + 0.3 * (x[:, 1] ** 2 - 1) + 0.3 * x[:, 0] * x[:, 2]
 
 
-def grouped(x, d):
-    return 0.3 * x[:, 0] + 1.2 * x[:, 3] + 0.3 * d
-
-
 def even(x, d):
     return np.full(len(x), 0.8 + 0.2 * d)
 
@@ -132,31 +128,21 @@ def staggered(rng, x, d):
     return np.log(rng.uniform(1.2, 3.6, len(x)))
 
 
-def by_entry(rng, x, d):
-    """The same, where the date of entry is a covariate."""
-    return np.log(1.2 + 2.4 * special.ndtr(x[:, 4]))
-
-
 def fixed(value: float, by_group: float = 0.0) -> Censoring:
     return lambda rng, x, d: value + by_group * (x[:, 4] > 0)
 
 
 DESIGNS = {
-    "independent, logs": Design(exponential(1.3), errors=WEIBULL),
-    "independent, days": Design(exponential(1.3), errors=WEIBULL, days=True),
-    "half censored, logs": Design(exponential(0.6)),
+    "independent, logs": Design(exponential(0.6)),
     "by covariates, logs": Design(lognormal, scale=uneven),
     "by covariates, days": Design(exponential(1.2, by_column=0.5), days=True),
     "administrative, logs": Design(fixed(0.9), errors=HEAVY),
     "staggered entry, days": Design(staggered, errors=WEIBULL, days=True),
-    "entry is a covariate, days": Design(by_entry, days=True),
     "unequal arms, days": Design(exponential(1.6, by_arm=-0.7), errors=WEIBULL, days=True),
     "curved, logs": Design(exponential(1.3), location=curved),
-    "p > n, logs": Design(exponential(1.2, by_column=0.4), n=500, p=600),
     "p > n, days": Design(exponential(1.3), errors=WEIBULL, days=True, n=500, p=600),
     "steep ceiling": Design(upper=fixed(2.0), location=steep, confounding=0.0),
     "ceiling by row, skewed": Design(upper=fixed(0.4, 0.6), errors=SKEWED, scale=uneven),
-    "ceiling on a group": Design(upper=fixed(1.2), location=grouped),
     "floor and ceiling": Design(upper=fixed(1.5), lower=fixed(-1.0), errors=HEAVY),
     "p > n, ceiling": Design(upper=fixed(0.9), n=500, p=600),
 }

@@ -8,16 +8,17 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.censored_designs import DESIGNS
+from benchmarks.censored_designs import DESIGNS, WEIBULL, Design, exponential
 from hqte import HQTE, Profile
 from hqte.exceptions import DensityWarning, EstimationError
 
 TAU = (0.25, 0.5)
+DROPOUT = Design(exponential(1.3), errors=WEIBULL)
 BOTH = pytest.mark.parametrize("fit", ["fit", "fit_unconditional"])
 
 
-def frame(name, seed=0, **changes):
-    y, x, d, roles = replace(DESIGNS[name], p=5, **changes).arrays(np.random.default_rng(seed))
+def frame(design, seed=0, **changes):
+    y, x, d, roles = replace(design, p=5, **changes).arrays(np.random.default_rng(seed))
     return pd.DataFrame(x).add_prefix("x").assign(y=y, t=d, **roles)
 
 
@@ -26,7 +27,7 @@ def model_of(data, formula="y ~ x0 + x1 + x2 + x3 + x4 | t", **options):
     return HQTE.from_formula(formula, data, **roles, **options)
 
 
-TIMES, CAPPED = frame("independent, days"), frame("steep ceiling")
+TIMES, CAPPED = frame(DROPOUT, days=True), frame(DESIGNS["steep ceiling"])
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,7 @@ def test_a_floor_mirrors_a_ceiling():
 
 @BOTH
 def test_a_hidden_level_is_nan_and_the_warning_names_the_highest(fit):
-    fit = getattr(model_of(frame("administrative, logs")), fit)
+    fit = getattr(model_of(frame(DESIGNS["administrative, logs"])), fit)
     with pytest.warns(DensityWarning, match="highest level that can be had") as caught:
         results = fit([*TAU, 0.9])
     clear = fit(TAU)
@@ -109,7 +110,7 @@ def test_each_profile_has_its_own_highest_level():
 
 def test_a_floor_hides_the_low_levels():
     with pytest.warns(DensityWarning, match="lowest level that can be had"):
-        results = model_of(frame("floor and ceiling")).fit([0.03, 0.5])
+        results = model_of(frame(DESIGNS["floor and ceiling"])).fit([0.03, 0.5])
     assert results.params.isna().tolist() == [True, False]
 
 
@@ -128,7 +129,7 @@ def test_the_summary_gives_the_shares_and_survives_saving(fit, tmp_path):
 
 @BOTH
 def test_weights_undo_selection_on_the_outcome(fit):
-    data = frame("independent, logs", n=6000)
+    data = frame(DROPOUT, n=6000)
     chance = np.where((data.y > 0) & (data.t == 1), 0.3, 1.0)
     kept = data.assign(w=1 / chance)[np.random.default_rng(0).random(len(data)) < chance]
     whole, weighted = (
@@ -140,7 +141,7 @@ def test_weights_undo_selection_on_the_outcome(fit):
 
 @BOTH
 def test_copies_in_a_cluster_add_nothing(fit):
-    data = frame("independent, logs")
+    data = frame(DROPOUT)
     copies = pd.concat([data.assign(person=data.index)] * 3, ignore_index=True)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "person"}}
     clustered = getattr(model_of(copies), fit)(TAU, **options)
@@ -149,14 +150,14 @@ def test_copies_in_a_cluster_add_nothing(fit):
 
 @BOTH
 def test_the_bootstrap_agrees_with_the_formula(fit):
-    fit = getattr(model_of(frame("independent, logs", n=400), "y ~ x0 | t"), fit)
+    fit = getattr(model_of(frame(DROPOUT, n=400), "y ~ x0 | t"), fit)
     assert_allclose(
         fit(TAU, cov_type="bootstrap", cov_kwds={"reps": 50}).bse, fit(TAU).bse, rtol=0.4
     )
 
 
 def test_a_coefficient_and_a_difference_of_profiles_agree():
-    model = model_of(frame("independent, logs", n=5000))
+    model = model_of(frame(DROPOUT, n=5000))
     slope = model.fit(TAU, z=Profile.coef("x0"))
     step = model.fit(TAU, z=Profile.at({"x0": 0}) - Profile.at({"x0": -1}), learner="linear")
     assert (np.abs(slope.params.values - 0.2) < 3 * slope.bse).all()
@@ -176,7 +177,7 @@ def test_the_tools_for_who_benefits_find_the_modifier():
     def location(x, d):
         return 0.3 * x[:, 1] + 0.6 * d * x[:, 0]
 
-    model = model_of(frame("independent, logs", n=2000, location=location, confounding=0.0))
+    model = model_of(frame(DROPOUT, n=2000, location=location, confounding=0.0))
     results = model.fit(TAU)
     found = results.modifiers().summary_frame()["adjusted pvalue"]
     assert found.index[found < 0.01].tolist() == ["x0"]

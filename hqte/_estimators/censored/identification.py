@@ -33,7 +33,7 @@ class Reach:
     @classmethod
     def of(cls, models: CensoredModels, arm: int, rows: Population) -> "Reach":
         latent, shares = models.latent.arms[arm].at(rows), np.abs(rows.shares)
-        sway = shares * latent.transform.slope(latent.location)
+        sway = shares * latent.transform.slope(latent.transform(latent.quantile(np.array(0.5))))
         return cls(*models.reach(arm, rows), shares, sway / sway.sum())
 
     def extrapolated(self, tau: Floats, by_sway: bool) -> Floats:
