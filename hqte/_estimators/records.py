@@ -90,7 +90,6 @@ class ArmFit:
     column_biases: Floats | None = None
     # If not, ``loading`` and ``influence`` run over all rows of the sample, and give no kernel.
     within_arm: bool = True
-    level: float | None = None  # `people`, where the weights add up to that only roughly
     # Labels and values for the summary, such as ("Share censored", "31%"). They are saved.
     facts: tuple[tuple[str, str], ...] = ()
 
@@ -98,7 +97,6 @@ class ArmFit:
     def people(self) -> float:
         """How many people the profile adds up to: about one for a person, zero for a contrast."""
         total = float(self.balancing_weights.sum(axis=1).mean())
-        total = total if self.level is None else self.level
         return total if abs(total) > _CONTRAST_TOTAL else 0.0
 
 

@@ -65,7 +65,7 @@ def test_the_default_on_another_scale_with_added_terms():
     assert_allclose(found.chances[1], Logit(treated, regressors).fit(disp=0).predict(), atol=1e-3)
 
     bent, shares = np.arcsinh((y - origin) / width), group / group.sum()
-    arms, u, v, units = [], [], [], []
+    arms, u, v, units, slopes = [], [], [], [], []
     for d in (0, 1):
         rows, scale = treated == d, outcome.models[d].scale.values
         arm = literal.Arm(columns[rows], bent[rows], scale, np.arange(columns.shape[1]))
@@ -73,11 +73,15 @@ def test_the_default_on_another_scale_with_added_terms():
         weights = shares * slope / (shares @ slope)
         arms.append(arm)
         units.append(shares @ slope)
+        slopes.append(slope[rows] / units[-1])
         u.append(arm.balance(weights @ columns, None))
         v.append(literal.inverse_weights(arm, weights[rows], found.chances[d][rows], 1))
     u = literal.lean(arms, u, v, units, premium=1.5)
     for d, arm in enumerate(arms):
-        real = results.arm(d)
+        real, plain = results.arm(d), arm.a[:, :4] / slopes[d][:, None]
+        u[d] += np.linalg.pinv(arm.outside(plain).T) @ (shares @ columns[:, :4] - u[d] @ plain)
+        weights = results.balancing_weights.to_numpy()[treated == d, 0]
+        assert_allclose(weights @ x[treated == d], shares @ x, atol=1e-9)
         for tau, estimate, std_error in zip(TAU, real.params, real.bse, strict=True):
             fitted = columns @ arm.refit(tau)
             inside = np.clip(fitted, bent.min(), bent.max())

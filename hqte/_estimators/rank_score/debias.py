@@ -20,7 +20,7 @@ from hqte._estimators.rank_score.omitted import (
     outward_push,
 )
 from hqte._estimators.rank_score.refit import Refit, refit
-from hqte._estimators.rank_score.robust import InverseWeights
+from hqte._estimators.rank_score.robust import InverseWeights, calibrated
 from hqte._estimators.rank_score.support import support_concerns, unmatched_contrast
 from hqte._estimators.rank_score.variance import loadings_and_influence
 from hqte._estimators.records import ArmFit, Settings
@@ -149,17 +149,23 @@ class Debiaser:
     ) -> ArmFit:
         """The refit at the profile, plus the weighted rank scores."""
         outcome, units, tau = self.outcome, self._units, self._tau
-        u, coef, slope = weights.balance.weights[None], _pilot(model, levels), np.ones((1, 1))
+        coef, slope = _pilot(model, levels), np.ones((1, 1))
+        row_weight = model.span.columns.row_weight  # times u, a row's weight in the outcome's units
         own_fit = levels.fitted / model.span.columns.row_weight * units.y_scale + units.y_centre
         if outcome.transform:
-            pilot, u = self._on_own_scale(target, aim, model, coef, u[0])
+            centre = model.arm.y - model.centre.residual * model.scale.values
+            row_weight = row_weight * (aim.unit / units.y_scale)
+            row_weight /= outcome.transform.slope(centre * units.y_scale + units.y_centre)
+            weights = calibrated(model, weights, row_weight, units.profile(z), outcome.n_own)
+            pilot, u = self._on_own_scale(target, aim, model, coef, weights.balance.weights)
             slope = outcome.transform.slope(own_fit)
         else:
+            u = weights.balance.weights[None]
             pilot = levels.fitted @ u[0] * aim.unit + units.level(z) * units.y_centre
         correction = levels.sparsity.value * np.sum(levels.wide_score * model.span.remainder(u), 1)
         shape = levels.fitted.shape
         loading, influence = loadings_and_influence(model, levels, np.broadcast_to(u, shape), tau)
-        row_weights = u * model.span.columns.row_weight * (aim.unit / units.y_scale / slope)
+        row_weights = weights.balance.weights * row_weight
         density = np.outer(1 / (levels.sparsity.value * units.y_scale), model.precision) / slope
         names = outcome.data.sample.column_names
         biases = weights.balance.gap * self._omitted[d].plausible_slopes
@@ -171,13 +177,12 @@ class Debiaser:
             density=density,
             balancing_weights=np.broadcast_to(row_weights, shape),
             pilot=self._in_formula(model, coef, own_fit),
-            diagnostics=_diagnostics(model, levels, weights),
+            diagnostics=_diagnostics(model, levels, weights, row_weights),
             concerns=tuple(support_concerns(ARM_NAMES[d], names, units, model, weights, tau)),
             cross_validation=() if weights.curve is None else (weights.curve,) * len(tau),
             score_cov=self._score_covs[d],
             added_terms=outcome.added_terms,
             column_biases=biases[: outcome.n_own] * aim.unit,
-            level=units.level(z) if outcome.transform else None,
         )
         if cause := unmatched_contrast(ARM_NAMES[d], names, units, aim.vector, weights):
             return replace(fit, estimate=np.full(len(tau), np.nan), concerns=(cause,))
@@ -219,8 +224,9 @@ def _pilot(model: OutcomeModel, levels: Refit) -> Floats:
     return model.coefficients(levels.fitted @ model.span.basis.T)
 
 
-def _diagnostics(model: OutcomeModel, levels: Refit, weights: Weights) -> dict[str, Floats]:
-    row_weights = weights.balance.weights * model.span.columns.row_weight
+def _diagnostics(
+    model: OutcomeModel, levels: Refit, weights: Weights, row_weights: Floats
+) -> dict[str, Floats]:
     values = {
         "lam": entry_threshold(model.arm),
         "n_selected": len(model.span),

@@ -23,6 +23,8 @@ _TRUNCATION = 0.4
 _PREMIUM = {False: 0.15, True: 1.5}
 # Between these values of Hausman's |t| for the two sets of weights, the premium stops to matter.
 _DOUBT, _NO_DOUBT = 2.0, 3.0
+# A combination with less than this share of its length outside the fitted columns is one of them.
+_NEARLY_FITTED = 1e-4
 # Where a profile sets columns, the weights go to this multiple of n^(4/5) nearest rows.
 _NEIGHBOURS = 1.5
 
@@ -87,6 +89,22 @@ class InverseWeights:
         for _ in range(2):  # one wild weight inflates the first limit
             size = np.minimum(size, _TRUNCATION * size.sum() / np.sqrt(np.count_nonzero(size) or 1))
         return size * model.precision * (total / (size @ model.precision or 1.0))
+
+
+def calibrated(
+    model: OutcomeModel, weights: Weights, row_weight: Floats, z: Floats, n_own: int
+) -> Weights:
+    """The least change by which weights for a transformed outcome match ``z`` in its own units.
+
+    There a row weighs ``u * row_weight``. Only the formula's selected columns are matched.
+    """
+    own = model.span.positions[model.span.positions < n_own]
+    columns = model.arm.columns.take(own) * (row_weight / model.arm.root)
+    sizes = np.linalg.norm(columns, axis=1)
+    gap = (z[own] - columns @ weights.balance.weights) / sizes
+    left, values, right = np.linalg.svd(model.span.remainder(columns / sizes[:, None]), False)
+    free = values > _NEARLY_FITTED
+    return _moved(model, weights, (gap @ left[:, free] / values[free]) @ right[free])
 
 
 def _nearness(scale: Floats, rows: Population, changed: Indices, own: Indices) -> Floats:
