@@ -38,8 +38,8 @@ _LEVEL_SHARE = 0.01
 
 _MASS_REMEDY = (
     "No density exists at a mass point, so the normal interval does not hold there, and nor do "
-    "bands or tests that include it. Use levels clear of it, and analyse the chance of that "
-    "value as an outcome of its own."
+    "bands or tests that include it. Use levels clear of it, or fit_unconditional(), whose "
+    "intervals hold there and whose distribution() gives the effect on the chance of that value."
 )
 
 

@@ -36,6 +36,14 @@ class CurveSet:
     estimate: Floats  # (K, T)
     limits: dict[str, Floats]  # (K, T, 2), under "uniform" or "pointwise" or both
     warned: Mask | None = None  # (K, T)
+    fitted: Mask | None = None  # (K, T): each curve's own levels, if it lacks some of the others'
+
+    def alone(self, k: int, x: Floats) -> tuple[Floats, "CurveSet"]:
+        """One curve, at its own levels among ``x``."""
+        own = np.ones(len(x), bool) if self.fitted is None else self.fitted[k]
+        limits = {kind: each[[k]][:, own] for kind, each in self.limits.items()}
+        warned = None if self.warned is None else self.warned[[k]][:, own]
+        return x[own], CurveSet(self.estimate[[k]][:, own], limits, warned)
 
 
 def plot_curves(
@@ -88,7 +96,7 @@ def draw_panels(
         if zero_line:
             panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":", zorder=1.5)
         drawn = [
-            _draw(panel, x + shift, curves, k, *style, fade, joined)
+            _draw(panel, *curves.alone(k, x + shift), 0, *style, fade, joined)
             for k, shift, style in zip(own, shifts, styles(len(names)), strict=True)
         ]
     kinds = list(reversed(curves.limits))

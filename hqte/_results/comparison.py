@@ -198,7 +198,9 @@ class Comparison:
         sets = [each._curve_set(each._positions(None), alpha, band) for each in every]
         limits = {kind: self._aligned([own.limits[kind] for own in sets]) for kind in BANDS[band]}
         warned = self._aligned([own.warned for own in sets]) == 1
-        curves = curve_plots.CurveSet(self._aligned([own.estimate for own in sets]), limits, warned)
+        fitted = self._aligned([np.ones(own.estimate.shape) for own in sets]) == 1
+        estimate = self._aligned([own.estimate for own in sets])
+        curves = curve_plots.CurveSet(estimate, limits, warned, fitted)
         canvas, names = Canvas(1, ax), self.labels
         canvas.label([""], curve_plots.LEVEL_LABEL, self._axis_label)
         zero_line = any(each._curve == EFFECT for each in every)

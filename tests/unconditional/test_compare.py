@@ -35,6 +35,9 @@ def test_each_keeps_its_numbers_at_its_own_levels(fits):
     texts = figure.legends[0].get_texts()
     assert [text.get_text() for text in texts[:3]] == both.labels
     assert not texts[0].get_parse_math()
+    drawn = [line.get_xydata().T.tolist() for line in figure.axes[0].lines]
+    assert [QUARTILES, fits[NASTY].params["old"].tolist()] in drawn
+    assert [[0.01, 0.5], fits[2].params.tolist()] in drawn
     pyplot.close(figure)
 
 
