@@ -9,6 +9,7 @@ from hqte._arrays import effective_size, norms, ratio
 from hqte._concerns import Concern
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population, Target
+from hqte._estimators.censored.heaps import undeclared_heaps
 from hqte._estimators.concerns import thin_tail
 from hqte._estimators.records import ArmFit, Settings
 from hqte._estimators.ties import MassPoint, mass_points, typical_deviation
@@ -54,6 +55,7 @@ class ArmChecks:
         self._low, self._high = self._y.min(), self._y.max()
         self._spread = typical_deviation(self._y)
         self._mass_points = mass_points(self._y, weights)
+        self._heaps = undeclared_heaps(sample, d)
 
     def __call__(self, fit: ArmFit, target: Target) -> ArmFit:
         found = [*fit.concerns, *self._stopped_early(fit), *self._exact_fit(fit)]
@@ -62,6 +64,7 @@ class ArmChecks:
         for levels, concern in self._on_mass_points(fit, target):
             found += [concern] if (levels & ~tied).any() else []
             tied |= levels
+        found += [concern for heap in self._heaps for concern in heap.concerns(fit, self._tau)]
         found += self._outside_range(fit, target, ~tied)
         return replace(fit, concerns=tuple(found))
 
