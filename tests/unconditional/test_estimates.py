@@ -167,6 +167,18 @@ def test_copies_of_a_row_in_one_cluster_add_no_evidence():
     assert_allclose(twice.bse, once.bse, rtol=0.2)
 
 
+def test_a_confounder_too_weak_for_either_model_is_balanced():
+    rng, t = np.random.default_rng(0), np.arange(600) % 2
+    x, y = rng.normal(size=(600, 300)), rng.normal(size=600)
+    # Each t statistic of the first two columns is 2.5, but for the second's with the outcome.
+    design = np.column_stack([np.ones(600), stats.zscore(t), stats.zscore(y)])
+    x[:, :2] -= design @ np.linalg.lstsq(design, x[:, :2], rcond=None)[0]
+    x[:, :2] += design[:, 1:] @ [[1, 1], [1, 0]] * 2.5 / np.sqrt(600)
+    results = HQTE(y, np.column_stack([np.ones(600), x]), t).fit_unconditional()
+    gaps = results.balance_table()["treated gap after"].abs()
+    assert gaps.iloc[0] < 0.02 < 0.07 < gaps.iloc[1]
+
+
 def test_more_columns_than_rows():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, 400))

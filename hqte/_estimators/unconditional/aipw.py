@@ -7,6 +7,7 @@ from hqte._data.target import Population
 from hqte._estimators.learners.nuisances import Nuisances, OutcomeFit
 from hqte._estimators.records import Settings
 from hqte._estimators.unconditional.calibration import Calibration
+from hqte._estimators.unconditional.confounders import weak_confounders
 from hqte._estimators.unconditional.overlap import poor_overlap
 from hqte._estimators.unconditional.protocol import Group, Scorer, Scores
 from hqte._typing import Floats
@@ -56,7 +57,8 @@ class AIPW(Scorer):
         self.sample, self.outcome = sample, nuisances.outcome
         self.assigned, self.propensity = sample.treated, nuisances.chances[1]
         self.added_terms = self.outcome.added_terms
-        self.columns = np.union1d(self.outcome.selected, nuisances.propensity.columns)
+        found = [self.outcome.selected, nuisances.propensity.columns, weak_confounders(nuisances)]
+        self.columns = np.unique(np.concatenate(found))
 
     def scores(self, group: Group) -> tuple[Scores, Scores]:
         return ArmScores(self, group, 0), ArmScores(self, group, 1)
