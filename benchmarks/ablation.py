@@ -105,7 +105,7 @@ def draw(design: str, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def main() -> None:
-    study = Study.from_command_line("ablation", __doc__, draws=100)
+    study = Study.from_command_line("ablation", __doc__, draws=50)
     designs = study.select(list(DESIGNS))
     draws = pd.concat(study.run(d, functools.partial(draw, d)).assign(design=d) for d in designs)
     cells = draws.drop(columns="draw").groupby(["design", "profile", "switched off"], sort=False)

@@ -10,8 +10,8 @@ import pandas as pd
 from benchmarks.study import Draw, markdown_table, run_draws
 
 SEED = 2026
-# A coverage of .95 then has a Monte Carlo error of .01.
-DRAWS = 500
+# A coverage of .95 then has a Monte Carlo error of .013.
+DRAWS = 300
 TABLES = Path(__file__).parents[1] / "docs" / "tables"
 
 

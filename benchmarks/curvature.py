@@ -10,13 +10,14 @@ two subgroups. Each has the three quartiles. The designs are in curved_designs.p
 
 import functools
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from benchmarks.command import Study
-from benchmarks.curved_designs import HELD_OUT, TUNING, Design
+from benchmarks.curved_designs import HELD_OUT, TUNING
 from benchmarks.intervals import QUARTILES
 from benchmarks.real_data import DATA_SETS
 from benchmarks.twins import twin
@@ -31,9 +32,14 @@ TWINS = {
     "nhefs": ("nhefs", DATA_SETS["nhefs"].short),
     "star": ("star", DATA_SETS["star"].short),
 }
+# These take over a second a draw, and get a third of the draws.
+FEWER_DRAWS = ("twin k401, splines", "twin k401, interacted")
+# The designs that are also fitted with learner="linear", on a third of the draws.
+TRUSTED = ("log-linear", "quadratic", "multiplied in a trial", "arms curve apart")
 
 
-def simulated(design: Design, rng: np.random.Generator) -> pd.DataFrame:
+def of_design(name: str, rng: np.random.Generator, learner: str = "auto") -> pd.DataFrame:
+    design = (TUNING | HELD_OUT)[name]
     x = design.covariates(rng)
     treated = rng.random(design.nobs) < expit(design.log_odds(x))
     y = design.quantile(x, 1 * treated, rng.random(design.nobs))
@@ -41,11 +47,7 @@ def simulated(design: Design, rng: np.random.Generator) -> pd.DataFrame:
     moved = np.vstack([np.ones(design.nobs), x[1:]])
     truth = [design.effect(rows, tau) for rows in (x, x[:, x[0] > 0], moved) for tau in QUARTILES]
     profiles = [Profile.mean(), Profile.mean(where=x[0] > 0), Profile.at({"x0": 1})]
-    return _outcomes(lambda: HQTE(y, exog, treated), profiles, truth)
-
-
-def of_design(name: str, rng: np.random.Generator) -> pd.DataFrame:
-    return simulated((TUNING | HELD_OUT)[name], rng)
+    return _outcomes(lambda: HQTE(y, exog, treated), profiles, truth, learner)
 
 
 def of_twin(name: str, rng: np.random.Generator) -> pd.DataFrame:
@@ -59,9 +61,11 @@ def of_twin(name: str, rng: np.random.Generator) -> pd.DataFrame:
     return _outcomes(lambda: HQTE.from_formula(formula, data), profiles, truth)
 
 
-def _outcomes(build, profiles: list[Profile], truth: list[float]) -> pd.DataFrame:
+def _outcomes(
+    build: Callable[[], HQTE], profiles: list[Profile], truth: list[float], learner: str = "auto"
+) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore"):
-        table = build().fit(QUARTILES, profiles).summary_frame(flags=True)
+        table = build().fit(QUARTILES, profiles, learner=learner).summary_frame(flags=True)
     estimate, std_error = table.iloc[:, :2].to_numpy().T
     error, warned = estimate - truth, table.iloc[:, -1].astype(bool).to_numpy()
     covered = np.abs(error) < 1.96 * std_error
@@ -73,10 +77,13 @@ def main() -> None:
     cells = {f"held out {name}": (of_design, name) for name in HELD_OUT}
     cells |= {f"tuning {name}": (of_design, name) for name in TUNING}
     cells |= {f"twin {name}": (of_twin, name) for name in TWINS}
+    trusting = functools.partial(of_design, learner="linear")
+    cells |= {f"linear {name}": (trusting, name) for name in TRUSTED}
     frames = []
     for cell in study.select(list(cells)):
         function, name = cells[cell]
-        draws = study.run(cell, functools.partial(function, name))
+        count = study.draws // 3 if cell in FEWER_DRAWS or function is trusting else study.draws
+        draws = study.run(cell, functools.partial(function, name), count)
         frames.append(draws.assign(kind=cell.removesuffix(f" {name}"), design=name))
     draws = pd.concat(frames).assign(silent=lambda f: ~f["covered"] & ~f["warned"])
     by_cell = draws.groupby(["kind", "design", "cell"], sort=False)[["covered", "silent"]].mean()
@@ -92,12 +99,15 @@ def main() -> None:
         }
     )
     study.publish("", table)
-    is_twin = table.index.get_level_values("kind") == "twin"
-    study.require("lowest coverage", table["lowest of nine"][~is_twin], low=0.91)
-    study.require("mean coverage", table["coverage"][~is_twin].groupby("kind").mean(), 0.935, 0.965)
-    study.require("warned", table["warned"][~is_twin], high=0.1)
+    kind = table.index.get_level_values("kind")
+    is_twin, is_design = kind == "twin", kind.isin(["tuning", "held out"])
+    study.require("lowest coverage", table["lowest of nine"][is_design], low=0.91)
+    study.require(
+        "mean coverage", table["coverage"][is_design].groupby("kind").mean(), 0.935, 0.965
+    )
+    study.require("warned", table["warned"][is_design], high=0.1)
     study.require("twins' coverage", table["coverage"][is_twin], low=0.92)
-    study.require("twins' silent misses", table["most missed unwarned"][is_twin], high=0.1)
+    study.require("silent misses", table["most missed unwarned"], high=0.1)
     study.require("twins' warnings", table["warned"][is_twin], high=0.2)
     study.conclude()
 

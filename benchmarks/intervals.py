@@ -29,9 +29,7 @@ def intervals(
     model: HQTE, truth: Truth, tau: tuple[float, ...] = QUARTILES, **options: Any
 ) -> pd.DataFrame:
     """A row for each level of one profile: the error, its standard error and any warning."""
-    results, any_warned = fit_and_listen(model, tau, **options)
-    # A warning about one level must not excuse a miss at another, so each is asked alone.
-    warned = [any_warned and fit_and_listen(model, level, **options)[1] for level in tau]
+    results = fit_and_listen(model, tau, **options)[0]
     target = truth(results.tau, results.z.to_numpy()[0])
     low, high = results.conf_int().to_numpy().T
     return pd.DataFrame(
@@ -40,8 +38,7 @@ def intervals(
             "error": results.params.to_numpy() - target,
             "std_error": results.bse.to_numpy(),
             "covered": (low <= target) & (target <= high),
-            # What only the levels together show, such as crossing quantiles, concerns them all.
-            "warned": warned if any(warned) else any_warned,
+            "warned": results.summary_frame(flags=True)["warnings"].to_numpy() != "",
         }
     )
 

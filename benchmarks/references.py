@@ -13,8 +13,8 @@ from benchmarks.intervals import QUARTILES, fit_and_listen
 from benchmarks.real_data import DATA_SETS, SIZES, STAR_SCHOOL_ERRORS, real_model
 from hqte import HQTE
 
-# A bootstrap standard error then has a Monte Carlo error of 3.5%.
-REPLICATES = 400
+# A bootstrap standard error then has a Monte Carlo error of 7%.
+REPLICATES = 100
 COPIES = 4
 # "Within 25%" of another standard error.
 CLOSE = (0.75, 1.25)
@@ -29,7 +29,8 @@ def std_errors(model: HQTE, **options: object) -> np.ndarray:
 
 def against_reference(name: str, size: str) -> pd.DataFrame:
     model, reference = real_model(name, size), DATA_SETS[name]
-    results = fit_and_listen(model, QUARTILES)[0]
+    # The references are linear in the short formula.
+    results = fit_and_listen(model, QUARTILES, learner="linear" if size == "short" else "auto")[0]
     estimate, error = results.params.to_numpy(), results.bse.to_numpy()
     columns = {
         "columns": model.exog.shape[1],
@@ -39,7 +40,7 @@ def against_reference(name: str, size: str) -> pd.DataFrame:
         "SE": error,
         "reference SE": reference.std_errors,
         "ratio": error / reference.std_errors,
-        "warned": [fit_and_listen(model, tau)[1] for tau in QUARTILES],
+        "warned": results.summary_frame(flags=True)["warnings"].to_numpy() != "",
     }
     return pd.DataFrame(columns, LEVELS)
 

@@ -68,7 +68,7 @@ class InverseWeights:
         noise = np.sqrt(sum_of_squares(gap) * self.nuisances.data.everyone.design_effects(gap))[0]
         premium = _PREMIUM[self.nuisances.curvature.rejects_formula] * variance
         hausman = np.interp(abs(gap.sum()) / (noise or 1.0), [_DOUBT, _NO_DOUBT], [0, 1])
-        share = max(premium / max(cost, premium), hausman)
+        share = 1.0 if cost <= premium else max(premium / cost, hausman)
         return list(map(_moved, models, weights, [share * step for step in steps]))
 
     def _stand_ins(self, d: int, model: OutcomeModel, rows: Population, shares: Floats) -> Floats:
