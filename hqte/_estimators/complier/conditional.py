@@ -57,12 +57,8 @@ class Compliers:
         outcome = self._nuisances.outcome if target.populations else self._nuisances.linear
         stage("finding the columns that the profile needs")
         columns = choose_columns(outcome, first_stage, target)
-        control, treated = (
-            _Arm(outcome, first_stage, columns, d, self._overall.compliers[d]).fit(
-                target, self._tau
-            )
-            for d in (0, 1)
-        )
+        arms = [_Arm(outcome, first_stage, columns, d, self._overall.compliers[d]) for d in (0, 1)]
+        control, treated = (arm.fit(target, self._tau) for arm in arms)
         if sample.drawn_from is not None:
             return control, treated
         faults = self._faults or self._weak_at(outcome, target, columns)
@@ -215,6 +211,9 @@ class _Arm:
         loading = np.zeros(influence.shape)
         loading[:, self.rows] = weights * self.scale
         loading *= ratio(norms(influence), norms(loading) * np.sqrt(tau * (1 - tau)))[:, None]
+        if units.intercept is not None:  # signed weights add up to the profile only on average
+            people = units.level(outcome.vector(target))
+            weights += np.outer(people - weights.sum(axis=1), self.kappa)
         own_fit = outcome.fitted(Population.of(self.first_stage.sample, self.rows), coef)
         stretch = outcome.transform.slope(own_fit) * units.y_scale * self.scale
         diagnostics = {
@@ -237,7 +236,6 @@ class _Arm:
             pilot=self._in_formula(coef, own_fit),
             diagnostics={name: np.full(len(tau), v, float) for name, v in diagnostics.items()},
             added_terms=outcome.added_terms,
-            level=units.level(outcome.vector(target)),
         )
 
     def _in_formula(self, coef: Floats, own_fit: Floats) -> Floats:
