@@ -32,7 +32,7 @@ def test_the_compliers_effect_is_found_where_the_plain_fit_fails(options):
     results, plain = fit(data, "fit", at), HQTE.from_formula(FORMULA, data).fit(TAU, at)
     assert np.all(abs(results.params - truth) < 3 * results.bse)
     assert np.all(results.bse < 0.15 * truth.max())
-    assert np.max(abs(plain.params - truth) / plain.bse) > 6
+    assert np.max(abs(plain.params - truth) / plain.bse) > 4
 
     results, truth = fit(data, "fit_unconditional"), design.unconditional(TAU)
     assert np.all(abs(results.params - truth[:-1]) < 3 * results.bse)

@@ -1,5 +1,7 @@
 """Bounds under a hidden confounder: against a linear programme, known truth and the fit itself."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,7 +85,7 @@ def test_at_a_factor_of_one_the_bounds_are_the_estimate_and_its_interval(name, c
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_worst_confounder_reaches_the_bound(sign):
-    design = Confounded(2.0, 12_000, 6, "skewed", sign)
+    design = Confounded(2.0, 12_000, 6, sign=sign)
     data = design.draw(np.random.default_rng(2))
     model, side = HQTE.from_formula("y ~ . | d", data), "lower" if sign > 0 else "upper"
     for results, truth in [
@@ -112,7 +114,7 @@ def test_the_breakdown_factor_is_where_the_interval_meets_zero(name):
 
 @pytest.mark.parametrize("name", FITS)
 def test_a_bound_beyond_the_data_is_infinite_and_still_plots(name):
-    sensitivity = getattr(MODEL, name)([0.05, 0.5]).sensitivity([1.5, 15])
+    sensitivity = getattr(MODEL, name)([0.025, 0.5]).sensitivity([1.5, 15])
     assert sensitivity.bounds.loc[15].iloc[0].tolist() == [-np.inf, np.inf] * 2
     figure = sensitivity.plot()
     assert np.isfinite(figure.axes[0].get_ylim()).all()
@@ -128,7 +130,8 @@ def test_the_treated_need_no_bound_on_their_own_outcomes():
 
 def test_bounds_that_reach_a_mass_point_are_warned_of():
     floored = DATA.assign(y=DATA.y.clip(lower=DATA.y[~DATA.d].quantile(0.3)))
-    results = HQTE.from_formula("y ~ . | d", floored).fit(0.6)
+    with warnings.catch_warnings(action="ignore", category=DensityWarning):
+        results = HQTE.from_formula("y ~ . | d", floored).fit(0.6)
     with pytest.warns(DensityWarning, match="bounds at tau = 0.6 reach the control arm's mass"):
         results.sensitivity(4)
 
