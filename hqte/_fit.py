@@ -9,7 +9,7 @@ import numpy as np
 
 from hqte._arrays import norms
 from hqte._concerns import Concern
-from hqte._data.profiles.along import Axis, targets_along
+from hqte._data.profiles.along import Axis
 from hqte._data.profiles.captions import captions
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Target
@@ -86,14 +86,6 @@ class Fitter:
             targets = design.resolve_targets(z)
         effects, details = self.fit_targets(targets)
         return effects, replace(details, captions=captions(design.variables, z, details.captions))
-
-    def fit_along(self, variable: Any, grid: Any, by: Any) -> tuple[Effects, Details]:
-        """Fit a profile for each value of a variable, in each subgroup."""
-        covariates = self.setup.design_for("along()").covariates
-        with one_blas_thread():
-            targets, axis = targets_along(covariates, variable, grid, by)
-        effects, details = self.fit_targets(targets)
-        return effects, replace(details, axis=axis)
 
     def fit_targets(self, targets: list[Target]) -> tuple[Effects, Details]:
         """Fit profiles that are already resolved. Their labels serve as captions."""

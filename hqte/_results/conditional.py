@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from hqte._along import fit_along
 from hqte._arguments import suggests_keywords
 from hqte._data.messages import enumeration
 from hqte._data.profiles.along import Axis
@@ -157,6 +158,8 @@ class HQTEResults(Results):
     def along(self, variable: str, grid: Any = 20, *, by: Any = None) -> "HQTEResults":
         """Estimate the effect along a covariate, which is set to each value in turn.
 
+        Unless the learner is ``"linear"``, the model gains a spline in a numeric variable.
+
         Parameters
         ----------
         variable : str
@@ -182,7 +185,7 @@ class HQTEResults(Results):
         >>> curve.z.index.tolist(), curve.plot().axes[0].get_xlabel()
         (['x3=-1', 'x3=0', 'x3=1'], 'x3')
         """
-        fitted = self._fitter.fit_along(variable, grid, by)
+        fitted = fit_along(self._fitter, variable, grid, by)
         return HQTEResults(self._fitter, *fitted, self._curve)._warned()
 
     @suggests_keywords

@@ -6,13 +6,16 @@ import pytest
 from who.trials import TAU, fitted, frame
 
 from hqte import HQTE, HQTEResults
+from hqte._along import _Series
+from hqte._data.profiles.along import targets_along
 
 
-def test_profiles_are_those_of_at_and_the_band_is_joint():
-    curve = fitted().along("a", 6)
+def test_linear_profiles_are_those_of_at_and_the_band_is_joint():
+    linear = fitted().model.fit(TAU, learner="linear")
+    curve = linear.along("a", 6)
     grid = np.linspace(*frame().a.quantile([0.05, 0.95]), 6)
     np.testing.assert_allclose(curve.z["a"], grid, atol=1e-4)
-    same = fitted().at(curve.z[["a"]])
+    same = linear.at(curve.z[["a"]])
     np.testing.assert_allclose(curve.params, same.params)
     np.testing.assert_allclose(curve.conf_band(), same.conf_band(over="all"))
 
@@ -59,6 +62,18 @@ def test_a_subgroups_curve_follows_a_column_that_was_not_selected():
     curves = results.along("x7", [-0.2, 0.2], by=x.x0 > 0)
     for profile in curves.z.index:
         assert abs(curves.balance_table(profile).loc["x7", "treated gap after"]) < 1e-6
+
+
+def test_the_series_follows_a_wave_that_the_learner_cannot_see():
+    data = frame(4000, strength=0).eval("y = y + d * sin(2 * a)")
+    results = HQTE.from_formula("y ~ a + b | d", data).fit(learner="linear")
+    grid = np.linspace(-1.5, 1.5, 7)
+    targets, axis = targets_along(results.model._design.covariates, "a", grid, None)
+    series = _Series.of(results._setup.sample, data.a.to_numpy(), np.array([1]), targets, axis)
+    effects, details = series.fit(results._fitter, targets)
+    np.testing.assert_allclose(effects.curves[2].value[:, 0], 1 + np.sin(2 * grid), atol=0.25)
+    assert details.z.shape[1] == details.arms[0][0].pilot.shape[1] == 3
+    assert fitted().along("a", 3).added_terms[0] == "a spline in a"
 
 
 def test_a_factor_has_its_levels_on_the_axis():
