@@ -57,14 +57,16 @@ class _Series:
         cls, sample: Sample, x: Floats, entered: Indices, targets: list[Target], axis: Axis
     ) -> "_Series | None":
         n, size, blocks = len(x), len(axis.values), []
+        own = np.intersect1d(entered, targets[0].populations[0].fixed)
         for first in range(0, len(targets), size):
             rows = np.arange(n)[targets[first].populations[0].index]
             knots = _knots(x[rows], sample.treated[rows])
-            if len(knots) > 1:
+            # As rich a spline in the formula serves the first subgroup; others add their own.
+            is_served = first == 0 and len(own) >= max(len(knots) - 1, 2)
+            if len(knots) > 1 and not is_served:
                 places = np.concatenate([rows, n + first + np.arange(size)])
                 blocks.append(np.zeros((len(knots), n + len(targets))))
                 blocks[-1][:, places] = _natural_spline(np.append(x[rows], axis.values), knots)
-        own = np.intersect1d(entered, targets[0].populations[0].fixed)
         if not blocks:
             return None
         columns = np.vstack(blocks)
