@@ -5,6 +5,7 @@ wrong and the propensity right, the bounds still hold, but are wider than they n
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +18,10 @@ from hqte._fit_unconditional import UnconditionalFitter
 from hqte._inference.effects import EFFECT, Effects
 from hqte._inference.inversion import InvertedCurve
 from hqte._inference.pointwise import pointwise_intervals
-from hqte._typing import Floats, Mask
+from hqte._typing import Floats, Indices, Mask
+
+# Each doubles the share of rows beyond it, up to the first of the evenly spaced nodes.
+_TAIL_NODES = 2.0 ** np.arange(-9, -5)
 
 
 class GroupBounds:
@@ -86,6 +90,16 @@ class _Bounding(Scores):
         self.regressors = observed.regressors
         self._own = self.shares * (self.sample.treated == arm)
         self.is_observed = bool(np.all(self._own == self.shares))
+
+    @cached_property
+    def nodes(self) -> Indices:
+        """More in the tails, where a bound bends sharply and interpolation would narrow it."""
+        if self._odds == 1:
+            return self._observed.nodes
+        levels = np.r_[_TAIL_NODES, 1 - _TAIL_NODES]
+        return np.union1d(
+            self._observed.nodes, np.searchsorted(self.ranks, levels * self.ranks[-1])
+        )
 
     def at(self, y: Floats) -> Floats:
         seen, hidden, fitted = self._values(y)

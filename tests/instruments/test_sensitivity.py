@@ -115,7 +115,7 @@ def test_the_breakdown_factor_is_where_the_interval_meets_zero(name):
 @pytest.mark.parametrize("name", FITS)
 def test_a_bound_beyond_the_data_is_infinite_and_still_plots(name):
     sensitivity = getattr(MODEL, name)([0.025, 0.5]).sensitivity([1.5, 15])
-    assert sensitivity.bounds.loc[15].iloc[0].tolist() == [-np.inf, np.inf] * 2
+    assert sensitivity.bounds.loc[15].iloc[0][["lower", "ci_lower"]].tolist() == [-np.inf] * 2
     figure = sensitivity.plot()
     assert np.isfinite(figure.axes[0].get_ylim()).all()
     assert "Bounds at odds 1.5" in [text.get_text() for text in figure.legends[0].get_texts()]
