@@ -2,6 +2,9 @@
 
 from hqte._matrix.dense import Dense
 from hqte._matrix.joined import Joined
+from hqte._matrix.narrow import Narrow
 from hqte._matrix.protocol import Matrix
+from hqte._matrix.sparse import Sparse
+from hqte._matrix.wrapping import locked, unwrap, wrap
 
-__all__ = ["Dense", "Joined", "Matrix"]
+__all__ = ["Dense", "Joined", "Matrix", "Narrow", "Sparse", "locked", "unwrap", "wrap"]

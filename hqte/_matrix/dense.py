@@ -6,13 +6,16 @@ from functools import reduce
 
 import numpy as np
 
-from hqte._matrix.dense_kernel import sum_by_columns, sum_by_rows
+from hqte._matrix.dense_kernel import (
+    moments_by_columns,
+    moments_by_rows,
+    sum_by_columns,
+    sum_by_rows,
+)
 from hqte._typing import Floats, Indices, Mask
 
 # Rows enough for a product of matrices to run at full speed.
 _BLOCK_ROWS = 512
-# Entries in a block that stays in a core's cache while several operations pass over it.
-_BLOCK_ENTRIES = 2**16
 # Beyond this many vectors, multiplying the rows that are left out costs more than copying the rest.
 _MOST_PADDED = 128
 
@@ -27,6 +30,10 @@ class Dense:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.source if self.index is None else self.index), self.source.shape[1]
+
+    @property
+    def nbytes(self) -> int:
+        return self.shape[0] * self.shape[1] * self.source.itemsize
 
     def rows(self, index: Indices | Mask | slice) -> "Dense":
         if self.index is not None:
@@ -58,12 +65,9 @@ class Dense:
         return product if self.index is None else product[self.index]
 
     def centred_sums(self, weights: Floats, centre: Floats, *, squared: bool) -> Floats:
-        source = self.source.view()
-        source.flags.writeable = False  # one compiled version serves the caller's data and ours
-        rows = np.arange(len(source)) if self.index is None else self.index
         total = np.zeros(len(centre))
         add = sum_by_columns if self._by_columns else sum_by_rows
-        add(source, rows, centre, weights, squared, total)
+        add(*self._for_kernels(), centre, weights, squared, total)
         return total
 
     def extremes(self) -> tuple[Floats, Floats]:
@@ -73,18 +77,15 @@ class Dense:
         return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
 
     def moments(self, weights: Floats, centre: Floats, unit: Floats) -> Floats:
-        n, p = self.shape
-        moments, everything = np.zeros((2, p)), slice(None)
-        step = max(1, _BLOCK_ENTRIES // (n if self._by_columns else p))
-        for first in range(0, p if self._by_columns else n, step):
-            part = slice(first, first + step)
-            rows, columns = (everything, part) if self._by_columns else (part, everything)
-            own = rows if self.index is None else self.index[rows]
-            block = self.source[own, columns] - centre[columns]
-            block *= 1 / unit[columns]
-            moments[0, columns] += np.dot(weights[rows], np.abs(block, out=block))
-            moments[1, columns] += np.dot(weights[rows], np.square(block, out=block))
-        return moments
+        total = np.zeros((2, len(centre)))
+        add = moments_by_columns if self._by_columns else moments_by_rows
+        add(*self._for_kernels(), centre, weights, 1 / unit, total)
+        return total
+
+    def _for_kernels(self) -> tuple[Floats, Indices]:
+        source = self.source.view()
+        source.flags.writeable = False  # one compiled version serves the caller's data and ours
+        return source, np.arange(len(source)) if self.index is None else self.index
 
     @property
     def _by_columns(self) -> bool:

@@ -19,6 +19,10 @@ class Joined:
     def shape(self) -> tuple[int, int]:
         return self.left.shape[0], self._split + self.right.shape[1]
 
+    @property
+    def nbytes(self) -> int:
+        return self.left.nbytes + self.right.nbytes
+
     def rows(self, index: Indices | Mask | slice) -> "Joined":
         return Joined(self.left.rows(index), self.right.rows(index))
 

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from hqte._memory import require_memory
 from hqte._typing import Floats, Indices, Mask
 
 
@@ -10,6 +11,10 @@ class Matrix(Protocol):
 
     @property
     def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def nbytes(self) -> int:
+        """What these rows' entries take, as they are held."""
 
     def rows(self, index: Indices | Mask | slice) -> "Matrix":
         """Some rows, as a view."""
@@ -34,3 +39,12 @@ class Matrix(Protocol):
 
     def moments(self, weights: Floats, centre: Floats, unit: Floats) -> Floats:
         """Weighted sums of ``|matrix - centre| / unit`` and of its squares; (2, p)."""
+
+
+def require_room_to_widen(shape: tuple[int, int]) -> None:
+    """Whoever asks for all entries as floats goes on to make about one more copy of them."""
+    require_memory(
+        2 * 8 * shape[0] * shape[1],
+        f"A dense float64 copy of {shape[0]:,} rows and {shape[1]:,} columns",
+        "The default method, with learner='auto' or 'linear', needs no such copy.",
+    )

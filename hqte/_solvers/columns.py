@@ -102,6 +102,7 @@ class Columns:
 
     def _blocks(self, height: int) -> Iterator[tuple[slice, Floats]]:
         """Runs of rows, standardised but not weighted."""
+        height = min(height, _COPY_LIMIT_BYTES // (8 * self.shape[1]) + 1)
         for first in range(0, self.shape[0], height):
             part = slice(first, first + height)
             block = self.source.rows(part).to_array()
