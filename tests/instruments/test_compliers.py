@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.instrument_designs import Design
 from hqte import HQTE, HQTEResults, Profile, QTEResults
-from hqte.exceptions import EstimationError, HQTEWarning
+from hqte.exceptions import ConvergenceWarning, EstimationError, HQTEWarning
 
 TAU = np.array([0.25, 0.5, 0.75])
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5 + x6 | d"
@@ -161,6 +161,11 @@ def test_differences_coefficients_and_persons_in_many_columns():
     own = design.conditional(data.iloc[:1, :6].to_numpy(), np.array([0.5]))[0]
     assert np.all(abs(results.params - [0.5, 0.5, own]) < 3 * results.bse)
     assert np.all(results.bse < [0.2, 0.2, 1.5])
+
+
+def test_maxiter_reaches_the_solver():
+    with pytest.warns(ConvergenceWarning):
+        assert not fit(draw(), "fit", maxiter=1).converged
 
 
 def test_what_is_not_supported_is_refused_by_name():

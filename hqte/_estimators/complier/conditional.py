@@ -17,13 +17,14 @@ from hqte._data.target import Population, Target
 from hqte._estimators.complier import strength
 from hqte._estimators.complier.columns import ProfileColumns, choose_columns, whitening
 from hqte._estimators.complier.first_stage import FirstStage
-from hqte._estimators.complier.signed import Level, describe_levels, minimise
+from hqte._estimators.complier.signed import Level, describe_levels, minimise, runs_away
 from hqte._estimators.complier.strength import VOID, Strength
 from hqte._estimators.concerns import unsupported_profile
 from hqte._estimators.learners.nuisances import Nuisances, OutcomeFit
 from hqte._estimators.outcome.selection import entry_threshold
 from hqte._estimators.rank_score.estimator import RankScore
 from hqte._estimators.records import ArmFit, Settings
+from hqte._levels import format_levels
 from hqte._progress import stage
 from hqte._typing import Floats
 
@@ -64,10 +65,10 @@ class Compliers:
         faults = self._faults or self._weak_at(outcome, target, columns)
         if faults:
             control, treated = (
-                _voided(fit, (2 * d - 1) * np.ptp(sample.endog))
+                replace(fit, bias=np.full(len(self._tau), _reach(sample, d)), concerns=())
                 for d, fit in enumerate([control, treated])
             )
-        concerns = [*(faults or self._overall.thin_tails(self._tau))]
+        concerns = [*treated.concerns, *(faults or self._overall.thin_tails(self._tau))]
         concerns += self._unsupported(outcome, target, columns)
         return control, replace(treated, concerns=tuple(concerns), facts=self._overall.facts)
 
@@ -104,6 +105,7 @@ class _LevelFit(NamedTuple):
     weights: Floats  # of the arm's rows; signed, and close to the profile in their sum of x
     influence: Floats  # of all rows
     converged: bool
+    lost: bool  # whether the moment has no root near the pilot
 
 
 class _Arm:
@@ -120,6 +122,7 @@ class _Arm:
         self.outcome, self.first_stage, self.columns, self.d = outcome, first_stage, columns, d
         sample, units = first_stage.sample, outcome.data.units
         self.rows, self.n_effective = sample.rows_of(d), n_effective
+        self.maxiter = outcome.models[d].arm.maxiter
         everyone, weights = Population.of(sample), sample.weights * first_stage.variance
         scale = outcome.scale(d, everyone)
         errors = (outcome.transform(sample.endog) - outcome.location(d, everyone)) / scale
@@ -152,7 +155,7 @@ class _Arm:
         direction = gradient / (size or 1.0)
         balancing, residual = direction @ self.regressors, self.errors - pilot @ self.regressors
         problem = balancing[None], residual, self.kappa, level.narrow, level.density
-        shift, converged = minimise(*problem)
+        shift, converged = minimise(*problem, self.maxiter)
         coef, residual = pilot + shift * direction, residual - shift * balancing
         # The model's density stands, unless the rows that carry this profile show a lower one.
         seen = self.kappa @ (balancing**2 * level.wide.density(residual)) / level.wide.blur
@@ -164,6 +167,7 @@ class _Arm:
             weights=self.kappa * balancing * size / self.scale,
             influence=self._net(scores[None])[0] * size * unit,
             converged=converged,
+            lost=runs_away(shift, level.density),
         )
 
     def _shrunken(self, start: Floats, level: Level) -> Floats:
@@ -174,7 +178,7 @@ class _Arm:
         noise, observed = sum_of_squares(self._net(scores)).sum(), scores @ self.kappa
         step = max(1 - noise / (observed @ observed or noise or 1.0), _LEAST_STEP)
         problem = self.regressors, residual, self.kappa, level.wide, level.density
-        return start + minimise(*problem, ridge=1 / step - 1)[0]
+        return start + minimise(*problem, self.maxiter, ridge=1 / step - 1)[0]
 
     def _net(self, scores: Floats) -> Floats:
         """Every row's share in the error of ``scores @ kappa``."""
@@ -206,7 +210,7 @@ class _Arm:
         self, target: Target, tau: Floats, levels: list[Level], fits: list[_LevelFit]
     ) -> ArmFit:
         outcome, units, model = self.outcome, self.outcome.data.units, self.outcome.models[self.d]
-        estimate, coef, weights, influence, converged = map(np.array, zip(*fits, strict=True))
+        estimate, coef, weights, influence, converged, lost = map(np.array, zip(*fits, strict=True))
         # A row's weight in the estimate, at the length that gives the rank scores' variance.
         loading = np.zeros(influence.shape)
         loading[:, self.rows] = weights * self.scale
@@ -235,7 +239,9 @@ class _Arm:
             balancing_weights=weights,
             pilot=self._in_formula(coef, own_fit),
             diagnostics={name: np.full(len(tau), v, float) for name, v in diagnostics.items()},
+            concerns=(_no_root(self.d, tau[lost]),) if lost.any() else (),
             added_terms=outcome.added_terms,
+            bias=lost * _reach(self.first_stage.sample, self.d) if lost.any() else None,
         )
 
     def _in_formula(self, coef: Floats, own_fit: Floats) -> Floats:
@@ -251,9 +257,17 @@ class _Arm:
         return projected
 
 
-def _voided(fit: ArmFit, reach: float) -> ArmFit:
-    """With an allowance for bias that spans the outcome."""
-    return replace(fit, bias=np.full(len(fit.estimate), reach))
+def _reach(sample: Sample, d: int) -> float:
+    """An arm's allowance for bias, with which no interval excludes what the outcome allows."""
+    return (2 * d - 1) * float(np.ptp(sample.endog))
+
+
+def _no_root(d: int, tau: Floats) -> Concern:
+    finding = (
+        f"too few of the {ARM_NAMES[d]} arm's rows are compliers like the profile to locate the "
+        f"quantile at tau = {format_levels(tau)}"
+    )
+    return Concern("density", finding, f"{VOID} Use levels nearer to 0.5, or a broader profile.")
 
 
 def _refuse_tuning(settings: Settings) -> None:

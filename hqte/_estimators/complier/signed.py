@@ -86,11 +86,13 @@ def minimise(
     kappa: Floats,
     kernel: Smoothing,
     density: float,
+    maxiter: int | None,
     ridge: float = 0.0,
 ) -> tuple[Floats, bool]:
     """Fisher scoring from zero, for regressors that are orthonormal among the compliers.
 
-    The loss has the penalty ``ridge * density * |coef|^2 / 2``.
+    The loss has the penalty ``ridge * density * |coef|^2 / 2``. The flag is false if ``maxiter``
+    stopped it; see also `runs_away`.
     """
 
     def loss(coef: Floats) -> float:
@@ -98,15 +100,20 @@ def minimise(
 
     penalty, coef = ridge * density, np.zeros(len(regressors))
     best, length = loss(coef), 1 / (density + penalty)
-    for _ in range(_STEPS):
+    for _ in range(_STEPS if maxiter is None else maxiter):
         descent = regressors @ (kappa * kernel.score(residual - coef @ regressors)) - penalty * coef
         while (value := loss(coef + length * descent)) > best - length * descent @ descent / 4:
             length /= 2
             if length * np.linalg.norm(descent) < _CONVERGED * kernel.width:
                 return coef, True
         coef, best, length = coef + length * descent, value, 1.5 * length
-        if np.linalg.norm(descent) < _CONVERGED * kernel.width * density:
+        if np.linalg.norm(descent) < _CONVERGED * kernel.width * density or runs_away(
+            coef, density
+        ):
             return coef, True
-        if np.linalg.norm(coef) * density > 1:  # further than the errors spread: it runs away
-            break
     return coef, False
+
+
+def runs_away(coef: Floats, density: float) -> bool:
+    """Whether a step is longer than the errors spread, so that the loss has no minimum near."""
+    return bool(np.linalg.norm(coef) * density > 1)
