@@ -20,7 +20,7 @@ from hqte._inference.effects import Effects
 from hqte._inference.influence import Cell, Influence, measure
 from hqte._levels import format_levels
 from hqte._progress import showing_stages
-from hqte._setup import Setup
+from hqte._setup import FLOATS_PER_PROFILE, SHARED_FLOATS, Setup
 from hqte._threads import one_blas_thread
 from hqte._typing import Floats
 from hqte.exceptions import EstimationError
@@ -130,6 +130,12 @@ class Fitter:
                 f"data and levels the limit is {max(MAX_KEPT_NUMBERS // per_profile, 1):,} at a "
                 "time. Pass the profiles to at() in batches, or fit fewer levels."
             )
+        shared = 0 if "estimator" in vars(self) else SHARED_FLOATS
+        self.setup.require_room(
+            len(self.settings.tau),
+            shared + FLOATS_PER_PROFILE * n_profiles,
+            f"Pass the {n_profiles:,} profiles to at() in batches." if n_profiles > 1 else "",
+        )
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,8 @@ from hqte.exceptions import ProfileError
 
 # Results keep a few numbers per group, level and row; this many take about 10 GB.
 MAX_KEPT_NUMBERS = 300_000_000
+# At its peak a fit holds so many floats for each row and level, and so many more for each group.
+SHARED_FLOATS, FLOATS_PER_GROUP = 4.5, 4
 # `distribution` shows every value of an outcome that has so few, and else these quantiles.
 FEW_VALUES, DEFAULT_LEVELS = 25, np.arange(1, 20) / 20
 
@@ -243,6 +245,13 @@ class UnconditionalFitter:
                 f"data and levels the limit is {max(limit, 1):,} at a time. Pass masks as "
                 "population to fit them in batches, or fit fewer levels."
             )
+        self.setup.require_room(
+            len(self.settings.tau),
+            SHARED_FLOATS + FLOATS_PER_GROUP * len(self.groups),
+            "Pass masks as population to fit the groups in batches."
+            if len(self.groups) > 1
+            else "",
+        )
 
 
 def _prepare(sample: Sample, settings: Settings, groups: Sequence[Group]) -> Scorer:

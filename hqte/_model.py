@@ -37,8 +37,9 @@ class HQTE:
     endog : array_like
         The outcome, of shape (n,).
     exog : array_like
-        The design, of shape (n, p); p may exceed n. No constant is added. A large float64
-        matrix is not copied, so leave it unchanged while you use the model or its results.
+        The design, of shape (n, p); p may exceed n. No constant is added. It may be of any real
+        dtype, a memory map or a SciPy sparse array. A large dense matrix is neither copied nor
+        widened, so leave it unchanged while you use the model or its results.
     treatment : array_like
         Each row's arm, of shape (n,).
     treated : scalar, optional
@@ -439,8 +440,12 @@ class HQTE:
         return None if self._design is None else self._design.endog
 
     @property
-    def exog(self) -> Floats | None:
-        """The design, (n, p); read-only, and None if the data were removed."""
+    def exog(self) -> Any:
+        """The design, (n, p); read-only, and None if the data were removed.
+
+        It is float64, unless that would take over 100 MB: then it keeps the dtype that was given.
+        Of a sparse design it is a copy, in CSR format.
+        """
         return None if self._design is None else self._design.exog
 
     @property

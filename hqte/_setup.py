@@ -10,11 +10,16 @@ from hqte._inference import bootstrap
 from hqte._inference.clusters import check_arms_have_several
 from hqte._inference.effects import Effects, gather
 from hqte._inference.influence import Cell
+from hqte._memory import require_memory
 from hqte._parallel import map_tasks
 from hqte._progress import Progress
 from hqte._typing import Floats, Indices
 
 CovType = Literal["analytic", "cluster", "bootstrap"]
+
+# At its peak a fit at profiles holds so many floats for each row and level, and so many more for
+# each profile.
+SHARED_FLOATS, FLOATS_PER_PROFILE = 7, 2.75
 
 
 @dataclass(frozen=True)
@@ -104,6 +109,14 @@ class Setup:
     def own_notes(self) -> tuple[Note, ...]:
         """The notes that the fit's options add to those of the model."""
         return self.description.notes[len(self.design_for("This").notes) :]
+
+    def require_room(self, n_levels: int, per_row: float, way_out: str = "") -> None:
+        """Refuse a fit whose ``per_row`` floats for each row and level cannot be held."""
+        n_rows = sum(self.description.arm_sizes)
+        levels = "1 level" if n_levels == 1 else f"{n_levels:,} levels"
+        fewer = "Fit fewer levels at a time." if n_levels > 1 else "Fit a sample of the rows."
+        work = f"A fit of {n_rows:,} rows at {levels}"
+        require_memory(8 * n_levels * n_rows * per_row, work, f"{way_out} {fewer}".strip())
 
     def map(self, function: Callable[[Any, int], Any], shared: Any, count: int, name: str) -> list:
         """``function(shared, k)`` for each k below ``count``, on the user's workers."""

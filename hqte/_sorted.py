@@ -20,7 +20,7 @@ from hqte._estimators.heterogeneity.sorting import (
 from hqte._estimators.records import Settings
 from hqte._inference.effects import Effects
 from hqte._inference.influence import measure
-from hqte._setup import Setup
+from hqte._setup import FLOATS_PER_PROFILE, SHARED_FLOATS, Setup
 from hqte._threads import one_blas_thread
 from hqte._typing import Floats, Indices
 
@@ -44,6 +44,7 @@ def fit_sorted(
 ) -> tuple[Effects, Sorting]:
     """The effects of the groups, and of the gap between the last and the first."""
     sample, tau = setup.sample, np.array(settings.tau)
+    setup.require_room(len(tau), SHARED_FLOATS + FLOATS_PER_PROFILE * n_groups)
     covariates = setup.design_for(NAME).covariates
     features = features_of(covariates, read_variables(covariates, None, "variables"))
     with one_blas_thread():

@@ -12,14 +12,14 @@ from hqte._data.messages import Note, merge_notes
 from hqte._data.roles import code_event, code_instrument, code_limits
 from hqte._data.sample import Names, Sample
 from hqte._data.selection import Selection
-from hqte._matrix import Dense
+from hqte._matrix import Matrix
 from hqte._typing import Floats
 
 
 def assemble(
     selection: Selection,
     endog: Floats,
-    exog: Floats,
+    exog: Matrix,
     variables: Variables,
     *,
     endog_name: str,
@@ -29,14 +29,14 @@ def assemble(
 ) -> Design:
     """The design, unless a value is not finite or a covariate gives the answer away."""
     require_finite(endog, f"The outcome {endog_name!r}")
-    for column in nonfinite_columns(exog):
-        require_finite(exog[:, column], f"The covariate {exog_names[column]!r}")
+    for column, values in nonfinite_columns(exog):
+        require_finite(values, f"The covariate {exog_names[column]!r}")
 
     treated, roles = selection.treated, selection.roles
     endog, limits = code_limits(roles, merge_near_ties(endog), endog_name, treated)
     sample = Sample(
         endog,
-        Dense(exog),
+        exog,
         treated,
         tuple(exog_names),
         selection.weights,

@@ -16,7 +16,7 @@ from hqte._data.rows import KeptRows
 from hqte._data.sample import Names, Sample
 from hqte._data.state import read_state, write_state
 from hqte._data.target import Target
-from hqte._matrix import Dense
+from hqte._matrix import locked, unwrap
 from hqte._typing import Floats, Indices, Mask
 
 
@@ -32,21 +32,20 @@ class Design:
 
     def __post_init__(self) -> None:
         held = {field.name: getattr(self.sample, field.name) for field in fields(Sample)}
-        locked: dict[str, Any] = {
+        fixed: dict[str, Any] = {
             name: read_only(value) for name, value in held.items() if isinstance(value, np.ndarray)
         }
-        if isinstance(exog := self.sample.exog, Dense):
-            locked["exog"] = replace(exog, source=read_only(exog.source))
-        object.__setattr__(self, "sample", replace(self.sample, **locked))
+        fixed["exog"] = locked(self.sample.exog)
+        object.__setattr__(self, "sample", replace(self.sample, **fixed))
 
     @property
     def endog(self) -> Floats:
         return self.sample.endog
 
     @property
-    def exog(self) -> Floats:
-        """The covariates as an array, to hand to users. Computations take ``sample.exog``."""
-        return self.sample.exog.to_array()
+    def exog(self) -> Any:
+        """The covariates as they are held, to hand to users. Computations take ``sample.exog``."""
+        return unwrap(self.sample.exog)
 
     @property
     def treated(self) -> Mask:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hqte._data.assembly import assemble
 from hqte._data.covariates import Variables
@@ -15,13 +16,13 @@ from hqte._data.frames import (
     shared_index,
     to_pandas,
 )
-from hqte._data.matrices import MAX_COPIED_BYTES, columns_equal_to, nonfinite_columns
+from hqte._data.matrices import FLOAT_BYTES, MAX_COPIED_BYTES, columns_equal_to, nonfinite_columns
 from hqte._data.roles import read_roles
 from hqte._data.rows import KeptRows
 from hqte._data.selection import select_sample
 from hqte._data.treatment import code_treatment
-from hqte._matrix import Dense
-from hqte._typing import Floats
+from hqte._matrix import Dense, Matrix, Sparse, unwrap, wrap
+from hqte._typing import Mask
 
 _FORMULA_ADVICE = "Convert it to numbers, or let HQTE.from_formula code it as categories."
 
@@ -40,7 +41,7 @@ def design_from_arrays(
     instrument: Any = None,
     missing: str = "raise",
 ) -> Design:
-    """Validate the arrays. No constant is added, and a large float64 matrix is not copied."""
+    """Validate the arrays. No constant is added, and a large matrix is not copied or widened."""
     given = {
         "weights": weights,
         "event": event,
@@ -50,26 +51,23 @@ def design_from_arrays(
     }
     index = shared_index({"exog": exog, "endog": endog, "treatment": treatment, **given})
     matrix, names = _as_matrix(to_pandas(exog))
-    labelled = index is not None and len(index) == len(matrix)
-    rows = KeptRows.all_of(index if labelled else pd.RangeIndex(len(matrix)), labelled=labelled)
+    n_rows = matrix.shape[0]
+    labelled = index is not None and len(index) == n_rows
+    rows = KeptRows.all_of(index if labelled else pd.RangeIndex(n_rows), labelled=labelled)
     outcome, arm = rows.take(endog, "endog"), rows.take(treatment, "treatment")
     endog_name, treatment_name = _name_of(outcome, "y"), _name_of(arm, "treatment")
 
     values = as_floats(outcome, f"The outcome {endog_name!r}")
     arms = code_treatment(arm, treatment_name, treated, control)
-    gaps = {names[j]: np.isnan(matrix[:, j]) for j in nonfinite_columns(matrix)}
+    gaps = {names[j]: np.isnan(column) for j, column in nonfinite_columns(matrix)}
     for name, gap in ((endog_name, np.isnan(values)), (treatment_name, arms.unknown)):
         gaps[name] = gap | gaps.get(name, False)
     selection = select_sample(rows, arms, gaps, read_roles(given, rows), missing)
 
-    if not selection.keep.all():
-        matrix = np.ascontiguousarray(matrix[selection.keep])
-    elif matrix.nbytes <= MAX_COPIED_BYTES:
-        matrix = matrix.copy(order="C")
     return assemble(
         selection,
         values[selection.keep],
-        matrix,
+        _kept_rows(matrix, selection.keep),
         Variables(names=tuple(names), plain={name: j for j, name in enumerate(names)}),
         endog_name=endog_name,
         exog_names=names,
@@ -77,16 +75,29 @@ def design_from_arrays(
     )
 
 
-def _as_matrix(exog: Any) -> tuple[Floats, list[str]]:
-    """Floats, which may still be the caller's own, and the column names."""
-    if hasattr(exog, "toarray"):
-        raise TypeError("exog is a sparse matrix; pass exog.toarray().")
+def _kept_rows(matrix: Matrix, keep: Mask) -> Matrix:
+    """A private copy in float64 if that is small; else, where it can be, the caller's own."""
+    if isinstance(matrix, Sparse):
+        return matrix if keep.all() else wrap(unwrap(matrix.rows(keep)))
+    is_small = FLOAT_BYTES * int(keep.sum()) * matrix.shape[1] <= MAX_COPIED_BYTES
+    if keep.all() and not is_small:
+        return matrix
+    kept = matrix.rows(keep)
+    # A product with some rows of a float64 array reads them all, and so would meet their NaNs.
+    is_copied = is_small or isinstance(matrix, Dense)
+    return Dense(np.ascontiguousarray(kept.to_array())) if is_copied else kept
+
+
+def _as_matrix(exog: Any) -> tuple[Matrix, list[str]]:
+    """Numbers, which may still be the caller's own, and the column names."""
     names = getattr(getattr(exog, "design_info", None), "column_names", None)
     if isinstance(exog, pd.Series):
         exog = exog.to_frame(_name_of(exog, "x1"))
     if isinstance(exog, pd.DataFrame):
         names = exog.columns.tolist()
         dtypes = set(exog.dtypes)
+    elif sparse.issparse(exog):
+        exog, dtypes = exog.reshape((-1, 1)) if exog.ndim == 1 else exog, {exog.dtype}
     else:
         try:
             exog = np.asanyarray(exog)
@@ -98,20 +109,27 @@ def _as_matrix(exog: Any) -> tuple[Floats, list[str]]:
         raise ValueError(f"exog must be a matrix of rows by columns; got shape {exog.shape}.")
 
     is_ready = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
-    if is_ready and not np.ma.is_masked(exog):
-        matrix = np.asarray(exog.to_numpy(float) if hasattr(exog, "iloc") else exog, dtype=float)
+    if sparse.issparse(exog):
+        if not is_ready:
+            raise TypeError(f"A sparse exog must hold real numbers; got {exog.dtype}.")
+        numbers = exog
+    elif is_ready and not np.ma.is_masked(exog):
+        numbers = (
+            exog.to_numpy(np.result_type(*dtypes)) if hasattr(exog, "iloc") else np.asarray(exog)
+        )
     else:
-        matrix = np.empty(exog.shape)
+        numbers = np.empty(exog.shape)
         for j, (name, column) in enumerate(pd.DataFrame(exog).items()):
             subject = f"Column {name!r} of exog"
-            matrix[:, j] = as_floats(as_series(column, subject), subject, _FORMULA_ADVICE)
+            numbers[:, j] = as_floats(as_series(column, subject), subject, _FORMULA_ADVICE)
+    matrix = wrap(numbers)
     return matrix, _default_names(matrix) if names is None else distinct_names(names)
 
 
-def _default_names(matrix: Floats) -> list[str]:
+def _default_names(matrix: Matrix) -> list[str]:
     """x1, x2, ..., and const for a column of ones, as in statsmodels."""
     names = [f"x{j}" for j in range(1, matrix.shape[1] + 1)]
-    if ones := columns_equal_to(Dense(matrix), np.ones(len(matrix))):
+    if ones := columns_equal_to(matrix, np.ones(matrix.shape[0])):
         names.insert(ones[0], "const")
     return names[: matrix.shape[1]]
 

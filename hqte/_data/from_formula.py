@@ -30,6 +30,7 @@ from hqte._data.roles import LIMITS, read_roles
 from hqte._data.rows import KeptRows, subset_rows
 from hqte._data.selection import Selection, select_sample
 from hqte._data.treatment import code_treatment
+from hqte._matrix import Dense
 from hqte._typing import Floats, Mask
 from hqte.exceptions import FormulaError
 
@@ -111,7 +112,7 @@ def design_from_formula(
     return assemble(
         selection,
         endog,
-        exog,
+        Dense(exog),
         variables,
         endog_name=parsed.outcome.name,
         exog_names=distinct_names(layout.names),
@@ -180,7 +181,7 @@ class NumericColumns:
         return {
             names[j]: np.isnan(tile[:, j])
             for names, tile in self._tiles(rows)
-            for j in nonfinite_columns(tile)
+            for j, _ in nonfinite_columns(Dense(tile))
         }
 
     def copy_into(self, exog: Floats, rows: KeptRows, position: Mapping[str, int]) -> None:

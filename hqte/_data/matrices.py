@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from hqte._matrix import Matrix
-from hqte._typing import Floats, Indices
+from hqte._matrix import Dense, Matrix
+from hqte._typing import Floats
 
 FLOAT_BYTES = 8
 # Below this a private copy of the input costs nothing that a user would notice.
@@ -32,12 +32,13 @@ def read_only(array: Array) -> Array:
     return view
 
 
-def nonfinite_columns(matrix: Floats) -> Indices:
-    """The columns that hold a NaN or an infinity."""
+def nonfinite_columns(matrix: Matrix) -> Iterator[tuple[int, Floats]]:
+    """The position and the values of each column that holds a NaN or an infinity."""
     with np.errstate(all="ignore"):
-        suspects = np.flatnonzero(~np.isfinite(matrix.sum(axis=0)))
-    # A sum of finite values can overflow.
-    return np.array([j for j in suspects if not np.isfinite(matrix[:, j]).all()], dtype=np.intp)
+        suspects = np.flatnonzero(~np.isfinite(matrix.cross(np.ones(matrix.shape[0]))))
+    for j in suspects.tolist():
+        if not np.isfinite(column := matrix.take(np.r_[j])[0]).all():  # a sum can overflow
+            yield j, column
 
 
 def columns_equal_to(matrix: Matrix, vector: Floats) -> list[int]:
@@ -52,10 +53,12 @@ def mean_row(matrix: Matrix, weights: Floats | None) -> Floats:
     """The weighted mean of the rows.
 
     It sums differences from the first row, so a constant column keeps its exact value, and
-    it avoids BLAS, so the result does not depend on threads or on the layout in memory.
+    it avoids BLAS, so the result does not depend on threads, nor on a float64 array's layout.
     """
     shares = np.ones(matrix.shape[0]) if weights is None else weights / weights.max()
     origin = matrix.rows(slice(1)).to_array()[0]
+    if not isinstance(matrix, Dense):
+        return origin + matrix.centred_sums(shares, origin, squared=False) / shares.sum()
     total = np.zeros(matrix.shape[1])
     for chunk in chunks(*matrix.shape):
         differences = np.subtract(matrix.rows(chunk).to_array(), origin, order="C")

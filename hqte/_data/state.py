@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hqte._data.covariates import FormulaSource, Variables
 from hqte._data.encoding import (
@@ -22,14 +23,15 @@ from hqte._data.messages import Note
 from hqte._data.roles import LIMITS
 from hqte._data.rows import KeptRows
 from hqte._data.sample import ROLES, AbsentReference, Names, Sample
-from hqte._matrix import Dense
+from hqte._matrix import Dense, Matrix, Narrow, Sparse, unwrap, wrap
 from hqte.exceptions import BalanceWarning, HQTEWarning, MissingValueWarning
 
 StoredArrays = Mapping[str, np.ndarray]
 Parts = tuple[Sample, KeptRows, Variables, Names, tuple[Note, ...]]  # of a design
 
-# Version 2 adds the roles. A design without them is written as 1, which older releases can read.
-_VERSIONS = (1, 2)
+# Version 2 adds the roles, and 3 covariates that are sparse or not float64. A design is written
+# in the lowest that holds it, which older releases can read.
+_VERSIONS = (1, 2, 3)
 _CATEGORIES = {each.__name__: each for each in (BalanceWarning, HQTEWarning, MissingValueWarning)}
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
@@ -41,7 +43,7 @@ def write_state(
     source = variables.source
     arrays: dict[str, np.ndarray] = {
         "endog": sample.endog,
-        "exog": sample.exog.to_array(),
+        **_write_exog(sample.exog),
         "treated": sample.treated,
         "kept_rows": rows.kept.astype(np.int64),
     }
@@ -49,7 +51,7 @@ def write_state(
         arrays["weights"] = sample.given_weights
     arrays |= {role: getattr(sample, role) for role in names.roles}
     meta = {
-        "version": 2 if names.roles else 1,
+        "version": (2 if names.roles else 1) if isinstance(sample.exog, Dense) else 3,
         "endog_name": names.endog,
         "exog_names": list(sample.column_names),
         "treatment_name": names.treatment,
@@ -90,20 +92,20 @@ def read_state(meta: Json, arrays: StoredArrays, namespace: Namespace) -> Parts:
 
 
 def _read_parts(meta: Json, arrays: StoredArrays, namespace: Namespace) -> Parts:
-    _require(meta["version"] in _VERSIONS, f"its version, {meta['version']!r}, is not 1 or 2")
+    _require(meta["version"] in _VERSIONS, f"its version, {meta['version']!r}, is not 1, 2 or 3")
     names = _texts(meta["exog_names"])
     n_rows = len(arrays["endog"])
     endog = _array(arrays, "endog", np.float64, (n_rows,))
-    exog = _array(arrays, "exog", np.float64, (n_rows, len(names)))
+    exog = _read_exog(arrays, (n_rows, len(names)), meta["version"])
     treated = _array(arrays, "treated", np.bool_, (n_rows,))
     weights = _array(arrays, "weights", np.float64, (n_rows,)) if meta["weighted"] else None
     _require(0 < len(names) == len(set(names)), "its column names are not distinct")
     _require(0 < treated.sum() < n_rows, "an arm is empty")
-    _require(np.isfinite(endog).all() and not len(nonfinite_columns(exog)), "it is not finite")
+    _require(np.isfinite(endog).all() and not any(nonfinite_columns(exog)), "it is not finite")
     _require(weights is None or (np.isfinite(weights) & (weights > 0)).all(), "a weight is invalid")
     endog_name, treatment_name = _texts([meta["endog_name"], meta["treatment_name"]])
     control_label, treated_label = _texts(meta["arm_labels"])
-    role_names = dict(meta["roles"]) if meta["version"] > 1 else {}
+    role_names = dict(meta["roles"] if meta["version"] == 2 else meta.get("roles", {}))
     _texts(list(role_names.values()))
     roles: dict[str, Any] = {role: _read_role(role, arrays, endog) for role in role_names}
     absent = tuple(AbsentReference(*each) for each in meta.get("absent", ()))
@@ -111,12 +113,40 @@ def _read_parts(meta: Json, arrays: StoredArrays, namespace: Namespace) -> Parts
         _texts([factor, level])
         _require(arm in (0, 1) and all(isinstance(j, int) for j in span), "a level is misplaced")
     return (
-        Sample(endog, Dense(exog), treated, names, weights, **roles, absent_references=absent),
+        Sample(endog, exog, treated, names, weights, **roles, absent_references=absent),
         _read_rows(meta, arrays, n_rows),
         _read_variables(meta, arrays, exog.shape, namespace),
         Names(endog_name, treatment_name, (control_label, treated_label), role_names),
         tuple(Note(_CATEGORIES[kind], text) for kind, text in map(_texts, meta["notes"])),
     )
+
+
+def _write_exog(exog: Matrix) -> dict[str, np.ndarray]:
+    stored = unwrap(exog)
+    if not isinstance(exog, Sparse):
+        return {"exog": stored}
+    return {
+        "exog_entries": stored.data,
+        "exog_columns": stored.indices.astype(np.int64),
+        "exog_row_starts": stored.indptr.astype(np.int64),
+    }
+
+
+def _read_exog(arrays: StoredArrays, shape: tuple[int, int], version: int) -> Matrix:
+    if version < 3:
+        return Dense(_array(arrays, "exog", np.float64, shape))
+    if "exog" in arrays:
+        stored = arrays["exog"]
+        fits = stored.shape == shape and stored.dtype.kind in "biuf"
+        _require(fits, "exog has the wrong shape or type")
+        return Narrow(stored)
+    starts = _array(arrays, "exog_row_starts", np.int64, (shape[0] + 1,))
+    entries = _array(arrays, "exog_entries", np.float64, (starts[-1],))
+    columns = _array(arrays, "exog_columns", np.int64, (starts[-1],))
+    # SciPy's compiled code trusts these positions.
+    is_inside = (np.diff(starts) >= 0).all() and ((columns >= 0) & (columns < shape[1])).all()
+    _require(is_inside, "an entry lies outside exog")
+    return wrap(sparse.csr_array((entries, columns, starts), shape))
 
 
 def _read_role(role: str, arrays: StoredArrays, endog: np.ndarray) -> np.ndarray:

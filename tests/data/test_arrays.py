@@ -77,7 +77,7 @@ def test_missing_rows_raise_or_go_jointly(frame, hide):
         (lambda d: {"exog": np.ones((200, 0))}, ValueError, "rows by columns"),
         (lambda d: {"exog": np.ones((200, 2, 2))}, ValueError, "rows by columns"),
         (lambda d: {"exog": [[1, 2], [3]]}, ValueError, "same length"),
-        (lambda d: {"exog": scipy.sparse.eye(200)}, TypeError, "toarray"),
+        (lambda d: {"exog": scipy.sparse.eye(200) * 1j}, TypeError, "real numbers"),
         (lambda d: {"weights": "w"}, TypeError, "pass the values"),
     ],
 )

@@ -44,7 +44,7 @@ def test_the_whole_gram_matrix_gives_what_a_working_set_does(monkeypatch, sampli
     )
     formed = count_grams(monkeypatch)
     expected = case.fit()
-    monkeypatch.setattr("hqte._estimators.rank_score.balance._COLUMNS_PER_ROW", 0)
+    monkeypatch.setattr("hqte._estimators.rank_score.balance._GRAM_SIZE", 0)
     assert_same(case.fit(), expected, within=1e-7)
     assert len(formed) == 2
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hqte._data.covariates import Covariates
 from hqte._data.frames import (
@@ -21,6 +22,7 @@ from hqte._data.profiles.setting import current_layout, require_rowwise
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._matrix import Dense
+from hqte._memory import require_memory
 from hqte._typing import Floats, Indices
 
 _BLOCK_ENTRIES = 2**23  # 64 MB of the design at a time
@@ -34,6 +36,10 @@ def read_rows(covariates: Covariates, data: Any) -> pd.DataFrame:
     elif isinstance(data, Mapping) and all(map(pd.api.types.is_scalar, data.values())):
         data = pd.DataFrame([data])
     elif variables.source is None and not isinstance(data, pd.DataFrame | Mapping):
+        if sparse.issparse(data):
+            size = data.dtype.itemsize * np.prod(data.shape, dtype=float)
+            require_memory(size, "A dense copy of data", "Pass its rows in batches.")
+            data = data.toarray()
         matrix, names = np.atleast_2d(data), covariates.sample.column_names
         if matrix.ndim != 2 or matrix.shape[1] != len(names):
             raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hqte._data.frames import distinct_names, to_pandas
 from hqte._data.matrices import read_only
@@ -234,7 +235,7 @@ def _restore(request: Request, name: str | None, source: str) -> Profile:
 def _real_matrix(z: Any) -> Floats:
     """A private copy of one or several vectors of numbers."""
     try:
-        array = np.asarray(z)
+        array = z.toarray() if sparse.issparse(z) else np.asarray(z)
         if array.dtype.kind not in "biufO" or np.ma.is_masked(z):
             raise TypeError
         matrix = np.array(array, dtype=np.float64, order="C")

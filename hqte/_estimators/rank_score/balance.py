@@ -33,8 +33,9 @@ _MANY = 0.25
 # Up to this many columns and entries it costs at most what five profiles save, and a tenth of a
 # second. A profile that moves a covariate is seldom the only one, so it is worth that too.
 _FEW_COLUMNS, _FEW_ENTRIES = 1000, 5 * 10**6
-# With more columns for each row, most of the matrix would never be read.
-_COLUMNS_PER_ROW = 2
+# It takes at most this many times the arm's memory. With more than two columns of floats for each
+# row, most of it would never be read.
+_GRAM_SIZE = 2
 
 
 @dataclass(frozen=True)
@@ -133,5 +134,6 @@ def is_worth_gram(model: OutcomeModel, z: Floats) -> bool:
     n, p = model.span.columns.shape
     error = np.linalg.norm(z[model.span.positions]) / np.sqrt(n)
     far = np.count_nonzero(np.abs(np.delete(z, model.span.positions)) > _FAR * error)
+    held = model.span.columns.source.nbytes
     cheap = p <= _FEW_COLUMNS and n * p <= _FEW_ENTRIES
-    return bool(far > (0 if cheap else _MANY * p)) and p <= _COLUMNS_PER_ROW * n
+    return bool(far > (0 if cheap else _MANY * p)) and 8 * p * p <= _GRAM_SIZE * held

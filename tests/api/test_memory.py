@@ -1,0 +1,82 @@
+"""Work that cannot fit in memory is refused before it starts."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from hqte import HQTE, _memory, _setup
+
+pytestmark = pytest.mark.filterwarnings("ignore::hqte.exceptions.HQTEWarning")
+
+FITS = {
+    "one profile": lambda model, tau: model.fit(tau),
+    "five profiles": lambda model, tau: model.fit(tau, model.exog[:5]),
+    "unconditional": lambda model, tau: model.fit_unconditional(tau),
+    "sorted": lambda model, tau: model.fit_sorted(tau, folds=2),
+}
+UNDER_ULIMIT = """
+import resource, numpy as np, hqte
+rng = np.random.default_rng(0)
+x = np.c_[np.ones(100_000), rng.normal(size=100_000)]
+model = hqte.HQTE(rng.normal(size=100_000), x, np.arange(100_000) % 2)
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (size + 10**9,) * 2)
+model.fit(np.arange(1, 300) / 300)
+"""
+
+
+def model_of(n):
+    rng = np.random.default_rng(0)
+    x = np.c_[np.ones(n), rng.normal(size=(n, 3))]
+    return HQTE(x[:, 1] + rng.normal(size=n), x, np.arange(n) % 2)
+
+
+@pytest.mark.parametrize("fit", FITS)
+def test_a_fit_is_refused_at_once_with_its_size(fit, monkeypatch):
+    monkeypatch.setattr(_memory, "free_bytes", lambda: 2e8)
+    message = r"50,000 rows at 99 levels .* about \d\.\d GB, and 0\.2 GB are free.* fewer levels"
+    with pytest.raises(MemoryError, match=message):
+        FITS[fit](model_of(50_000), np.arange(1, 100) / 100)
+
+
+@pytest.mark.parametrize("fit", ["one profile", "five profiles", "unconditional"])
+def test_the_stated_size_is_near_the_true_peak(fit, monkeypatch):
+    model, stated = model_of(4000), []
+    FITS[fit](model, 0.5)  # loads the compiled code
+    monkeypatch.setattr(_setup, "require_memory", lambda needed, *_: stated.append(needed))
+    tracemalloc.start()
+    try:
+        FITS[fit](model, np.linspace(0.1, 0.9, 60))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 0.6 < stated[0] / peak < 1.3
+
+
+def test_a_method_that_needs_a_dense_copy_is_refused(monkeypatch):
+    monkeypatch.setattr(_memory, "free_bytes", lambda: 1e8)
+    rng = np.random.default_rng(0)
+    model = HQTE(rng.normal(size=5000), sparse.eye(5000), np.arange(5000) % 2)
+    with pytest.raises(MemoryError, match=r"dense float64 copy .* default method"):
+        model.fit(method="published")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_ulimit_counts():
+    run = subprocess.run([sys.executable, "-c", UNDER_ULIMIT], capture_output=True, text=True)
+    assert "299 levels would not fit in memory" in run.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_container_counts(tmp_path, monkeypatch):
+    limit, usage = tmp_path / "memory.max", tmp_path / "memory.stat"
+    monkeypatch.setattr(_memory, "_CGROUPS", [(str(limit), str(usage), "anon")])
+    usage.write_text("anon 400\nfile 500\n")
+    limit.write_text("max\n")
+    unlimited = _memory.free_bytes()
+    limit.write_text("1000\n")
+    assert _memory.free_bytes() == 600 + _memory._figures("/proc/meminfo")["SwapFree"] < unlimited
