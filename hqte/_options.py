@@ -27,6 +27,7 @@ LEARNERS = ("auto", "linear", "boosting")
 LEARNED = ("outcome", "treatment")
 # The description of a user's own models starts thus.
 _OWN_MODELS = "cross-fitted: "
+_DESCRIBED = tuple(f"{_OWN_MODELS}{role} by " for role in LEARNED)
 
 COVARIANCE_KEYWORDS = {"analytic": (), "cluster": ("groups",), "bootstrap": ("reps", "groups")}
 
@@ -133,7 +134,7 @@ def read_setup(
 
 def _read_learner(learner: Any, method: str) -> tuple[str, dict[str, Any]]:
     """The learner in words, and any scikit-learn models by what they predict."""
-    if isinstance(learner, str) and not learner.startswith(_OWN_MODELS):
+    if isinstance(learner, str) and not learner.startswith(_DESCRIBED):
         name = check_choice("learner", learner, LEARNERS)
         models = dict.fromkeys(LEARNED, boosting()) if name == "boosting" else {}
     elif isinstance(learner, str):  # from a saved file

@@ -1,7 +1,7 @@
 """Results of any kind as JSON and arrays. The names here are the format: never change one."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -153,7 +153,8 @@ def _read_setup(content: Any, arrays: Arrays, namespace: Mapping[str, Any]) -> S
         if name.startswith(DESIGN_PREFIX)
     }
     design, clusters = Design.from_state(content["design"], own, namespace), None
-    belongs = Description.of(design) == description
+    # A fit may add notes of its own, such as on its clusters.
+    belongs = replace(Description.of(design), notes=description.notes) == description
     if covariance.n_clusters is not None:
         clusters = arrays["clusters"].astype(np.intp, casting="safe")
         codes = np.unique(clusters)

@@ -27,7 +27,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from hqte import HQTE, HQTEResults
 from hqte._estimators.records import CrossValidation
 from hqte._storage import archive
-from hqte.exceptions import DensityWarning
+from hqte.exceptions import DensityWarning, HQTEWarning
 
 FRAMES = ("z", "diagnostics", "pilot_params", "densities", "balancing_weights")
 
@@ -60,6 +60,7 @@ def test_copies_give_the_same_numbers_also_at_new_profiles(options, path):
 NEW_PROCESS = """
 import json, pickle, sys
 from hqte import HQTEResults
+from hqte.exceptions import HQTEWarning
 with open(sys.argv[2], "rb") as file:
     copies = [HQTEResults.load(sys.argv[1]), pickle.load(file)]
 asked = [each.at({"x": 0.3, "g": "v"}) for each in copies]
@@ -223,3 +224,11 @@ def test_added_terms_are_listed_and_kept(monkeypatch, path, remove_data):
 def test_the_learner_is_kept_and_shown(path, options, stored):
     summary = reloaded(make_model().fit(**options), path).summary()
     assert re.search(rf"Learner: +{stored} ", str(summary))
+
+
+def test_a_fit_with_a_note_on_its_clusters_opens(tmp_path):
+    model = HQTE.from_formula("y ~ . | t", make_frame())
+    with pytest.warns(HQTEWarning, match="school"):
+        results = model.fit(cov_type="cluster", cov_kwds={"groups": "school"})
+    results.save(tmp_path / "fit.hqte")
+    assert str(HQTEResults.load(tmp_path / "fit.hqte").summary()) == str(results.summary())

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from hqte._arrays import ratio
 from hqte._data.target import Population
-from hqte._estimators.learners.terms import Column, Factor, Shape, Term, Variable, shaped
+from hqte._estimators.learners.terms import Column, Shape, Term, TermFactor, Variable, shaped
 from hqte._estimators.outcome.standard import Standardised
 from hqte._typing import Floats, Indices
 
@@ -90,10 +90,10 @@ class _Binned:
         table = np.choose(self.kinds[:, None], [shaped(shape, distance) for shape in _SHAPES])
         table[1] *= len(counts) > 2
         self.table = table - (table @ self._shares)[:, None]
-        self.line = Factor(variable, "line", mean, self.unit)
+        self.line = TermFactor(variable, "line", mean, self.unit)
         self.beyond = cache(self._beyond)
 
-    def _beyond(self, *fitted: Factor) -> Floats:
+    def _beyond(self, *fitted: TermFactor) -> Floats:
         """What the line and the ``fitted`` shapes of this variable leave of each shape."""
         root = np.sqrt(self._shares)
         known = np.array([np.ones(len(root)), *(f.of(self._means) for f in (self.line, *fitted))])
@@ -102,7 +102,7 @@ class _Binned:
         new = (left**2).sum(axis=1) > _NOTHING_NEW * (self.table**2 @ self._shares)
         return left / root * new[:, None]
 
-    def factor(self, k: int, pulls: Floats) -> Factor:
+    def factor(self, k: int, pulls: Floats) -> TermFactor:
         """Shape ``k``; a step goes to the peak of the cumulated ``pulls`` in the adjacent bins."""
         shape, knot = _SHAPES[self.kinds[k]], float(self.knots[k])
         if shape == "step":
@@ -113,11 +113,11 @@ class _Binned:
             cuts = np.flatnonzero(np.diff(values))
             best = cuts[below[cuts].argmin()]
             knot = float(values[best] / 2 + values[best + 1] / 2)
-        factor = Factor(self.variable, shape, knot, float(self.units[k]))
+        factor = TermFactor(self.variable, shape, knot, float(self.units[k]))
         return self.line if shape == "line" else replace(factor, mean=factor.of(self.values).mean())
 
 
-class Screen:
+class Proposer:
     """Proposes terms for scores, which are zero on average where the model fits."""
 
     def __init__(self, data: Standardised, strata: Sequence[slice]) -> None:
@@ -135,7 +135,7 @@ class Screen:
 
     def line(self, variable: Variable) -> Term:
         values = self._values(variable)
-        return (Factor(variable, "line", float(values.mean()), float(values.std()) or 1.0),)
+        return (TermFactor(variable, "line", float(values.mean()), float(values.std()) or 1.0),)
 
     def include(self, variables: Sequence[Variable]) -> None:
         """Add variables to the pool, most important first."""
@@ -218,9 +218,9 @@ class Screen:
             self._seen[variable] = variable.at(self._rows)
         return self._seen[variable]
 
-    def _line(self, j: int) -> Factor:
+    def _line(self, j: int) -> TermFactor:
         units = self._data.units
-        return Factor(self.column(j), "line", units.centre[j], units.scale[j])
+        return TermFactor(self.column(j), "line", units.centre[j], units.scale[j])
 
     def _sums_by_bin(self, pool: list[_Binned], parents: list[Term], score: Floats) -> Floats:
         """Of each parent times the score, and its square; (pool, strata, bins, 2, parents)."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from hqte._arrays import NO_INDICES, ratio, sum_of_squares
-from hqte._estimators.learners.candidates import Candidate, Screen, evidence
+from hqte._estimators.learners.candidates import Candidate, Proposer, evidence
 from hqte._estimators.learners.terms import Column, Term, Variable, columns_in, variables_in
 from hqte._estimators.outcome.score_tests import threshold
 from hqte._estimators.outcome.selection import LARGEST_SHARE
@@ -75,8 +75,8 @@ class TermSearch:
         false_columns: float,
     ) -> None:
         self._data, self._regression, self._false_columns = data, regression, false_columns
-        self._screen = Screen(data, regression.strata)
-        self._screen.include(pool or ())
+        self._proposer = Proposer(data, regression.strata)
+        self._proposer.include(pool or ())
         self._only_columns = pool is None
         self._most_terms = int(np.clip(len(data.order) // _ROWS_PER_TERM, 1, _MOST_TERMS))
         self._spans = [_span_of_constant(data.everyone, rows) for rows in regression.strata]
@@ -114,7 +114,7 @@ class TermSearch:
             self._fit = self._regression.refit(self.regressors)
             chosen = self._choose(self._fit, strict=formula_stands and not self.terms)
             self._finished = not chosen or len(self.columns) > LARGEST_SHARE * len(self._data.order)
-            self._screen.include(variables_in(chosen))
+            self._proposer.include(variables_in(chosen))
             if all(map(_is_column, chosen)):
                 self._add(columns_in(chosen), [])
             else:
@@ -124,7 +124,7 @@ class TermSearch:
 
     def try_squares(self, variables: Sequence[Variable], bar: float) -> None:
         """Add the squares of those of some pooled variables whose |t| reaches ``bar``."""
-        squares = [self._screen.square(variable) for variable in variables]
+        squares = [self._proposer.square(variable) for variable in variables]
         chosen = self._passing(self._fit, self._fit.residuals[0], squares, [bar] * len(squares))
         self._add(NO_INDICES, list(chosen))
         self._protected.update(chosen)
@@ -137,8 +137,8 @@ class TermSearch:
         if not variables:
             return False
         fit = self._regression.refit(self.regressors)
-        terms = [self._screen.line(variable) for variable in variables]
-        block = self._screen.evaluate(terms) * fit.root
+        terms = [self._proposer.line(variable) for variable in variables]
+        block = self._proposer.evaluate(terms) * fit.root
         strata = self._regression.strata
         t = np.diag(_ScoreTests(self._data.independent, strata, fit, block, fit.residuals[0]).t)
         useful = [term for term, value in zip(terms, t, strict=True) if value > _USEFUL]
@@ -185,14 +185,14 @@ class TermSearch:
     def _explaining(self, fit: Linearised, residual: Floats, strict: bool) -> list[Term]:
         """Columns come first, or else a curve could enter on the strength of its line."""
         score = residual * fit.root
-        lines = self._admit(fit, residual, self._screen.among_all(score, "lines"), strict)
+        lines = self._admit(fit, residual, self._proposer.among_all(score, "lines"), strict)
         if lines or self._only_columns:
             return lines
-        candidates = self._screen.in_pool(score, self.terms, products=not strict)
+        candidates = self._proposer.in_pool(score, self.terms, products=not strict)
         # The pass over all columns' curves is the dearest, and seldom finds more than the pool.
         if not strict and (chosen := self._admit(fit, residual, candidates, strict)):
             return chosen
-        candidates += self._screen.among_all(score, "curves")
+        candidates += self._proposer.among_all(score, "curves")
         return self._admit(fit, residual, candidates, strict)
 
     def _admit(
@@ -213,7 +213,7 @@ class TermSearch:
     ) -> dict[Term, float]:
         if not terms:
             return {}
-        block = self._screen.evaluate(terms)
+        block = self._proposer.evaluate(terms)
         block *= fit.root
         tests = _ScoreTests(self._data.independent, self._regression.strata, fit, block, residual)
         chosen = tests.in_turn(np.array(bars), self._most_terms - len(self.terms))
@@ -223,7 +223,7 @@ class TermSearch:
         """A term brings its variables' own columns, so that their origins do not matter."""
         columns = np.concatenate([columns, columns_in(terms)])
         self._spans = [span.extended(columns, insist=True) for span in self._spans]
-        self._values = np.concatenate([self._values, self._screen.evaluate(terms)])
+        self._values = np.concatenate([self._values, self._proposer.evaluate(terms)])
         self.terms += terms
 
 

@@ -45,7 +45,7 @@ class Index:
 
 
 @dataclass(frozen=True)
-class Factor:
+class TermFactor:
     """A shape of ``(variable - knot) / unit``, less its mean in the sample."""
 
     variable: Variable
@@ -70,7 +70,7 @@ class Factor:
 
 
 # A product of factors; with none, the constant.
-Term = tuple[Factor, ...]
+Term = tuple[TermFactor, ...]
 
 
 def shaped(shape: Shape, distance: Floats) -> Floats:
