@@ -11,6 +11,7 @@ from statsmodels.iolib.summary import Summary
 from hqte._arguments import check_alpha, check_number, suggests_keywords
 from hqte._data.profiles.setting import columns_of
 from hqte._data.sample import ROLES
+from hqte._estimators.censored.outcomes import is_censored
 from hqte._estimators.records import Settings
 from hqte._report import sensitivity as report
 from hqte._report.summary import facts_table
@@ -224,7 +225,8 @@ def _check_supported(results: "Results", settings: Settings) -> None:
             "allow for hidden confounders of the treatment. Fit without instrument= to bound "
             "the ordinary effect."
         )
-    if roles := [role for role in ROLES if getattr(sample, role) is not None]:
+    if is_censored(sample):
+        roles = [role for role in ROLES if getattr(sample, role) is not None]
         raise ValueError(f"sensitivity() does not allow for censoring ({', '.join(roles)}).")
     if settings.method != "rank-score":
         raise ValueError(

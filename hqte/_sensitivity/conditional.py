@@ -131,6 +131,11 @@ class ProfileBounds:
 
 def bound_profiles(fitter: Fitter, fitted: Details, curve: int) -> ProfileBounds:
     """Fit the grid of levels once, for all factors."""
+    if fitted.axis is not None and not fitted.axis.ticks and fitter.settings.learner != "linear":
+        raise ValueError(
+            "sensitivity() does not allow for the spline that along() adds. Put a spline in the "
+            "formula, and name the values with at(), as in results.at({'age': 30}).sensitivity()."
+        )
     targets = fitted.targets or _saved_targets(fitter, fitted)
     sample, tau = fitter.setup.sample, np.array(fitter.settings.tau)
     grid = _grid(sample, fitter.settings)
@@ -158,7 +163,8 @@ def bound_profiles(fitter: Fitter, fitted: Details, curve: int) -> ProfileBounds
 def _saved_targets(fitter: Fitter, fitted: Details) -> list[Target]:
     """A file holds the profiles' vectors but not their rows, which are known only for the mean."""
     default = fitter.setup.design_for("sensitivity()").resolve_targets(None)
-    if len(fitted.z) > 1 or not np.allclose(fitted.z[0], default[0].vector, rtol=1e-12, atol=0):
+    is_default = fitted.captions == (default[0].label,)
+    if not is_default or not np.allclose(fitted.z[0], default[0].vector, rtol=1e-12, atol=0):
         raise ValueError(
             "sensitivity() needs the rows behind each profile, which a saved file does not hold. "
             "Name the profiles again, as in results.at(z).sensitivity()."

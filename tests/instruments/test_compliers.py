@@ -163,6 +163,15 @@ def test_differences_coefficients_and_persons_in_many_columns():
     assert np.all(results.bse < [0.2, 0.2, 1.5])
 
 
+def test_a_trusted_formula_that_misses_a_curve_is_warned_of():
+    data = draw()
+    data["y"] += 2 * data.d * data.x5**2
+    with pytest.warns(HQTEWarning, match="not linear"):
+        fit(data, "fit", {"x5": 0}, learner="linear")
+    with pytest.warns(HQTEWarning, match="not linear"):
+        fit(data, "fit", np.eye(7)[0])
+
+
 def test_maxiter_reaches_the_solver():
     with pytest.warns(ConvergenceWarning):
         assert not fit(draw(), "fit", maxiter=1).converged

@@ -159,8 +159,19 @@ def test_saved_results_give_the_same_bounds(name, kind, tmp_path):
         kind.load(tmp_path / "saved").sensitivity()
 
 
+@pytest.mark.parametrize("name", FITS)
+def test_a_limit_is_refused_only_if_it_binds(name):
+    loose = getattr(HQTE.from_formula("y ~ . | d", DATA, upper=100), name)().sensitivity()
+    pd.testing.assert_frame_equal(loose.bounds, getattr(MODEL, name)().sensitivity().bounds)
+    capped = HQTE.from_formula("y ~ . | d", DATA.assign(y=DATA.y.clip(upper=5)), upper=5)
+    with pytest.raises(ValueError, match=r"censoring \(upper\)"):
+        getattr(capped, name)().sensitivity()
+
+
 def test_refusals_name_their_cause(tmp_path):
-    results = MODEL.fit(0.5, {"x3": 1})
+    results = MODEL.fit(
+        0.5, {"x3": DATA.x3.mean()}
+    )  # the default profile's vector, but not its rows
     results.save(tmp_path / "saved")
     for call, words in [
         (lambda: results.sensitivity(0.5), "at least 1"),
@@ -168,6 +179,7 @@ def test_refusals_name_their_cause(tmp_path):
         (lambda: results.sensitivity(alpha=95), "alpha"),
         (lambda: results.sensitivity().benchmark("x9"), "'x9'"),
         (HQTEResults.load(tmp_path / "saved").sensitivity, r"at\(z\)"),
+        (results.along("x3", 3).sensitivity, "along"),
         (results.at(Profile.coef("x3")).sensitivity, "coefficient"),
         (MODEL.fit_unconditional(population="overlap").sensitivity, "overlap"),
     ]:

@@ -33,6 +33,13 @@ _LEAST_SHARE = 0.25
 # The pilot keeps at least this share of the step toward the compliers' own fit.
 _LEAST_STEP = 0.05
 
+_MISFIT = Concern(
+    "method",
+    "the outcome is not linear in the formula's columns, which this estimate trusts",
+    "Add the missing terms to the formula, or use learner='auto' and give the profile as values "
+    "of variables or as Profile.mean.",
+)
+
 
 class AllComply(RankScore):
     """If the treatment is the instrument, the effect among compliers is the ordinary one."""
@@ -48,7 +55,8 @@ class Compliers:
     def __init__(self, sample: Sample, settings: Settings) -> None:
         _refuse_tuning(settings)
         self._tau, self._nuisances = np.array(settings.tau), Nuisances(sample, settings)
-        self._first_stage = FirstStage(self._nuisances, settings.learner == "linear")
+        self._is_linear = settings.learner == "linear"
+        self._first_stage = FirstStage(self._nuisances, self._is_linear)
         self._overall = Strength.among(self._first_stage, sample.weights / len(sample.weights))
         self._faults = self._overall.concerns(VOID) + strength.contradictions(self._first_stage)
 
@@ -92,6 +100,9 @@ class Compliers:
             found += strength.overlap_concerns(
                 first_stage, first_stage.chance_at(rows), rows.shares
             )
+        trusts_formula = self._is_linear or not target.populations
+        if trusts_formula and self._nuisances.curvature.rejects_formula:
+            found.append(_MISFIT)
         if columns.unmet.any():
             worst = np.argsort(-columns.unmet)[: np.count_nonzero(columns.unmet)]
             names = [outcome.data.sample.column_names[j] for j in worst]

@@ -27,14 +27,14 @@ _ROWS_PER_COLUMN = 10
 
 
 @dataclass(frozen=True)
-class Regressors:
+class LogitColumns:
     """A constant, some of the design's columns, and added terms."""
 
     columns: Indices
     terms: tuple[Term, ...]
 
     @classmethod
-    def joining(cls, *models: "Propensity | Regressors") -> "Regressors":
+    def joining(cls, *models: "Propensity | LogitColumns") -> "LogitColumns":
         columns = np.unique(np.concatenate([model.columns for model in models]))
         terms = dict.fromkeys(term for model in models for term in model.terms if term)
         return cls(columns, tuple(terms))
@@ -60,14 +60,16 @@ class FirstStage:
             fit_propensity(nuisances.data, label, pool, nuisances.learner)
             for label in (self.instrument, self.instrument == self.sample.treated)
         )
-        self.of_take_up = Regressors.joining(nuisances.propensity, agreement, self.instrument_model)
+        self.of_take_up = LogitColumns.joining(
+            nuisances.propensity, agreement, self.instrument_model
+        )
         outcome = nuisances.outcome
         added = outcome.selected[outcome.selected >= outcome.n_own] - outcome.n_own
         own = outcome.selected[outcome.selected < outcome.n_own]
-        of_outcome = Regressors(own, tuple(outcome.terms[j] for j in added))
+        of_outcome = LogitColumns(own, tuple(outcome.terms[j] for j in added))
         rarer = min(np.count_nonzero(self.instrument), np.count_nonzero(~self.instrument))
         # Double selection: what predicts outcome or take-up is balanced, however weak its tie to Z.
-        self.regressors = Regressors.joining(self.of_take_up, of_outcome)
+        self.regressors = LogitColumns.joining(self.of_take_up, of_outcome)
         if len(self.regressors) * _ROWS_PER_COLUMN > rarer:
             self.regressors = self.of_take_up
         self._coef = Logit(self.instrument, self.sample.weights).maximise(self._design)
@@ -140,7 +142,7 @@ class FirstStage:
     def _basis(self) -> Floats:
         return orth((self._design * np.sqrt(self.sample.weights * self.variance)).T).T
 
-    def _standardised(self, regressors: Regressors, rows: Population) -> Floats:
+    def _standardised(self, regressors: LogitColumns, rows: Population) -> Floats:
         values, units = regressors.at(rows), self.nuisances.data.units
         own = slice(len(regressors.columns))
         values[own] -= units.centre[regressors.columns, None]
