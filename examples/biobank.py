@@ -42,14 +42,15 @@ def make_people(count: int, rng: np.random.Generator) -> pd.DataFrame:
     shocks = rng.standard_normal((2, count, N_SNPS))
     strands = signal.lfilter([np.sqrt(1 - linkage**2)], [1, -linkage], shocks)
     alleles = (strands < stats.norm.ppf(rng.uniform(0.1, 0.5, N_SNPS))).sum(axis=0)
-    return pd.DataFrame(people | {f"snp{k + 1}": alleles[:, k] for k in range(N_SNPS)})
+    genotypes = {f"snp{k + 1}": alleles[:, k] for k in range(N_SNPS)}
+    return pd.DataFrame({"const": 1} | people | genotypes).astype(np.int8)
 
 
 def true_model(columns: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each arm's coefficients in ``ldl = x'location + x'spread * noise``, in mg/dl."""
-    location = pd.DataFrame(0.0, ["Intercept", *columns], [0, 1])
+    location = pd.DataFrame(0.0, columns, [0, 1])
     spread = location.copy()
-    location.loc["Intercept"], spread.loc["Intercept"] = [140.0, 135.0], [20.0, 22.0]
+    location.loc["const"], spread.loc["const"] = [140.0, 135.0], [20.0, 22.0]
     location.loc["smoker"], location.loc["male"] = 6.0, -5.0
     location.loc[["snp40", "snp210", "snp480"]] = 9.0
     # Habits matter more to carriers, and most to those whose cholesterol is high.
@@ -63,7 +64,7 @@ def make_cohort(rng: np.random.Generator) -> tuple[pd.DataFrame, Truth]:
     people = make_people(N_CONTROL + N_TREATED, rng)
     location, spread = (table.to_numpy() for table in true_model(list(people)))
     carrier = rng.permutation(np.repeat([0, 1], [N_CONTROL, N_TREATED]))
-    exog = np.column_stack([np.ones(len(people)), people])
+    exog = people.to_numpy()
     potential = exog @ location + exog @ spread * NOISE.rvs((len(people), 1), random_state=rng)
     ldl = np.where(carrier, potential[:, 1], potential[:, 0])
 
@@ -104,7 +105,8 @@ def plot_individuals(results: HQTEResults, truth: Truth) -> Figure:
 
 def main(folder: Path) -> None:
     data, truth = make_cohort(np.random.default_rng(0))
-    model = HQTE.from_formula("ldl ~ . | carrier", data)
+    # One byte for each count: a design of biobank size is used as it is, and never widened.
+    model = HQTE(data["ldl"], data.drop(columns=["ldl", "carrier"]), data["carrier"])
 
     # One more day a week of every good habit, and one fewer of every bad one.
     lifestyle = Profile.at(habits(4, 2), name="healthier") - Profile.at(habits(3, 3), name="usual")
@@ -122,6 +124,9 @@ def main(folder: Path) -> None:
     individuals = contrast.at(pd.DataFrame.from_dict(three, orient="index"))
     print(individuals.uniform_test("constant").summary())
     plot_individuals(individuals, truth).savefig(folder / "biobank_individuals.png", dpi=150)
+
+    # With which of the 636 variables does the effect vary? In truth, only with the habits.
+    print(contrast.modifiers().summary(top=8))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,10 @@ ROOT = Path(__file__).parents[1]
 
 # What each script must print, and the figures that it must draw.
 EXPECTED = {
-    "biobank": (["H0: Constant effect"], ["biobank_individuals.png", "biobank_lifestyle.png"]),
+    "biobank": (
+        ["H0: Constant effect", "adjusted"],
+        ["biobank_individuals.png", "biobank_lifestyle.png"],
+    ),
     "pension": (["tau[0.5]", "Difference", "H0: No effect"], ["pension.png"]),
     "smoking": (["403 / 1163", "778"], ["smoking.png"]),
     "training": (["DensityWarning", "tied at 0", "above the zeros"], ["training.png"]),

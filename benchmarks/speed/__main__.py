@@ -9,6 +9,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks.speed import growth, peers, processes
+from benchmarks.speed.problems import sample, whole_analysis
 from benchmarks.study import markdown_table
 from hqte.exceptions import HQTEWarning
 
@@ -16,27 +17,39 @@ TABLE = Path(__file__).parents[2] / "docs" / "tables" / "speed.md"
 PARTS = {
     part.__name__: part
     for part in (
-        *(peers.small, peers.biobank, peers.plain),
-        *(growth.scaling, growth.profiles, growth.formula, growth.workers),
-        *(processes.memory, processes.start_up),
+        *(peers.small, peers.biobank, peers.solvers, peers.plain),
+        *(growth.rows, growth.columns, growth.many_signals, growth.profiles),
+        *(growth.formula, growth.workers),
+        *(processes.tall, processes.wide, processes.genotypes, processes.mostly_zero),
+        processes.start_up,
     )
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, help="print these, and write nothing")
+    parser.add_argument("--only", nargs="+", choices=PARTS, help="rewrite only these parts' rows")
     only = parser.parse_args().only
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", RAYON_NUM_THREADS="1")
     warnings.simplefilter("ignore", HQTEWarning)  # they are raised all the same, and timed
-    rows = []
     with threadpool_limits(1):
+        data = sample(600, 400)
+        whole_analysis(data.endog, data.exog, data.treatment)  # loads the compiled code
         for name in only or PARTS:
+            rows = []
             for comparison in PARTS[name]():
-                rows.append(comparison.row())
+                rows.append(comparison.row() | {"Part": name})
                 print(*rows[-1].values(), sep=" | ", flush=True)
-    if not only:
-        TABLE.write_text(markdown_table(pd.DataFrame(rows)))
+            _rewrite(name, rows)
+
+
+def _rewrite(name: str, rows: list[dict[str, str]]) -> None:
+    """Put one part's rows in the place of its old ones."""
+    header, _, *lines = (line[2:-2].split(" | ") for line in TABLE.read_text().splitlines())
+    old = [dict(zip(header, line, strict=True)) for line in lines]
+    rows = [row for row in old if row["Part"] != name] + rows
+    rows.sort(key=lambda row: list(PARTS).index(row["Part"]))
+    TABLE.write_text(markdown_table(pd.DataFrame(rows)))
 
 
 if __name__ == "__main__":

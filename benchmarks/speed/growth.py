@@ -1,31 +1,47 @@
 """How the time grows with rows, columns, profiles and workers."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from benchmarks.speed.problems import DESIGN, LEVELS, QUICKEST_DESIGN, sample, whole_analysis
+from benchmarks.speed.problems import (
+    DESIGN,
+    HARD_DESIGN,
+    LEVELS,
+    QUICKEST_DESIGN,
+    sample,
+    whole_analysis,
+)
 from benchmarks.speed.timing import Comparison, median_seconds, side_by_side
 from hqte import HQTE, HQTEResults
 from hqte._typing import Floats
-from hqte.simulation import monte_carlo
+from hqte.simulation import SimulatedData, monte_carlo
 
 # Only some profiles need a refit, and a median of single calls would leave those out.
 PROFILES_PER_RUN = 10
 
 
-def scaling() -> Iterator[Comparison]:
-    """Ten times the rows or columns, up to the largest sizes."""
-    for small, large in [((10_000, 1_000), (100_000, 1_000)), ((1_000, 5_000), (1_000, 50_000))]:
-        before, after = _whole_seconds(*small), _whole_seconds(*large)
-        work, against = "whole analysis, {:,} x {:,}".format(*large), "{:,} x {:,}".format(*small)
-        yield Comparison(work, after, against, before, at_most=13)
-        if large[0] > large[1]:
-            exog = sample(*large).exog
-            gram = median_seconds(partial(np.matmul, exog.T, exog))
-            yield Comparison(work, after, "`X.T @ X`", gram, at_most=5)
+def rows() -> Iterator[Comparison]:
+    """Ten times the rows, and one product of the design with itself."""
+    before, data = _whole_seconds(sample(10_000, 1_000)), sample(100_000, 1_000)
+    work, after = "whole analysis, 100,000 x 1,000", _whole_seconds(data)
+    yield Comparison(work, after, "10,000 x 1,000", before, at_most=13)
+    yield Comparison(work, after, "`X.T @ X`", _gram_seconds(data), at_most=5)
+
+
+def columns() -> Iterator[Comparison]:
+    """Ten times the columns."""
+    before, after = (_whole_seconds(sample(1_000, nvars)) for nvars in (5_000, 50_000))
+    yield Comparison("whole analysis, 1,000 x 50,000", after, "1,000 x 5,000", before, at_most=13)
+
+
+def many_signals() -> Iterator[Comparison]:
+    """A design on which well over a hundred columns are selected."""
+    data, work = sample(30_000, 500, HARD_DESIGN), "whole analysis, 30,000 x 500, pseudo-sparse"
+    yield Comparison(work, _whole_seconds(data), "`X.T @ X`", _gram_seconds(data), at_most=8)
 
 
 def profiles() -> Iterator[Comparison]:
@@ -64,12 +80,16 @@ def workers() -> Iterator[Comparison]:
         "200 Monte Carlo draws, 600 x 400": partial(monte_carlo, DESIGN, 600, 400, reps=200),
     }
     for work, job in jobs.items():
-        alone, paired = side_by_side(partial(job, n_jobs=1), partial(job, n_jobs=2))
+        runs = partial(job, n_jobs=1), partial(job, n_jobs=2)
+        alone, paired = side_by_side(*runs, clock=time.perf_counter)
         yield Comparison(f"{work}, `n_jobs=2`", paired, "`n_jobs=1`", alone, at_least=1.6)
 
 
-def _whole_seconds(nobs: int, nvars: int) -> float:
-    data = sample(nobs, nvars)
+def _gram_seconds(data: SimulatedData) -> float:
+    return median_seconds(partial(np.matmul, data.exog.T, data.exog))
+
+
+def _whole_seconds(data: SimulatedData) -> float:
     return median_seconds(partial(whole_analysis, data.endog, data.exog, data.treatment))
 
 

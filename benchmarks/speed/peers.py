@@ -3,7 +3,8 @@
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
+from functools import cache, partial
 from pathlib import Path
 
 import cvxpy as cp
@@ -11,7 +12,7 @@ import numpy as np
 from sklearn.linear_model import QuantileRegressor
 from statsmodels.regression.quantile_regression import QuantReg
 
-from benchmarks.speed.problems import penalised_problem, sample, whole_analysis
+from benchmarks.speed.problems import DESIGN, HARD_DESIGN, penalised_problem, sample, whole_analysis
 from benchmarks.speed.timing import RUNS, Comparison, median_seconds
 from hqte import HQTE
 from hqte._solvers import BalancingProgram, Columns, fit_l1_quantile, fit_quantile
@@ -38,8 +39,8 @@ cat(median(replicate(as.integer(commandArgs(TRUE)[3]), once())))
 
 def small() -> Iterator[Comparison]:
     """The size of the article's simulations."""
-    peer = yield from _against_peers(600, 400, peer_fits=0.25)
-    data = sample(600, 400)
+    yield from _analyses(600, 400, peer_fits=0.25)
+    data, peer = sample(600, 400), _peer_fit(600, 400, DESIGN)[0]
     model = HQTE(data.endog, data.exog, data.treatment)
     ours = median_seconds(lambda: model.fit([0.2, 0.5, 0.7], data.z, method="published"))
     yield Comparison('`"published"`, three levels, 600 x 400', ours, "peer fit", peer, at_most=5)
@@ -47,7 +48,13 @@ def small() -> Iterator[Comparison]:
 
 def biobank() -> Iterator[Comparison]:
     """The size of the article's case study."""
-    yield from _against_peers(3713, 637, peer_fits=0.1)
+    yield from _analyses(3713, 637, peer_fits=0.1)
+
+
+def solvers() -> Iterator[Comparison]:
+    """The l1 fit and the balancing weights, at both sizes."""
+    yield from _solvers(600, 400)
+    yield from _solvers(3713, 637)
 
 
 def plain() -> Iterator[Comparison]:
@@ -60,14 +67,26 @@ def plain() -> Iterator[Comparison]:
     yield Comparison("one plain fit, 20,000 x 50", ours, "statsmodels", peer, at_least=25)
 
 
-def _against_peers(nobs: int, nvars: int, peer_fits: float) -> Generator[Comparison, None, float]:
+@cache
+def _peer_fit(nobs: int, nvars: int, design: str) -> tuple[float, QuantileRegressor]:
+    exog, endog, level = penalised_problem(sample(nobs, nvars, design))
+    model = QuantileRegressor(quantile=0.5, alpha=level / len(endog))
+    return median_seconds(lambda: model.fit(exog[:, 1:], endog)), model
+
+
+def _analyses(nobs: int, nvars: int, peer_fits: float) -> Iterator[Comparison]:
+    for design, label in [(DESIGN, ""), (HARD_DESIGN, ", pseudo-sparse")]:
+        data, peer = sample(nobs, nvars, design), _peer_fit(nobs, nvars, design)[0]
+        whole = median_seconds(partial(whole_analysis, data.endog, data.exog, data.treatment))
+        work = f"whole analysis, {nobs:,} x {nvars}{label}"
+        yield Comparison(work, whole, "peer fit", peer, at_most=peer_fits)
+
+
+def _solvers(nobs: int, nvars: int) -> Iterator[Comparison]:
     data, size = sample(nobs, nvars), f"{nobs:,} x {nvars}"
     exog, endog, level = penalised_problem(data)
     penalty = np.append(0.0, np.full(nvars - 1, level))
-    peer_model = QuantileRegressor(quantile=0.5, alpha=level / len(endog))
-    peer = median_seconds(lambda: peer_model.fit(exog[:, 1:], endog))
-    whole = median_seconds(lambda: whole_analysis(data.endog, data.exog, data.treatment))
-    yield Comparison(f"whole analysis, {size}", whole, "peer fit", peer, at_most=peer_fits)
+    peer, peer_model = _peer_fit(nobs, nvars, DESIGN)
 
     def solve() -> Floats:
         return fit_l1_quantile(Columns.of(exog), endog, 0.5, penalty).coef
@@ -81,7 +100,6 @@ def _against_peers(nobs: int, nvars: int, peer_fits: float) -> Generator[Compari
     else:
         print("Rscript is not on the PATH, so conquer is left out.")
     yield _weights(exog, data.z, size)
-    return peer
 
 
 def _weights(exog: Floats, z: Floats, size: str) -> Comparison:

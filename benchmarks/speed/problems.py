@@ -1,8 +1,10 @@
 """The data that are timed, and what "whole analysis" and "peer fit" mean."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse, special
 
 from hqte import HQTE, HQTEResults
 from hqte._typing import Floats
@@ -13,6 +15,8 @@ SEED = 2026
 DESIGN = "heteroscedastic-sparse-1-sparse"
 # With no scale model to fit, the whole analysis is quickest, and a further profile's share largest.
 QUICKEST_DESIGN = "homoscedastic-sparse-1-sparse"
+# Its coefficients fall as 1 / k, so the more rows, the more columns are selected.
+HARD_DESIGN = "heteroscedastic-pseudo-sparse-2-sparse"
 LEVELS = np.arange(1, 20) / 20
 BIOBANK_ARMS = (563, 3150)
 
@@ -29,7 +33,33 @@ def sample(nobs: int, nvars: int, design: str = DESIGN) -> SimulatedData:
     )
 
 
-def whole_analysis(endog: Floats, exog: Floats, treatment: np.ndarray) -> HQTEResults:
+def genotypes(nobs: int, nvars: int) -> tuple[Floats, Any, np.ndarray]:
+    """A constant and allele counts, in int8."""
+    rng, exog = np.random.default_rng(SEED), np.empty((nobs, nvars), np.int8)
+    for block in np.array_split(exog, 200):
+        bits = np.frombuffer(rng.bytes(block.size), np.uint8).reshape(block.shape)
+        block[:] = (bits & 1) + (bits >> 7)
+    exog[:, 0] = 1
+    return _with_outcome(exog, exog[:, 1:11] - 1.0, rng)
+
+
+def mostly_zero(nobs: int, nvars: int) -> tuple[Floats, Any, np.ndarray]:
+    """A constant, three full columns, and others of which 0.2% are not zero."""
+    rng, shape = np.random.default_rng(SEED), (nobs, nvars - 4)
+    count = nobs * nvars // 500
+    rest = sparse.csr_array((rng.normal(size=count), rng.integers(shape, size=(count, 2)).T), shape)
+    exog = sparse.hstack([np.ones((nobs, 1)), rng.normal(size=(nobs, 3)), rest], format="csr")
+    return _with_outcome(exog, exog[:, 1:11].toarray(), rng)
+
+
+def _with_outcome(
+    exog: Any, signals: Floats, rng: np.random.Generator
+) -> tuple[Floats, Any, np.ndarray]:
+    treatment = rng.random(len(signals)) < special.expit(signals[:, 0] / 2)
+    return signals.sum(axis=1) / 2 + treatment + rng.normal(size=len(signals)), exog, treatment
+
+
+def whole_analysis(endog: Floats, exog: Any, treatment: np.ndarray) -> HQTEResults:
     """From arrays to both arms at 19 levels, the mean profile and its uniform band."""
     results = HQTE(endog, exog, treatment).fit(LEVELS)
     results.conf_band()

@@ -8,27 +8,29 @@ from typing import Any
 
 RUNS = 7
 # A slow job is timed less often, and its first run counts: warming up is lost in it.
-BUDGET_SECONDS = 20.0
+BUDGET_SECONDS = 5.0
+
+Clock = Callable[[], float]
 
 
-def median_seconds(job: Callable[[], Any]) -> float:
-    """The median wall time of up to `RUNS` runs, after one that warms up."""
-    return side_by_side(job)[0]
+def median_seconds(job: Callable[[], Any], clock: Clock = time.process_time) -> float:
+    """The median time of up to `RUNS` runs, after one that warms up."""
+    return side_by_side(job, clock=clock)[0]
 
 
-def side_by_side(*jobs: Callable[[], Any]) -> list[float]:
+def side_by_side(*jobs: Callable[[], Any], clock: Clock = time.process_time) -> list[float]:
     """Each job's `median_seconds`. They take turns, so that a busy spell slows all alike."""
     rounds: list[list[float]] = []
     while len(rounds) <= RUNS and sum(map(sum, rounds)) < BUDGET_SECONDS * len(jobs):
-        rounds.append([_seconds(job) for job in jobs])
+        rounds.append([_seconds(job, clock) for job in jobs])
     counted = rounds[1:] if len(rounds) > 3 else rounds
     return [statistics.median(times) for times in zip(*counted, strict=True)]
 
 
-def _seconds(job: Callable[[], Any]) -> float:
-    start = time.perf_counter()
+def _seconds(job: Callable[[], Any], clock: Clock) -> float:
+    start = clock()
     job()
-    return time.perf_counter() - start
+    return clock() - start
 
 
 @dataclass(frozen=True)

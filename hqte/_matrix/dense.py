@@ -15,9 +15,11 @@ from hqte._matrix.dense_kernel import (
 from hqte._typing import Floats, Indices, Mask
 
 # Rows enough for a product of matrices to run at full speed.
-_BLOCK_ROWS = 512
+_BLOCK_ROWS = 256
 # Beyond this many vectors, multiplying the rows that are left out costs more than copying the rest.
 _MOST_PADDED = 128
+# So it does for any number, if a third of the rows are left out and a block stays in the cache.
+_MOST_KEPT, _MOST_CACHED_COLUMNS = 2 / 3, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ class Dense:
     def cross(self, vectors: Floats) -> Floats:
         if self.index is None:
             return vectors @ self.source
-        if vectors.ndim == 2 and len(vectors) > _MOST_PADDED:
+        if vectors.ndim == 2 and (len(vectors) > _MOST_PADDED or self._is_cheap_to_gather):
             blocks = self._blocks(_BLOCK_ROWS)
             return reduce(np.add, (vectors[:, part] @ block for part, block in blocks))
         padded = np.zeros((*vectors.shape[:-1], len(self.source)))
@@ -90,6 +92,15 @@ class Dense:
     @property
     def _by_columns(self) -> bool:
         return self.source.strides[0] < self.source.strides[1]
+
+    @property
+    def _is_cheap_to_gather(self) -> bool:
+        n, p = self.shape
+        return (
+            0 < n < _MOST_KEPT * len(self.source)
+            and p <= _MOST_CACHED_COLUMNS
+            and not self._by_columns
+        )
 
     def _blocks(self, height: int) -> Iterator[tuple[slice, Floats]]:
         for first in range(0, self.shape[0], height):

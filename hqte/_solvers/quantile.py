@@ -46,12 +46,13 @@ def fit_quantile(
         columns, y = columns * weights, y * weights
     vertex = (NO_INDICES, NO_INDICES) if start is None else (start.interpolated, start.active)
     columns, untied, free = np.ascontiguousarray(columns), break_ties(y), np.zeros(len(columns))
+    rough = None
     if start is None and len(y) * len(columns) ** 2 > _WORK_FOR_ROUGH_START:
         # The residuals of any fit have the same optimal vertex, and a cold start is near it.
-        residual = _rough_residual(columns, untied, tau, free)
-        near = _fit_dense(columns, residual, residual, tau, free, vertex, maxiter)
+        rough = _rough_residual(columns, untied, tau, free)
+        near = _fit_dense(columns, rough, rough, tau, free, vertex, maxiter, rough)
         vertex = near.interpolated, near.active
-    return _fit_dense(columns, y, untied, tau, free, vertex, maxiter)
+    return _fit_dense(columns, y, untied, tau, free, vertex, maxiter, rough)
 
 
 def fit_l1_quantile(
@@ -96,6 +97,7 @@ def _fit_dense(
     penalty: Floats,
     vertex: tuple[Indices, Indices],
     maxiter: int | None,
+    rough: Floats | None = None,
 ) -> QuantileFit:
     """Pool the rows far above the fit into one, and those far below (Portnoy and Koenker, 1997).
 
@@ -106,7 +108,7 @@ def _fit_dense(
     if n < max(_FEWEST_ROWS_TO_POOL, 4 * size) or m == 0:
         return simplex(columns, y, untied, tau, penalty, vertex, maxiter)
 
-    residual = _rough_residual(columns, untied, tau, penalty)
+    residual = _rough_residual(columns, untied, tau, penalty) if rough is None else rough
     nearness = np.argsort(np.abs(residual))
     near = np.zeros(n, bool)
     while True:

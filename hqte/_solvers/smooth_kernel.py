@@ -42,6 +42,21 @@ def _dot(left: Floats, right: Floats, size: int) -> float:
 
 
 @subroutine
+def _add_four_dots(left: Floats, rights: Floats, size: int, totals: Floats) -> None:
+    """Four at a time read ``left`` once, and keep the processor's adders busy."""
+    a = b = c = d = 0.0
+    for i in range(size):
+        a += left[i] * rights[0, i]
+        b += left[i] * rights[1, i]
+        c += left[i] * rights[2, i]
+        d += left[i] * rights[3, i]
+    totals[0] += a
+    totals[1] += b
+    totals[2] += c
+    totals[3] += d
+
+
+@subroutine
 def _curvature(
     basis: Floats, weight: Floats, hessian: Floats, packed: Floats, rows: Indices
 ) -> None:
@@ -65,7 +80,9 @@ def _curvature(
         for j in range(s):
             for c in range(count):
                 packed[j, c] = root[c] * basis[j, np.uintp(rows[c])]
-            for k in range(j + 1):
+            for k in range(0, j - 2, 4):
+                _add_four_dots(packed[j], packed[k : k + 4], count, hessian[j, k:])
+            for k in range((j + 1) // 4 * 4, j + 1):
                 hessian[j, k] += _dot(packed[j], packed[k], count)
 
 
@@ -104,7 +121,9 @@ def newton(
     _slope(residual, change, 0.0, width, mass, tau, score)
     for steps in range(limit + 1):
         for j in range(s):
-            direction[j] = _dot(basis[j], score, n)
+            direction[j] = 0.0 if j < s // 4 * 4 else _dot(basis[j], score, n)
+        for j in range(0, s - 3, 4):
+            _add_four_dots(score, basis[j : j + 4], n, direction[j:])
         length = _dot(direction, direction, s)
         if length < _TOLERANCE:
             return True
@@ -125,7 +144,12 @@ def newton(
         solve_upper(hessian, s, direction)
         for i in range(n):
             change[i] = 0.0
-        for j in range(s):
+        for j in range(0, s - 3, 4):
+            a, b, c, d = direction[j], direction[j + 1], direction[j + 2], direction[j + 3]
+            four = basis[j : j + 4]
+            for i in range(n):
+                change[i] += a * four[0, i] + b * four[1, i] + c * four[2, i] + d * four[3, i]
+        for j in range(s // 4 * 4, s):
             along = direction[j]
             for i in range(n):
                 change[i] += along * basis[j, i]
