@@ -109,16 +109,17 @@ def wages(study: Study) -> None:
 
 def cost(study: Study) -> None:
     def seconds(design: Design, fit: str) -> float:
-        models = [design.draw(np.random.default_rng([study.seed, k]))[0] for k in range(4)]
-        quietly(getattr(models[0], fit), LEVELS)
+        models = [design.draw(np.random.default_rng([study.seed, k]))[0] for k in range(2)]
         start = time.process_time()
-        for model in models[1:]:
+        for model in models:
             quietly(getattr(model, fit), LEVELS)
         return time.process_time() - start
 
+    for fit in ("fit", "fit_unconditional"):  # loads the compiled solvers
+        seconds(DESIGNS["by covariates, days"], fit)
     ratios = {}
     for name in ("independent, logs", "by covariates, days", "floor and ceiling"):
-        for n, p in ((800, 10), (500, 600), (10_000, 50)):
+        for n, p in ((800, 10), (500, 600), (5000, 30)):
             design = replace(DESIGNS[name], n=n, p=p)
             whole = replace(design, dropout=None, upper=None, lower=None)
             ratios[name, n, p] = {
