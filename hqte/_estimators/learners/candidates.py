@@ -4,6 +4,7 @@ Variables that are known to matter form a pool, and are binned, so that all thei
 knots cost one pass. All other columns are looked at only for a line, a bend and a product.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -42,7 +43,7 @@ _SECOND_DEGREE = 4.0
 # A shape with less than this share of its variance new in its variable adds nothing.
 _NOTHING_NEW = 1e-8
 
-_SHAPES: tuple[Shape, ...] = ("line", "square", "above", "below", "ramp", "step")
+_SHAPES: tuple[Shape, ...] = ("line", "square", "below", "above", "ramp", "step")
 
 
 @dataclass(frozen=True)
@@ -65,29 +66,33 @@ class _Binned:
     def __init__(self, variable: Variable, values: Floats) -> None:
         self.variable, self.values, n = variable, values, len(values)
         ordered = np.sort(values)
-        cuts = np.flatnonzero(np.diff(ordered)) + 1
+        cuts = (ordered[1:] > ordered[:-1]).nonzero()[0] + 1
         if len(cuts) >= _BINS:
             wanted = np.searchsorted(cuts, np.arange(1, _BINS) * n / _BINS)
             cuts = np.unique(cuts[np.minimum(wanted, len(cuts) - 1)])
-        counts, self._firsts = np.diff(cuts, prepend=0, append=n), ordered[cuts]
+        edges = np.concatenate([[0], cuts, [n]])
+        counts, self._firsts = edges[1:] - edges[:-1], ordered[cuts]
         self.codes = np.searchsorted(self._firsts, values, "right").astype(np.uint8)
         self.unit = float(ordered[-1] - ordered[0]) or 1.0
-        self._means = np.add.reduceat(ordered, np.append(0, cuts)) / counts
+        self._means = np.add.reduceat(ordered, edges[:-1]) / counts
         self._shares = counts / n
 
         # Two values have only a line. A hinge bends toward the nearer end.
         cuts = cuts[(np.minimum(cuts, n - cuts) >= _FEWEST_BESIDE) & (len(cuts) > 1)]
         knots, mean = ordered[cuts - 1] / 2 + ordered[cuts] / 2, float(self._shares @ self._means)
-        hinges, count = np.where(2 * cuts >= n, 2, 3), len(cuts)
+        hinges, count = np.where(2 * cuts >= n, 3, 2), len(cuts)
         self.kinds = np.concatenate([[0, 1], hinges, np.full(count, 4), np.full(count, 5)])
         self.knots = np.concatenate([[mean, mean], knots, knots, knots])
         self.families = [slice(0, 1), slice(1, 2)]
         self.families += [slice(2 + k * count, 2 + (k + 1) * count) for k in range(3) if count]
-        low, high = (ordered[np.clip(cuts + int(s * _RAMP * n), 0, n - 1)] for s in (-1, 1))
+        low, high = (ordered.take(cuts + int(s * _RAMP * n), mode="clip") for s in (-1, 1))
         self.units = np.full(len(self.knots), self.unit)
         self.units[self.kinds == 4] = np.maximum((high - low) / 2, ordered[cuts] - knots)
         distance = (self._means - self.knots[:, None]) / self.units[:, None]
-        table = np.choose(self.kinds[:, None], [shaped(shape, distance) for shape in _SHAPES])
+        # The kinds are in order, so each shape has a run of rows.
+        ends = np.searchsorted(self.kinds, np.arange(len(_SHAPES) + 1))
+        runs = zip(_SHAPES, ends, ends[1:], strict=False)
+        table = np.concatenate([shaped(shape, distance[a:b]) for shape, a, b in runs])
         table[1] *= len(counts) > 2
         self.table = table - (table @ self._shares)[:, None]
         self.line = TermFactor(variable, "line", mean, self.unit)
@@ -97,8 +102,8 @@ class _Binned:
         """What the line and the ``fitted`` shapes of this variable leave of each shape."""
         root = np.sqrt(self._shares)
         known = np.array([np.ones(len(root)), *(f.of(self._means) for f in (self.line, *fitted))])
-        basis = np.linalg.qr((known * root).T)[0]
-        left = self.table * root - self.table * root @ basis @ basis.T
+        basis, left = np.linalg.qr((known * root).T)[0], self.table * root
+        left -= left @ basis @ basis.T
         new = (left**2).sum(axis=1) > _NOTHING_NEW * (self.table**2 @ self._shares)
         return left / root * new[:, None]
 
@@ -169,12 +174,13 @@ class Proposer:
             scores[..., 0], variances[..., 0] = first[..., 0] @ alone.T, second[..., 0] @ alone.T**2
             strength = evidence(scores, variances)
             # The best of each family of shapes compete only in the exact test.
-            for family in binned.families:
+            bests = np.maximum.reduceat(strength, [family.start for family in binned.families])
+            for family, best in zip(binned.families, bests, strict=True):
                 tests = len(pool) * _TESTS[_SHAPES[binned.kinds[family.start]]]
-                shapes, best = strength[family].argmax(axis=0), strength[family].max(axis=0)
-                for m in np.flatnonzero(best > 2 * np.log(tests)):
-                    rivals, k = tests * (len(parents) if m else 1), family.start + shapes[m]
-                    ranked.append((2 * np.log(rivals) - best[m], rivals, binned, k, m, scores))
+                for m in (best > 2 * math.log(tests)).nonzero()[0]:
+                    rivals = tests * (len(parents) if m else 1)
+                    k = family.start + int(strength[family, m].argmax())
+                    ranked.append((2 * math.log(rivals) - best[m], rivals, binned, k, m, scores))
         ranked.sort(key=lambda each: each[0])
         sizes = [len(score[stratum]) for stratum in self._strata]
         found: list[Candidate] = []

@@ -68,6 +68,8 @@ class OutcomeModel:
     def products(self) -> Floats:
         """(s, p): the basis times every column."""
         known = np.empty((0, len(self.norms))) if self.inherited is None else self.inherited
+        if len(known) == len(self.span):
+            return known
         return np.concatenate([known, self.span.columns.cross(self.span.basis[len(known) :])])
 
     @cached_property
@@ -179,8 +181,8 @@ def _select(arm: Arm, scale: ScaleModel, kept: Indices, start: Indices) -> Outco
     span = Span.empty(arm, columns).extended(kept, insist=True)
     # A column that changes the scale moves every quantile but one.
     span = span.extended(start, limit=LARGEST_SHARE * len(arm.y)).extended(scale.positions)
-    centre = select(arm, 1 / scale.values, span, norms)
-    return OutcomeModel(arm, scale, centre, norms)
+    centre, products = select(arm, 1 / scale.values, span, norms)
+    return OutcomeModel(arm, scale, centre, norms, products)
 
 
 def _share_columns(

@@ -24,13 +24,31 @@ def threshold(false_entries: float, n_columns: int) -> float:
     return float(-ndtri(min(false_entries / n_columns, _MOST_LENIENT) / 2))
 
 
+class Explained:
+    """The products of a growing span's basis with all columns. None is computed twice."""
+
+    def __init__(self, n_columns: int) -> None:
+        self.products = np.empty((0, n_columns))
+
+    def catch_up(self, span: Span, scores: Floats) -> Floats:
+        """Add those of the new vectors, and return those of ``scores`` from the same pass."""
+        found = span.columns.cross(np.concatenate([scores, span.basis[len(self.products) :]]))
+        self.products = np.concatenate([self.products, found[len(scores) :]])
+        return found[: len(scores)]
+
+
 def significant(
-    span: Span, norms: Floats, scores: Floats, thresholds: Floats, unexplained: Floats | None = None
+    span: Span,
+    norms: Floats,
+    scores: Floats,
+    thresholds: Floats,
+    known: Floats | Explained | None = None,
 ) -> Indices:
     """Columns outside the span that explain one of the (k, n) scores.
 
-    ``norms`` are the columns' squared lengths, and ``unexplained`` what the span leaves of them,
-    if that is known. Once a column is chosen, the others are judged by what they add to it.
+    ``norms`` are the columns' squared lengths, and ``known`` is what the span leaves of them or
+    what it explained when it was smaller. Once a column is chosen, the others are judged by what
+    they add to it.
     """
     rows = span.rows
     scores = span.remainder(scores * rows.root)
@@ -38,7 +56,7 @@ def significant(
         max(len(rows.root) - len(span), 1)
     )
     scores /= np.maximum(spread, _NO_SCORE)[:, None]
-    shortlist = _shortlist(span, norms, scores, thresholds, unexplained)
+    shortlist = _shortlist(span, norms, scores, thresholds, known)
     block = span.remainder(span.columns.take(shortlist))
     chosen = []
     while len(shortlist):
@@ -59,13 +77,15 @@ def significant(
 
 
 def _shortlist(
-    span: Span, norms: Floats, scores: Floats, thresholds: Floats, new: Floats | None
+    span: Span, norms: Floats, scores: Floats, thresholds: Floats, known: Floats | Explained | None
 ) -> Indices:
     """The strongest columns that pass if rows are independent, from one pass over the design."""
-    products = span.columns.cross(np.concatenate([scores, span.basis]) if new is None else scores)
-    pulls, explained = products[: len(scores)], products[len(scores) :]
-    if new is None:
-        new = norms - sum_of_squares(explained.T)
+    if isinstance(known, np.ndarray):
+        pulls, new = span.columns.cross(scores), known
+    else:
+        explained = known or Explained(len(norms))
+        pulls = explained.catch_up(span, scores)
+        new = norms - sum_of_squares(explained.products.T)
     t = np.abs(pulls) / np.sqrt(np.where(new > NOTHING_NEW * norms, new, np.inf))
     margin = (t - thresholds[:, None]).max(axis=0)
     passing = (margin > 0).nonzero()[0]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from hqte._arrays import NO_INDICES
-from hqte._estimators.outcome.score_tests import significant, threshold
+from hqte._estimators.outcome.score_tests import Explained, significant, threshold
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Arm, Stratum
 from hqte._progress import stage
@@ -48,23 +48,26 @@ def entry_threshold(arm: Arm) -> float:
     return threshold(FALSE_ENTRIES, arm.columns.shape[1])
 
 
-def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> Centre:
-    """Grow the span until no column explains the ranks of what is left."""
+def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Centre, Floats]:
+    """Grow the span until no column explains the ranks of what is left.
+
+    Also return the products of its first vectors, as a rule all, with every column.
+    """
     bar = entry_threshold(arm)
     thresholds = bar + np.array([0, _TAIL_MARGIN, _TAIL_MARGIN, _TAIL_MARGIN])
-    centre = fit_centre(arm, precision, span)
+    centre, explained = fit_centre(arm, precision, span), Explained(len(norms))
     for _ in range(_ROUNDS):
         stage("selecting columns")
         scores = _rank_scores(centre.residual, arm.root**2)
         if not arm.has_intercept:
             # Ranks are blind to the level, so columns that add up to a constant are sought too.
             scores = np.vstack([scores, precision])
-        chosen = significant(centre.span, norms, scores, thresholds[: len(scores)])
+        chosen = significant(centre.span, norms, scores, thresholds[: len(scores)], explained)
         span = centre.span.extended(chosen, limit=LARGEST_SHARE * len(arm.y))
         if len(span) == len(centre.span):
             break
         centre = fit_centre(arm, precision, span)
-    return centre
+    return centre, explained.products
 
 
 def select_jointly(

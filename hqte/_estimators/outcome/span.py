@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hqte._arrays import NO_INDICES
+from hqte._arrays import NO_INDICES, sum_of_squares
 from hqte._estimators.outcome.standard import Stratum
 from hqte._solvers import Columns
 from hqte._typing import Floats, Indices
@@ -18,6 +18,9 @@ NOTHING_NEW = 1e-10
 _BARELY_NEW = 0.01
 # Fewer rows than this cannot give a coefficient that is close to normal.
 WIDELY_CARRIED = 10.0
+# So many columns share a pass over the basis. If those before it in the panel leave a column less
+# than this share, its rounding errors have grown, and it gets a pass of its own.
+_PANEL, _CANCELLED = 16, 0.1
 
 
 @dataclass(frozen=True)
@@ -55,14 +58,16 @@ class Span:
             return self
         block = self.columns.take(positions)
         basis, size, admitted = np.concatenate([self.basis, block]), len(self), []
-        for position, column in zip(positions, block, strict=True):
+        lengths, older = sum_of_squares(block), size
+        for k, position in enumerate(positions):
             if size + 1 > limit:
                 break
-            new = column - (basis[:size] @ column) @ basis[:size]
-            new -= (basis[:size] @ new) @ basis[:size]  # once more, for what cancellation left
-            if new @ new > _COLLINEAR * (column @ column) and (
-                insist or self._suffices(new, share)
-            ):
+            if k % _PANEL == 0:
+                block[k : k + _PANEL], older = _beyond(basis[:size], block[k : k + _PANEL]), size
+            new = _beyond(basis[older:size], block[k])
+            if new @ new < _CANCELLED * (block[k] @ block[k]):
+                new = _beyond(basis[:size], new)
+            if new @ new > _COLLINEAR * lengths[k] and (insist or self._suffices(new, share)):
                 basis[size] = new / np.sqrt(new @ new)
                 size += 1
                 admitted.append(position)
@@ -74,3 +79,10 @@ class Span:
         variance = unweighted @ unweighted / len(new)
         enough = variance > _BARELY_NEW or self.rows.carriers(new[None])[0] > WIDELY_CARRIED
         return bool(variance > share and enough)
+
+
+def _beyond(basis: Floats, vectors: Floats) -> Floats:
+    """Take out the parts along ``basis``, and once more for what cancellation left."""
+    for _ in range(2 if len(basis) else 0):
+        vectors = vectors - (vectors @ basis.T) @ basis
+    return vectors

@@ -1,0 +1,24 @@
+"""The basis of the selected columns, against a QR factorisation."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from hqte._estimators.outcome.span import Span
+from hqte._estimators.outcome.standard import Stratum
+from hqte._solvers import Columns
+
+
+@pytest.mark.parametrize("novelty", [1.0, 0.3, 1e-5])
+def test_the_basis_stays_orthonormal_however_alike_the_columns_are(novelty):
+    steps = np.random.default_rng(0).normal(size=(400, 70))
+    steps[:, 1:] *= novelty
+    x = np.cumsum(steps, axis=1)
+    x[:, 40] = x[:, 3] + x[:, 39]
+    columns = Columns.of(x)
+    span = Span.empty(Stratum(columns, np.ones(400), None), columns)
+    span = span.extended(np.arange(5), insist=True).extended(np.arange(70), insist=True)
+    assert_array_equal(span.positions, np.delete(np.arange(70), 40))
+    assert_allclose(span.basis @ span.basis.T, np.eye(69), atol=1e-14)
+    expected = np.linalg.qr(x[:, span.positions])[0].T
+    assert_allclose(np.abs(span.basis), np.abs(expected), atol=1e-8)
