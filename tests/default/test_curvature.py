@@ -106,7 +106,8 @@ def test_shocks_that_clusters_share_do_not_pass_for_curvature():
     rng, school = np.random.default_rng(0), np.arange(3000) // 50
     frame = pd.DataFrame({"a": rng.normal(size=60)[school], "t": np.arange(3000) % 2})
     frame["y"] = frame.a + rng.normal(size=60)[school] + rng.normal(size=3000)
-    assert len(fit(frame).added_terms) > 3
+    with pytest.warns(HQTEWarning, match="alike in a .*cov_type='cluster'"):
+        assert len(fit(frame).added_terms) > 3
     assert fit(frame, cov_type="cluster", cov_kwds={"groups": school}).added_terms == []
 
 

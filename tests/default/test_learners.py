@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.neighbors import KNeighborsRegressor
 
 from hqte import HQTE, HQTEResults, Profile
-from hqte.exceptions import EstimationError
+from hqte.exceptions import EstimationError, HQTEWarning
 
 
 def make_frame(n=1200):
@@ -48,7 +48,8 @@ class Spy(RegressorMixin, BaseEstimator):
 def test_a_learner_that_fits_is_used_and_named(model, learned):
     assert_near(learned, 1)
     assert {"learned control outcome", "learned treated outcome"} <= set(learned.added_terms)
-    assert learned.bse.item() < 0.8 * model.fit(0.5).bse.item()
+    with pytest.warns(HQTEWarning, match="alike in [ab], [ab] share .* learner='boosting'"):
+        assert learned.bse.item() < 0.8 * model.fit(0.5).bse.item()
     assert "KNeighborsRegressor" in str(learned.summary())
 
 
@@ -84,6 +85,7 @@ def test_a_file_keeps_the_predictions_and_not_the_learner(learned, tmp_path):
         loaded.at({"a": 1})
 
 
+@pytest.mark.filterwarnings("ignore:Rows that are alike")
 def test_boosting_serves_set_values_after_loading(tmp_path):
     frame = make_frame(500).assign(y=lambda f: f.y / 4 + np.sign(f.a * f.b) + 0.75 * f.t)
     results = HQTE.from_formula("y ~ a + b | t", frame).fit(learner="boosting")

@@ -3,11 +3,16 @@
 from dataclasses import replace
 from functools import cached_property
 
+from hqte._concerns import Concern
 from hqte._data.sample import Sample
 from hqte._data.target import Target
 from hqte._estimators.learners.nuisances import Nuisances
 from hqte._estimators.rank_score.debias import Debiaser
-from hqte._estimators.rank_score.lack_of_fit import misfit_concerns, overlap_concerns
+from hqte._estimators.rank_score.lack_of_fit import (
+    misfit_concerns,
+    overlap_concerns,
+    pattern_concerns,
+)
 from hqte._estimators.rank_score.robust import InverseWeights
 from hqte._estimators.records import ArmFit, Settings
 
@@ -34,6 +39,10 @@ class RankScore:
         """The one that serves profiles with rows behind them."""
         return self.linear if self._settings.learner == "linear" else self.adaptive
 
+    @cached_property
+    def _pattern(self) -> list[Concern]:
+        return pattern_concerns(self.nuisances)
+
     def fit(self, target: Target) -> tuple[ArmFit, ArmFit]:
         """Estimate both arms' quantiles at one profile."""
         trusts_formula = self._settings.learner == "linear" or not target.populations
@@ -44,4 +53,6 @@ class RankScore:
         if trusts_formula and self.nuisances.curvature.rejects_formula:
             fits = control, treated
             concerns += misfit_concerns(self.linear, self.adaptive, target, fits, self._settings)
+        if not trusts_formula:
+            concerns += self._pattern
         return control, replace(treated, concerns=(*treated.concerns, *concerns))

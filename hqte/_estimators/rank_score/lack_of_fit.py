@@ -1,13 +1,15 @@
 """Whether a profile's estimate rests on a model that the data reject, or cannot test."""
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import rankdata, zscore
 
 from hqte._arrays import loading_variance
 from hqte._data.sample import ARM_NAMES
 from hqte._data.target import Population, Target
 from hqte._estimators.concerns import some_of
 from hqte._estimators.learners.nuisances import Nuisances
-from hqte._estimators.learners.terms import Column, variables_in
+from hqte._estimators.learners.terms import Column, columns_in, variables_in
 from hqte._estimators.rank_score.debias import Debiaser
 from hqte._estimators.records import ArmFit, Concern, Settings
 from hqte._levels import format_levels
@@ -15,6 +17,11 @@ from hqte._typing import Floats
 
 # A bias of this many standard errors takes a 95% interval's coverage below 0.89.
 _SIZEABLE = 0.75
+# Errors are compared among this many neighbours in this many columns, for at most so many rows.
+_NEIGHBOURS, _NEAR_IN, _MOST_ASKED = 8, 4, 2000
+# Misfit with this share of the errors' variance, if it is this many standard errors from none, is
+# a third of their size: enough to bias an estimate wherever treatment follows it a little.
+_PATTERN, _BEYOND_CHANCE = 0.1, 4.0
 # Overlap is poor if this share of a profile's rows has less than this chance of one arm.
 _UNMATCHED, _LEAST_CHANCE = 0.05, 0.02
 
@@ -48,6 +55,40 @@ def misfit_concerns(
         if target.populations
         else "A design vector trusts the formula. Add such terms to it, or give the profile as "
         "values of variables or as Profile.mean, with learner='auto'."
+    )
+    return [Concern("method", finding, remedy)]
+
+
+def pattern_concerns(nuisances: Nuisances) -> list[Concern]:
+    """What even the adaptive model misses: neighbours in the leading columns have like errors."""
+    outcome, data = nuisances.adaptive, nuisances.data
+    leading = [v.position for v in nuisances.curvature.pool if isinstance(v, Column)]
+    columns = np.array(list(dict.fromkeys([*columns_in(outcome.terms), *leading]))[:_NEAR_IN])
+    if not nuisances.curvature.rejects_formula or not len(columns):
+        return []
+    n, clusters = len(data.order), data.independent.clusters
+    units = np.arange(n) if clusters is None else clusters
+    # Ranks suit long tails. The jitter keeps the order of the data from deciding among ties.
+    place = rankdata(data.rows.take(columns), axis=1).T
+    place += np.random.default_rng(0).random(place.shape) / 2
+    products = []
+    for d, rows in enumerate(data.parts):
+        error = zscore(rankdata(outcome.errors(d)))
+        asked = np.arange(0, len(error), 1 + len(error) // _MOST_ASKED)
+        near = KDTree(place[rows]).query(place[rows][asked], min(_NEIGHBOURS + 1, len(error)))[1]
+        products.append(
+            (error[asked, None] * error[near])[units[rows][asked, None] != units[rows][near]]
+        )
+    pairs = np.concatenate(products)
+    if pairs.sum() <= max(_PATTERN * len(pairs), _BEYOND_CHANCE * np.sqrt(2 * len(pairs))):
+        return []
+    finding = (
+        f"rows that are alike in {some_of([data.sample.column_names[j] for j in columns])} share "
+        f"{pairs.mean():.0%} of the variation that the learner leaves, which may bias the effect"
+    )
+    remedy = (
+        "Try learner='boosting' or another regressor, or add the missing terms to the formula. "
+        "If such rows belong to one group, pass cov_type='cluster'."
     )
     return [Concern("method", finding, remedy)]
 
