@@ -116,7 +116,7 @@ def _earnings(x: np.ndarray, d: np.ndarray, u: np.ndarray) -> np.ndarray:
 
 
 def _heaped(x: np.ndarray, d: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Three rows in ten report halves. The heaps are a little short of mass points."""
+    """Three rows in ten report halves. The heaps are about at the size of mass points."""
     y = _shifted(x, d, u)
     return np.where(1e6 * u % 1 < 0.3, np.round(2 * y) / 2, y)
 

@@ -43,6 +43,7 @@ SHARED_FLOATS, FLOATS_PER_GROUP = 4.5, 4
 FEW_VALUES, DEFAULT_LEVELS = 25, np.arange(1, 20) / 20
 
 Curves = tuple[Estimates, ...]  # control, treated, effect
+Concerns = list[list[Concern]]  # by group
 
 
 @dataclass(frozen=True)
@@ -155,12 +156,13 @@ class UnconditionalFitter:
         report = Report(scorer.method, facts, scorer.notes, scorer.added_terms, weak)
         return effects, Details(report, probabilities, means, inversion)
 
-    def probabilities(self, y: Floats) -> Curves:
-        """The distribution functions at other values. A bootstrap is run again."""
-        return self._with_few_events(*self._answer([self._of_all(y, Probabilities(y))]))
+    def probabilities(self, y: Floats) -> tuple[Curves, Concerns]:
+        """The distribution functions at other values, and the concerns of a new bootstrap."""
+        (answer,) = self._answer([self._of_all(y, Probabilities(y))])
+        return self._with_few_events(answer), _of_replicates(answer)
 
-    def means(self, horizon: float) -> Curves:
-        """The means up to a horizon. A bootstrap is run again."""
+    def means(self, horizon: float) -> tuple[Curves, Concerns]:
+        """The means up to a horizon, and the concerns of a new bootstrap."""
         if np.isnan(self._longest_horizon):
             raise ValueError(
                 "A floor hides the outcome's lower tail, and so its mean, whatever the horizon. "
@@ -171,7 +173,8 @@ class UnconditionalFitter:
                 f"horizon={horizon:g} lies beyond what the censoring shows of an arm. The longest "
                 f"that can be had is {self._longest_horizon:.10g}."
             )
-        return _compact(*self._answer([self._of_all(np.zeros(1), Mean(horizon))]))
+        (answer,) = self._answer([self._of_all(np.array([horizon]), Mean(horizon))])
+        return _compact(answer), _of_replicates(answer)
 
     @property
     def _longest_horizon(self) -> float:
@@ -196,8 +199,7 @@ class UnconditionalFitter:
         if reps is not None:
             statistic = partial(_refit, self.settings, self.groups, questions)
             n_cells = len(questions) * len(self.groups)
-            plan = bootstrap.Plan(setup.sample, statistic, n_cells, setup.seed)
-            by_cell = zip(*setup.map(bootstrap.run_replicate, plan, reps, "Bootstrap"), strict=True)
+            by_cell = iter(setup.replicates(statistic, n_cells, within_arms=False))
         return (self._measure(question, by_cell) for question in questions)
 
     def _measure(
@@ -208,6 +210,8 @@ class UnconditionalFitter:
             with one_blas_thread():
                 arms = list(map(_influence, question.quantities[k], own))
                 cell = measure(arms, sample, question.concerns[k] if question.concerns else ())
+            if question.concerns is None:  # the quantiles have told of the clusters
+                cell = replace(cell, concerns=())
             if replicates is not None:
                 drawn = cell, labels[k], question.axis, next(replicates)
                 cell = bootstrap.with_replicates(*drawn, clustered=sample.clusters is not None)
@@ -293,6 +297,18 @@ def _default_values(y: Floats) -> Floats:
     if len(values) > FEW_VALUES:
         values = np.unique(np.quantile(y, DEFAULT_LEVELS, method="inverted_cdf"))
     return values[values < y.max()] if values[0] < y.max() else np.unique(y)[-2:-1]
+
+
+def _of_replicates(answer: Effects) -> Concerns:
+    """The bootstrap's concerns. They speak of levels, where this answer has values of y."""
+    return [
+        [
+            replace(c, finding=c.finding.replace("at tau", "at y"))
+            for c in own
+            if c.kind != "density"
+        ]
+        for own in answer.concerns
+    ]
 
 
 def _compact(effects: Effects) -> Curves:

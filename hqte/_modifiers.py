@@ -1,5 +1,6 @@
 """What follows from a fit's pseudo-outcomes: the screen of modifiers, and predictions by row."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -47,10 +48,7 @@ def find_modifiers(
     if sample.clusters is not None:
         concerns += tuple(clusters.concerns(sample, np.empty(0)))
     if (reps := setup.covariance.reps) is not None:
-        plan = bootstrap.Plan(
-            sample, partial(_refit, settings, features, partial_slopes), 1, setup.seed
-        )
-        replicates = [own for (own,) in setup.map(bootstrap.run_replicate, plan, reps, "Bootstrap")]
+        (replicates,) = setup.replicates(partial(_refit, settings, features, partial_slopes), 1)
         found = replace(
             found, std_error=_spread(replicates, found.slope, setup.covariance.n_clusters)
         )
@@ -87,7 +85,9 @@ def _refit(
     return [slopes_alone(resample, features.rows(resample.origin), y, partial_slopes)]
 
 
-def _spread(replicates: list[bootstrap.Replicate], slope: Floats, n_clusters: int | None) -> Floats:
+def _spread(
+    replicates: Sequence[bootstrap.Replicate], slope: Floats, n_clusters: int | None
+) -> Floats:
     """Standard deviations, widened for their degrees of freedom; NaN if most draws are."""
     draws = np.ma.masked_invalid([np.broadcast_to(each.value, slope.shape) for each in replicates])
     count = draws.count(axis=0)

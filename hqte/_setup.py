@@ -129,6 +129,15 @@ class Setup:
             description=name,
         )
 
+    def replicates(
+        self, statistic: bootstrap.Statistic, n_cells: int, *, within_arms: bool = True
+    ) -> list[tuple[bootstrap.Replicate, ...]]:
+        """Run the bootstrap that the user asked for; each cell's replicates."""
+        assert self.covariance.reps is not None
+        plan = bootstrap.Plan(self.sample, statistic, n_cells, self.seed, within_arms)
+        drawn = self.map(bootstrap.run_replicate, plan, self.covariance.reps, "Bootstrap")
+        return list(zip(*drawn, strict=True))
+
     def infer(
         self,
         labels: Sequence[str],
@@ -142,8 +151,7 @@ class Setup:
         """
         reps, clustered = self.covariance.reps, self.clusters is not None
         if reps is not None:
-            plan = bootstrap.Plan(self.sample, statistic, len(cells), self.seed)
-            by_cell = zip(*self.map(bootstrap.run_replicate, plan, reps, "Bootstrap"), strict=True)
+            by_cell = self.replicates(statistic, len(cells))
             cells = [
                 bootstrap.with_replicates(cell, label, tau, replicates, clustered=clustered)
                 for cell, label, replicates in zip(cells, labels, by_cell, strict=True)

@@ -1,4 +1,4 @@
-"""The bootstrap: resample rows within arms, or whole clusters, and repeat the whole fit."""
+"""The bootstrap: resample rows, or whole clusters, and repeat the whole fit."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -45,12 +45,15 @@ class Plan:
     statistic: Statistic
     n_cells: int
     seed: int
+    # Whether the arms keep their sizes. That drops the variance between them, which is part of
+    # the error of an average over the population.
+    within_arms: bool = True
 
 
 def run_replicate(plan: Plan, number: int) -> list[Replicate]:
     """Estimate every cell on the resample with this number."""
     seed = np.random.SeedSequence(plan.seed, spawn_key=[RANDOM_STREAM, number])
-    counts = _draw_counts(plan.sample, np.random.default_rng(seed))
+    counts = _draw_counts(plan.sample, plan.within_arms, np.random.default_rng(seed))
     try:
         found = plan.statistic(_resample(plan.sample, counts))
         return [each if isinstance(each, Replicate) else Replicate(each) for each in found]
@@ -121,7 +124,7 @@ def _concerns(
     return concerns
 
 
-def _draw_counts(sample: Sample, rng: np.random.Generator) -> Indices:
+def _draw_counts(sample: Sample, within_arms: bool, rng: np.random.Generator) -> Indices:
     """How often each row is drawn."""
 
     def draw(n: int) -> Indices:
@@ -129,6 +132,8 @@ def _draw_counts(sample: Sample, rng: np.random.Generator) -> Indices:
 
     if sample.clusters is not None:
         return draw(int(sample.clusters.max()) + 1)[sample.clusters]
+    if not within_arms:
+        return draw(len(sample.treated))
     counts = np.empty(len(sample.treated), dtype=np.intp)
     for rows in (~sample.treated, sample.treated):
         counts[rows] = draw(int(rows.sum()))
@@ -140,6 +145,7 @@ def _resample(sample: Sample, counts: Indices) -> Sample:
     drawn = counts > 0
     for arm, name in enumerate(ARM_NAMES):
         if not np.any(sample.treated[drawn] == bool(arm)):
-            raise EstimationError(f"No cluster with {name} rows was drawn.")
+            unit = f"{name} row" if sample.clusters is None else f"cluster with {name} rows"
+            raise EstimationError(f"No {unit} was drawn.")
     resample = sample.subset(drawn, counts[drawn].astype(float))
     return replace(resample, drawn_from=sample.arm_sizes)

@@ -109,7 +109,7 @@ def covariance_notes(options: CovarianceOptions, estimates: Estimates) -> list[s
     """Where the standard errors come from, unless that is a formula for independent rows."""
     if options.cov_type == "analytic":
         return []
-    units = "rows within arms" if options.n_clusters is None else f"{options.n_clusters} clusters"
+    units = "rows" if options.n_clusters is None else f"{options.n_clusters} clusters"
     source = units if options.reps is None else f"{options.reps} bootstrap resamples of {units}"
     df = float(estimates.known_df.min())
     return [

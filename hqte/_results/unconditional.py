@@ -100,7 +100,8 @@ class QTEResults(Results):
         outcome, curves = self._setup.description.endog_name, self._details.means
         if horizon is not None:
             self._setup.design_for("average_effect(horizon)")
-            curves = self._fitter.means(check_number("horizon", horizon))
+            curves, failures = self._fitter.means(check_number("horizon", horizon))
+            warn(merge_concerns(failures, self._NOUN, self._captions()))
             outcome = f"min({outcome}, {horizon:g})"
         elif curves is None:
             raise ValueError(
@@ -140,7 +141,8 @@ class QTEResults(Results):
         outcome, curves = self._setup.description.endog_name, self._details.probabilities
         if y is not None:
             self._setup.design_for("distribution(y)")
-            curves = self._fitter.probabilities(_read_values(y))
+            curves, failures = self._fitter.probabilities(_read_values(y))
+            warn(merge_concerns(failures, self._NOUN, self._captions()))
         estimates, title = self._shown(curves), self._about(f"P({outcome} <= value)")
         # Concerns about densities are those of single quantile levels.
         concerns = [[c for c in own if c.kind != "density"] for own in self._effects.concerns]

@@ -157,6 +157,18 @@ def test_the_bootstrap_agrees_with_the_formula():
     assert_allclose(ratios.median(), 1, rtol=0.12)
 
 
+def test_the_bootstrap_counts_the_variance_between_the_arms():
+    rng = np.random.default_rng(0)
+    a = rng.integers(2, size=400)
+    t = rng.uniform(size=400) < 0.15 + 0.7 * a
+    model = HQTE(5 * a * t + 0.3 * rng.normal(size=400), np.column_stack([np.ones(400), a]), t)
+    options = {"cov_type": "bootstrap", "cov_kwds": {"reps": 150}}
+    errors = [
+        model.fit_unconditional(learner="linear", **o).average_effect().sd for o in (options, {})
+    ]
+    assert_allclose(*errors, rtol=0.13)  # half of the variance lies between the arms
+
+
 def test_copies_of_a_row_in_one_cluster_add_no_evidence():
     frame = confounded(600)
     once = HQTE.from_formula("y ~ x | t", frame).fit_unconditional(learner="linear")

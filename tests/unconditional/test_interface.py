@@ -1,5 +1,6 @@
 """Groups, overlap, reports and files of unconditional results, and their refusals."""
 
+import itertools
 import pickle
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from scipy import special
 from sklearn.linear_model import LinearRegression
 
 from hqte import HQTE, HQTEResults, QTEResults
-from hqte.exceptions import BalanceWarning, DensityWarning, EstimationError
+from hqte._estimators.unconditional import prepare_scorer
+from hqte.exceptions import BalanceWarning, DensityWarning, EstimationError, HQTEWarning
 
 
 @pytest.fixture(autouse=True)
@@ -72,6 +74,21 @@ def test_default_values_asked_for_again_give_the_same_distribution():
     results = make_model().fit_unconditional(cov_type="bootstrap", cov_kwds={"reps": 10})
     default = results.distribution()
     assert_allclose(results.distribution(default.y[::-1]).summary_frame(), default.summary_frame())
+
+
+def test_replicates_that_fail_when_the_bootstrap_is_run_again_are_reported(monkeypatch):
+    options = {"learner": "linear", "cov_type": "bootstrap", "cov_kwds": {"reps": 10}}
+    results, calls = make_model().fit_unconditional(**options), itertools.count()
+
+    def now_and_then(sample, settings):
+        if next(calls) % 5 == 0:
+            raise EstimationError("Bad luck.")
+        return prepare_scorer(sample, settings)
+
+    monkeypatch.setattr("hqte._fit_unconditional.prepare_scorer", now_and_then)
+    for ask in (results.distribution, results.average_effect):
+        with pytest.warns(HQTEWarning, match="2 of 10 bootstrap replicates failed.*Bad luck"):
+            ask(1)
 
 
 def test_a_value_beyond_all_outcomes_has_about_the_rule_of_three():
