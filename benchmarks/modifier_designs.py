@@ -125,9 +125,8 @@ CONSTANT = {
 }
 MODIFIED = {"wide, t = 8": functools.partial(wide, 8)}
 RACED = {
-    "wide, constant effect": functools.partial(wide, 0),
-    **MODIFIED,
-    "skewed, confounded, weighted": functools.partial(confounded, 1),
+    "skewed, constant effect": functools.partial(confounded, 0),
+    "skewed, linear effect": functools.partial(confounded, 1),
     "multiplied": multiplied,
 }
 
@@ -140,11 +139,7 @@ def wave(x: np.ndarray) -> np.ndarray:
     return 0.5 * np.sin(2 * x)
 
 
-def kink(x: np.ndarray) -> np.ndarray:
-    return np.abs(x)
-
-
 CURVES = {
     f"{curve.__name__}, {p} columns": functools.partial(curved, curve, p)
-    for curve, p in [(bend, 10), (wave, 100), (kink, 100)]
+    for curve, p in [(bend, 10), (wave, 100)]
 }

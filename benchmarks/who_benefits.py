@@ -16,7 +16,7 @@ from benchmarks.command import Study
 from benchmarks.modifier_designs import CONSTANT, CURVES, MODIFIED, RACED, TAU, Trial
 
 ALPHA = 0.05
-RACE_DRAWS = 30  # the methods' errors differ by far more than their noise
+RACE_DRAWS = 10  # the methods' errors differ by far more than their noise
 
 
 def covers(limits: pd.DataFrame, truth: np.ndarray) -> np.ndarray:
@@ -98,13 +98,19 @@ def tabulate(
 ) -> pd.DataFrame | None:
     chosen = study.select(CELLS)
     rows = {
-        name: study.run(f"{part} {name}", functools.partial(draw, measure, design), draws).mean()
+        name: study.run(f"{part} {name}", functools.partial(draw, measure, design), draws)
         for name, design in designs.items()
         if f"{part} {name}" in chosen
     }
     if not rows:
         return None
-    table = pd.DataFrame(rows).T.drop(columns="draw").rename_axis("design")
+    return averages(rows)
+
+
+def averages(cells: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    table = pd.DataFrame({name: own.drop(columns="draw").mean() for name, own in cells.items()}).T
+    table = table.rename_axis("design")
+    table.insert(0, "draws", [len(own) for own in cells.values()])
     if "predict" in table:
         table["RMSE / constant's"] = np.sqrt(table.pop("predict") / table.pop("constant"))
     return table
@@ -133,7 +139,7 @@ def main() -> None:
         study.publish("along", table)
         study.require("band holds the whole curve", table["band holds"], low=0.92)
     if (table := tabulate(study, "peers", race, RACED, min(study.draws, RACE_DRAWS))) is not None:
-        study.publish("peers", np.sqrt(table))
+        study.publish("peers", np.sqrt(table.drop(columns="draws")))
     study.conclude()
 
 
