@@ -32,6 +32,8 @@ LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
 # The name in hqte._estimators, and the value that switches it off.
 SWITCHES = {
     "higher bar for narrow columns": ("outcome.score_tests._NARROW_MARGIN", 0.0),
+    "allowance for skew": ("outcome.score_tests._sum_of_cubes", lambda v: np.zeros(len(v))),
+    "most bound columns": ("rank_score.gamma._MOST_BOUND", 10.0),
     "higher bar in the tails": ("outcome.selection._TAIL_MARGIN", 0.0),
     "joint selection": ("outcome.model._JOINT_ROUNDS", 0),
     "second pass": ("outcome.model._PASSES", 1),

@@ -97,7 +97,18 @@ def _margin(rows: Stratum, directions: Floats, scores: Floats, thresholds: Float
     t = scores @ directions.T
     # Heavily weighted rows, and those that a cluster repeats, are not new evidence.
     t /= np.sqrt(np.maximum((directions * directions) @ rows.root**2, 1.0))
+    repeats = np.ones_like(t)
     if rows.clusters is not None:
-        t /= np.sqrt([rows.design_effects(directions * score) for score in scores])
+        repeats = np.array([rows.design_effects(directions * score) for score in scores])
+    t /= np.sqrt(repeats)
+    # A skewed score on a skewed column passes a normal threshold too often (Cornish-Fisher).
+    # With products of splines and a long-tailed outcome, such entries widen intervals by half.
+    weighted = scores * rows.root
+    skew = np.outer(_sum_of_cubes(weighted) / len(rows.root), _sum_of_cubes(directions))
     bar = thresholds[:, None] + _NARROW_MARGIN * (rows.carriers(directions) < WIDELY_CARRIED)
-    return (np.abs(t) - bar).max(axis=0)
+    lean = np.maximum(np.sign(t) * skew * np.sqrt(repeats), 0)
+    return (np.abs(t) - bar - lean * (bar**2 - 1) / 6).max(axis=0)
+
+
+def _sum_of_cubes(vectors: Floats) -> Floats:
+    return np.einsum("ji,ji->j", vectors * vectors, vectors)
