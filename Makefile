@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := build/oldest
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
-EXAMPLES := pension smoking training biobank
+EXAMPLES := pension survival training smoking biobank
 
 .PHONY: help demo test lint docs figures check-install check-oldest check-python
 
@@ -35,6 +35,7 @@ docs: $(VENV)/.has-docs
 
 figures: $(VENV)/.has-data
 	for name in $(EXAMPLES); do $(BIN)/python examples/$$name.py docs/figures || exit 1; done
+	rm -f docs/figures/*.tex
 
 check-install: $(VENV)/.has-build
 	$(BIN)/python tools/check_install.py

@@ -8,7 +8,7 @@ Data: 1,629 smokers of the NHANES I Epidemiologic Follow-up Study (US National C
 Statistics), as prepared by Hernán and Robins for Causal Inference: What If, by way of the
 causaldata package.
 
-    python examples/smoking.py [folder for the figure]
+    python examples/smoking.py [folder for the figure and the table]
 """
 
 import sys
@@ -35,6 +35,7 @@ def main(folder: Path) -> None:
     data = nhefs.load_pandas().data.dropna(subset="wt82_71")
     results = HQTE.from_formula(FORMULA, data).fit(np.linspace(0.1, 0.9, 9))
     print(results.summary(title="Quitting smoking and weight gain, 1971 to 1982 (kg)"))
+    (folder / "smoking.tex").write_text(results.table().as_latex(), encoding="utf-8")
 
     print("\nIs the effect larger at the top of the distribution than at the bottom?")
     print(results.t_test("tau[0.9] = tau[0.1]"))

@@ -9,21 +9,25 @@ from matplotlib.image import imread
 
 ROOT = Path(__file__).parents[1]
 
-# What each script must print, and the figures that it must draw.
+# What each script must print, and the files that it must write.
 EXPECTED = {
     "biobank": (
         ["H0: Constant effect", "adjusted"],
         ["biobank_individuals.png", "biobank_lifestyle.png"],
     ),
-    "pension": (["tau[0.5]", "Difference", "H0: No effect"], ["pension.png"]),
-    "smoking": (["403 / 1163", "778"], ["smoking.png"]),
-    "training": (["DensityWarning", "tied at 0", "above the zeros"], ["training.png"]),
+    "pension": (
+        ["tau[0.5]", "Modifiers", "among compliers", "breakdown"],
+        ["pension.png", "pension.tex", "pension_population.png"],
+    ),
+    "smoking": (["403 / 1163", "778"], ["smoking.png", "smoking.tex"]),
+    "survival": (["304 / 315", "min(years, 5)"], ["survival.png", "survival.tex"]),
+    "training": (["[0.00, 0.00]", "value[0]"], ["training.png", "training.tex"]),
 }
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_prints_its_tables_and_draws_its_figures(script, tmp_path, monkeypatch, capsys):
-    phrases, figures = EXPECTED[script.stem]
+    phrases, files = EXPECTED[script.stem]
     folder = tmp_path / "new"
     monkeypatch.setattr(sys, "argv", [str(script), str(folder)])
     runpy.run_path(str(script), run_name="__main__")
@@ -31,7 +35,9 @@ def test_an_example_prints_its_tables_and_draws_its_figures(script, tmp_path, mo
     printed = capsys.readouterr().out
     assert [phrase for phrase in phrases if phrase not in printed] == []
     assert "nan" not in printed.split()
-    assert sorted(path.name for path in folder.iterdir()) == figures
-    for name in figures:
-        assert imread(folder / name).std() > 0
-        assert (ROOT / "docs" / "figures" / name).exists()
+    assert sorted(path.name for path in folder.iterdir()) == files
+    for figure in folder.glob("*.png"):
+        assert imread(figure).std() > 0
+        assert (ROOT / "docs" / "figures" / figure.name).exists()
+    for table in folder.glob("*.tex"):
+        assert r"\begin{tabular}" in table.read_text("utf-8")
