@@ -28,9 +28,9 @@ ColumnChoice = str | int | Sequence[str | int]
 class HQTE:
     """Heterogeneous quantile treatment effects, with many covariates.
 
-    The tau-quantile of the outcome under treatment d is modelled as ``x @ theta_d(tau)``. The
-    effect at a profile z is ``z @ (theta_1(tau) - theta_0(tau))``. It is causal if treatment is
-    unconfounded given the covariates, and the arms overlap.
+    The effect for people with covariates x is the difference of the outcome's tau-quantiles given
+    x, with treatment and without. A profile averages it over some rows. It is causal if treatment
+    is unconfounded given the covariates, and the arms overlap.
 
     Parameters
     ----------
@@ -200,7 +200,7 @@ class HQTE:
         tau : float or sequence of float, default 0.5
             Up to 1,000 distinct levels in (0, 1). They are sorted, and rounded to 10 decimals.
         z : dict, Series, DataFrame, array_like or Profile, optional
-            The profiles; by default the mean of the design's rows. A dict or Series sets raw
+            The profiles; by default the average over all rows. A dict or Series sets raw
             variables in every row and averages the rest; a DataFrame has one such profile per
             row; an array holds design vectors. Several `Profile` objects go in a list, or in a
             dict by label.

@@ -207,7 +207,7 @@ class ArmChecks:
             f"reaches {worst:.4g}, far outside the outcome's range, {low:.6g} to {high:.6g}"
         )
         remedy = (
-            "The linear model does not hold there. Move the profile toward the data, or "
+            "The model does not hold there. Move the profile toward the data, or "
             "transform the outcome, as with a logarithm."
         )
         return [Concern("balance", finding, remedy)]

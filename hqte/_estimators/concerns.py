@@ -25,7 +25,7 @@ def unsupported_profile(finding: str, columns: list[str]) -> Concern:
 def thin_tail(arm_name: str, tau: float, rows: float) -> Concern:
     """The concern that too few rows, in effect, lie beyond a level."""
     finding = (
-        f"only about {rows:.0f} rows of the {arm_name} arm lie in the tail beyond "
+        f"only about {rows:.2g} rows of the {arm_name} arm lie in the tail beyond "
         f"tau = {format_level(tau)}"
     )
     return Concern("density", finding, "A normal interval needs more. Use levels nearer to 0.5.")

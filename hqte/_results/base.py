@@ -525,9 +525,11 @@ class Results(ABC):
         """
         estimates, intervals = self._estimates, self._intervals(check_alpha(alpha))
         names, warned = self._panel_titles(self._positions(None)), self._has_warning
+        inverted = np.isnan(estimates.std_error) & ~np.isnan(estimates.value)
+        instead = ", or intervals where there are none" if inverted.any() else ""
         notes = [
-            f"{self.nobs:,} observations. Standard errors are in brackets. A star marks an "
-            f"estimate whose {100 * (1 - alpha):.10g}% pointwise interval leaves out zero.",
+            f"{self.nobs:,} observations. Standard errors are in brackets{instead}. A star marks "
+            f"an estimate whose {100 * (1 - alpha):.10g}% pointwise interval leaves out zero.",
             *self._sampling_notes(),
             *([f"{warnings.MARK_NOTE} See summary()."] if warned.any() else []),
         ]
