@@ -156,12 +156,15 @@ def _header(alpha: float) -> list[str]:
 def _format(
     estimate: float, std_error: float, z: float, pvalue: float, lower: float, upper: float
 ) -> list[str]:
-    size = max(abs(lower), abs(upper))
-    if std_error >= SMALLEST_FIXED and size < LARGEST_FIXED:
+    finite = [float(number) for number in (estimate, lower, upper) if np.isfinite(number)] or [0.0]
+    size, unit = max(map(abs, finite)), std_error
+    if np.isnan(std_error):  # any limits, or else the estimate, tell how many digits matter
+        unit = (max(finite) - min(finite)) / 4 or size / 10 or SMALLEST_FIXED
+    if unit >= SMALLEST_FIXED and size < LARGEST_FIXED:
         first, rest = ".4f", ".3f"
-    elif std_error >= 1 and size < LARGEST_WHOLE:
-        first = rest = ".0f" if std_error >= 100 else ".1f"
+    elif unit >= 1 and size < LARGEST_WHOLE:
+        first = rest = ".0f" if unit >= 100 else ".1f"
     else:
-        first = rest = ".4g" if size < 1000 * std_error else ".10g"
+        first = rest = ".4g" if size < 1000 * unit else ".10g"
     numbers = [(estimate, first), (std_error, rest), (z, ".3f"), (pvalue, ".3f")]
     return [format(*number) for number in [*numbers, (lower, rest), (upper, rest)]]

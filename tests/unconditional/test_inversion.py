@@ -40,6 +40,12 @@ def test_only_levels_that_touch_the_mass_point_lose_their_standard_error():
     assert np.isfinite(results.integrate(0.5, 0.75).sd).all()
 
 
+def test_rows_without_a_standard_error_are_rounded_like_the_others():
+    table = trial(earnings)[1].fit_unconditional([0.1, 0.3, 0.75]).summary().tables[1]
+    assert [len(row[1].partition(".")[2]) for row in table.data[1:]] == [4] * 4
+    assert [len(row[-1].partition(".")[2]) for row in table.data[1:4]] == [3] * 3
+
+
 def test_clear_levels_keep_nearly_their_normal_band():
     model = trial(earnings)[1]
     whole, clear = (model.fit_unconditional(tau).conf_band() for tau in (DECILES, DECILES[4:]))
