@@ -21,7 +21,7 @@ demo: $(VENV)/.has-data
 	$(BIN)/python examples/pension.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
