@@ -23,6 +23,7 @@ from hqte._estimators.censored.models import CensoredModels
 from hqte._estimators.censored.refit import CensoredRefit
 from hqte._estimators.checks import FEWEST_IN_TAIL
 from hqte._estimators.concerns import thin_tail
+from hqte._estimators.learners.propensity import inverse_chances
 from hqte._estimators.rank_score.debias import Debiaser
 from hqte._estimators.rank_score.estimator import RankScore
 from hqte._estimators.rank_score.lack_of_fit import overlap_concerns
@@ -87,9 +88,6 @@ class CensoredRankScore:
         return outcome.take(rows, outcome.selected)
 
     def corrections(self, arm: int) -> Floats:
-        # That module imports the dispatch, which imports this one.
-        from hqte._estimators.heterogeneity.pseudo_outcomes import inverse_chances
-
         weights = inverse_chances(self._sample, arm, self.models.nuisances.chances)
         return self._for_rows[arm].row_errors() * weights
 

@@ -10,7 +10,7 @@ from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._estimators.censored.outcomes import Outcomes
 from hqte._estimators.censored.product_limit import Law, fit_law
-from hqte._estimators.censored.regression import Regression, fit_regression, trimmed
+from hqte._estimators.censored.regression import CensoredFit, fit_regression, trimmed
 from hqte._estimators.censored.selection import EVENTS_PER_COLUMN, ROUNDS, ScoreSearch
 from hqte._estimators.learners.nuisances import OutcomeFit
 from hqte._estimators.learners.transform import IDENTITY, Transform
@@ -43,7 +43,7 @@ class LatentModel:
     unit: float  # in this unit
     location_columns: Callable[[Population], Floats]
     scale_columns: Callable[[Population], Floats]
-    regression: Regression
+    regression: CensoredFit
     law: Law | None = None
 
     def at(self, rows: Population) -> "Distributions":
@@ -148,7 +148,7 @@ def _search(data: Standardised, transform: Transform, start: Indices) -> LatentF
     limit = min(int(each.exact.sum()) for each in outcomes) // EVENTS_PER_COLUMN
     location, scale = (ScoreSearch(data, false, limit) for false in (FALSE_ENTRIES, _FALSE_SCALES))
     location.add(start)
-    fits: list[Regression | None] = [None, None]
+    fits: list[CensoredFit | None] = [None, None]
     for rounds_left in reversed(range(ROUNDS)):
         found = [
             fit_regression(outcomes[d], location.values(d), scale.values(d), fits[d])
@@ -181,7 +181,7 @@ def _frame(
         typical_deviation(values),
         partial(outcome.take, positions=columns),
         partial(outcome.take, positions=scales),
-        Regression(np.zeros(1), np.zeros(1), 0.0),
+        CensoredFit(np.zeros(1), np.zeros(1), 0.0),
     )
 
 
@@ -190,7 +190,7 @@ def _standard(sample: Sample, d: int, frame: LatentModel) -> Outcomes:
     return outcomes.at((frame.transform(outcomes.y) - frame.centre) / frame.unit)
 
 
-def _finished(sample: Sample, d: int, frame: LatentModel, fit: Regression) -> LatentModel:
+def _finished(sample: Sample, d: int, frame: LatentModel, fit: CensoredFit) -> LatentModel:
     rows = sample.rows_of(d)
     model = replace(frame, regression=fit)
     return model.with_law(Population.of(sample, rows), Outcomes.of(sample, rows))

@@ -27,7 +27,7 @@ _HIGHEST_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True)
-class Scores:
+class RowScores:
     """An arm's rows at their fitted quantiles; (T, n) each."""
 
     value: Floats
@@ -139,14 +139,16 @@ class CensoredRefit:
     def _inverse(self, basis: Floats, weights: Floats) -> Floats:
         return np.linalg.inv([(basis * row) @ basis.T for row in weights * self._density])
 
-    def _score(self) -> Scores:
+    def _score(self) -> RowScores:
         q, tau, (low, high) = self.quantiles(self.rows), self._tau[:, None], self._limits
         seen = (q >= low) & (q <= high)
         value = np.where(seen, self._smoothed_scores(), 0.0)
         # What a row shows of its distribution tells the less, the further it stops short.
         shown = np.where(q < low, (1 - self._reach[0]) / (1 - tau), self._reach[1] / tau)
         inflation = self._augmented.inflation(np.minimum(q, high))
-        return Scores(value, seen, inflation / np.where(seen, 1, shown.clip(_LEAST_INFORMATION, 1)))
+        return RowScores(
+            value, seen, inflation / np.where(seen, 1, shown.clip(_LEAST_INFORMATION, 1))
+        )
 
     def _smoothed_scores(self) -> Floats:
         """The scores under the default's narrow kernel, which narrows further beside a limit.
@@ -167,7 +169,7 @@ class CensoredRefit:
         return blurred_level(tau, relative) - 1 + above / len(_KERNEL)
 
     def _covariance_across_levels(self) -> Floats:
-        """Scores are a martingale in the level, whose variance grows faster under censoring."""
+        """RowScores are a martingale in the level, whose variance grows faster under censoring."""
         scores, tau = self.scores, self._tau
         both = (scores.precision * scores.seen)[1:] * scores.seen[:-1]
         growth = np.log(scores.inflation[1:] / scores.inflation[:-1])

@@ -27,7 +27,7 @@ _LEAST_CHANCE = 1e-100
 
 
 @dataclass(frozen=True)
-class Regression:
+class CensoredFit:
     """One arm's fit. Each set of coefficients starts with that of a constant."""
 
     location_coef: Floats
@@ -52,8 +52,8 @@ class Regression:
 
 
 def fit_regression(
-    outcomes: Outcomes, location: Floats, scale: Floats, start: Regression | None = None
-) -> tuple[Regression, Floats]:
+    outcomes: Outcomes, location: Floats, scale: Floats, start: CensoredFit | None = None
+) -> tuple[CensoredFit, Floats]:
     """Fit on (k, n) standardised columns, of which ``start`` has the first.
 
     Also return each row's scores for its location and its log scale, (2, n).
@@ -64,13 +64,13 @@ def fit_regression(
     if start is None:
         fitted = likelihood.basis @ outcomes.y @ likelihood.basis / len(outcomes.y)
         size = np.abs(outcomes.y - fitted).mean() or 1.0
-        start = Regression(np.zeros(1), np.log([size]), 0.0)
+        start = CensoredFit(np.zeros(1), np.log([size]), 0.0)
     else:
         fitted = start.location(location[: len(start.location_coef) - 1])
     scale_coef = np.pad(start.scale_coef, (0, 1 + len(scale) - len(start.scale_coef)))
     first = np.hstack([likelihood.basis @ fitted / len(fitted), scale_coef, start.log_shape])
     best, value = maximise(likelihood, first)
-    fit = Regression(best[: len(white)] @ white, best[len(white) : -1], best[-1], value)
+    fit = CensoredFit(best[: len(white)] @ white, best[len(white) : -1], best[-1], value)
     return fit, likelihood.scores(best)
 
 

@@ -7,13 +7,11 @@ import numpy as np
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._estimators import Checked
+from hqte._estimators.learners.propensity import inverse_chances
 from hqte._estimators.rank_score.estimator import RankScore
 from hqte._estimators.records import Settings
 from hqte._typing import Floats
 
-# No row's inverse propensity exceeds this share of the root of its arm's size, times their mean
-# (Ionides, 2008).
-_TRUNCATION = 0.5
 # Rows count alike up to this multiple of the median noise, and beyond it by their precision.
 _NOISY = 2.0
 
@@ -78,13 +76,6 @@ def row_effects(estimator: Checked, sample: Sample, settings: Settings, name: st
         f"{name} is not available with {what}. Compare profiles that you choose in advance, "
         "with at() or along()."
     )
-
-
-def inverse_chances(sample: Sample, arm: int, chances: Floats) -> Floats:
-    """One over the chance of their arm for an arm's rows, truncated; ``chances`` is (2, n)."""
-    own = sample.rows_of(arm)
-    typical = sample.weights.sum() / sample.weights[own].sum()
-    return 1 / np.maximum(chances[arm, own], 1 / (typical * _TRUNCATION * np.sqrt(len(own))))
 
 
 class _RankScoreRows:

@@ -23,7 +23,7 @@ COLLINEAR = 1e-8
 
 
 @dataclass(frozen=True)
-class Selection:
+class Entries:
     """The columns in their order of entry, and the best of those that stayed out."""
 
     chosen: Indices
@@ -44,7 +44,7 @@ def with_mean(y: Floats) -> Floats:
 
 def select_modifiers(
     sample: Sample, precision: Floats, matrix: Matrix, y: Floats, among: Indices
-) -> Selection:
+) -> Entries:
     """``y`` is (T, n), and ``among`` has the positions of the columns that may enter."""
     weights, threshold = sample.weights * precision, threshold_for(len(among), len(y))
     mean = matrix.cross(weights) / weights.sum()
@@ -64,7 +64,7 @@ def select_modifiers(
         new[new**2 @ weights <= COLLINEAR * (columns**2 @ weights)] = 0
         robust = np.abs(Slopes.weighted(sample, precision, new, y).statistic).max(axis=1)
         if robust.max(initial=0) <= threshold or len(controls) * _ROWS_PER_COLUMN > len(weights):
-            return Selection(chosen, np.array(statistics), threshold, leaders)
+            return Entries(chosen, np.array(statistics), threshold, leaders)
         best = robust.argmax()
         controls, chosen = np.vstack([controls, new[best]]), np.append(chosen, leaders[best])
         statistics.append(robust[best])

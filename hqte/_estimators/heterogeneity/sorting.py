@@ -17,6 +17,7 @@ from hqte._estimators.checks import FEWEST_IN_TAIL
 from hqte._estimators.concerns import thin_tail
 from hqte._estimators.heterogeneity.prediction import Predictor
 from hqte._estimators.heterogeneity.pseudo_outcomes import RowEffects, row_effects
+from hqte._estimators.learners.cross_fitting import deal_folds
 from hqte._estimators.records import Settings
 from hqte._inference.influence import Influence
 from hqte._typing import Floats, Indices
@@ -39,15 +40,12 @@ class Sorter:
 
     @classmethod
     def of(cls, sample: Sample, settings: Settings, n_groups: int, n_folds: int) -> "Sorter":
-        """Whole clusters are dealt to the folds in turn, within each arm."""
         rng = np.random.default_rng([settings.seed, _RANDOM_STREAM])
         codes = np.arange(len(sample.endog)) if sample.clusters is None else sample.clusters
-        treated_share = np.bincount(codes, sample.treated) / np.bincount(codes)
-        if len(treated_share) < n_folds:
+        if codes.max() + 1 < n_folds:
             unit = "rows" if sample.clusters is None else "clusters"
-            raise ValueError(f"folds={n_folds} is more than the {len(treated_share)} {unit}.")
-        dealt = np.lexsort([rng.random(len(treated_share)), treated_share])
-        folds = np.argsort(dealt)[codes] % n_folds
+            raise ValueError(f"folds={n_folds} is more than the {codes.max() + 1} {unit}.")
+        folds = deal_folds(codes, sample.treated, n_folds, rng)
         return cls(sample, settings, n_groups, folds, rng.random(len(codes)))
 
     def sort(self, fold: int) -> Indices:

@@ -140,14 +140,18 @@ class CrossFitter:
 
     @cached_property
     def _folds(self) -> Indices:
-        """Whole clusters, dealt in turn within each arm."""
         sample, clusters = self.data.sample, self.data.independent.clusters
         codes = np.empty(len(sample.endog), np.intp)
         codes[self.data.order] = np.arange(len(codes)) if clusters is None else clusters
-        treated_share = np.bincount(codes, sample.treated) / np.bincount(codes)
         rng = np.random.default_rng([self.seed, _RANDOM_STREAM])
-        dealt = np.lexsort([rng.random(len(treated_share)), treated_share])
-        return np.argsort(dealt)[codes] % _FOLDS
+        return deal_folds(codes, sample.treated, _FOLDS, rng)
+
+
+def deal_folds(clusters: Indices, treated: Mask, count: int, rng: np.random.Generator) -> Indices:
+    """Each row's fold. Whole clusters are dealt in turn, within each arm."""
+    treated_share = np.bincount(clusters, treated) / np.bincount(clusters)
+    dealt = np.lexsort([rng.random(len(treated_share)), treated_share])
+    return np.argsort(dealt)[clusters] % count
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from hqte._arrays import NO_INDICES
+from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._estimators.learners.cross_fitting import CrossFitter
 from hqte._estimators.learners.search import Linearised, TermSearch, whitening
@@ -18,6 +19,9 @@ from hqte._typing import Floats, Indices, Mask
 _FALSE_ENTRIES = 1.0
 # A normal prior with this precision on each standardised coefficient keeps separated rows finite.
 _RIDGE = 0.2
+# No row's inverse propensity exceeds this share of the root of its arm's size, times their mean
+# (Ionides, 2008).
+_TRUNCATION = 0.5
 # Newton's method stops when the log likelihood gains less than this, after about four steps.
 _CONVERGED, _STEPS = 1e-8, 50
 
@@ -64,6 +68,13 @@ def fit_propensity(
     coef[linear] /= units.scale[search.columns]
     coef[0] -= coef[linear] @ units.centre[search.columns]
     return Propensity(search.columns, tuple(search.terms), coef)
+
+
+def inverse_chances(sample: Sample, arm: int, chances: Floats) -> Floats:
+    """One over the chance of their arm for an arm's rows, truncated; ``chances`` is (2, n)."""
+    own = sample.rows_of(arm)
+    typical = sample.weights.sum() / sample.weights[own].sum()
+    return 1 / np.maximum(chances[arm, own], 1 / (typical * _TRUNCATION * np.sqrt(len(own))))
 
 
 class Logit:
