@@ -169,7 +169,7 @@ class CensoredRefit:
         return blurred_level(tau, relative) - 1 + above / len(_KERNEL)
 
     def _covariance_across_levels(self) -> Floats:
-        """RowScores are a martingale in the level, whose variance grows faster under censoring."""
+        """Scores are a martingale in the level, whose variance grows faster under censoring."""
         scores, tau = self.scores, self._tau
         both = (scores.precision * scores.seen)[1:] * scores.seen[:-1]
         growth = np.log(scores.inflation[1:] / scores.inflation[:-1])
