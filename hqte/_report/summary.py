@@ -112,6 +112,8 @@ def covariance_notes(options: CovarianceOptions, estimates: Estimates) -> list[s
     units = "rows" if options.n_clusters is None else f"{options.n_clusters} clusters"
     source = units if options.reps is None else f"{options.reps} bootstrap resamples of {units}"
     df = float(estimates.known_df.min())
+    if np.isinf(df):  # no level has a standard error
+        return [f"Intervals are from {source}."]
     return [
         f"Standard errors are from {source}. They have {df:.1f} degrees of freedom or more, and "
         f"are widened for that by up to {student_factor(df) - 1:.1%}."
