@@ -26,25 +26,31 @@ def public(thing):
 
 def test_the_public_names_are_the_promised_ones():
     names = {
+        "Comparison",
+        "DistributionResults",
         "ModifierResults",
+        "QTEResults",
+        "SensitivityResults",
         "SortedResults",
         "HQTE",
         "HQTEResults",
         "Profile",
         "UniformTestResults",
+        "compare",
         "exceptions",
         "simulation",
     }
     assert hqte.simulation.make_data
     assert public(hqte) == names
-    model = "endog endog_names exog exog_names fit fit_sorted formula from_formula treatment"
+    model = "endog endog_names exog exog_names formula from_formula treatment"
+    model += " fit fit_sorted fit_unconditional"
     assert public(HQTE) == set(model.split())
     tests = "null pvalue reps statistic summary summary_frame"
     assert public(UniformTestResults) == set(tests.split())
     members = """params bse tvalues pvalues param_names model nobs method tau z converged conf_int
         cov_params summary_frame summary t_test wald_test save load at arm cov_function conf_band
         integrate uniform_test plot plot_arms plot_balance plot_cov plot_cv diagnostics
-        table balance_table along modifiers predict
+        table balance_table along modifiers predict sensitivity
         pilot_params densities balancing_weights added_terms default_model_infos"""
     assert public(HQTEResults) == set(members.split())
 

@@ -64,7 +64,9 @@ def pattern_concerns(nuisances: Nuisances) -> list[Concern]:
     outcome, data = nuisances.adaptive, nuisances.data
     leading = [v.position for v in nuisances.curvature.pool if isinstance(v, Column)]
     columns = np.array(list(dict.fromkeys([*columns_in(outcome.terms), *leading]))[:_NEAR_IN])
-    if not nuisances.curvature.rejects_formula or not len(columns):
+    # Rows on a mass point have like errors under any model, and have their own warning.
+    on_mass = any(arm.mass_points for arm in data.arms)
+    if not nuisances.curvature.rejects_formula or not len(columns) or on_mass:
         return []
     n, clusters = len(data.order), data.independent.clusters
     units = np.arange(n) if clusters is None else clusters

@@ -67,7 +67,8 @@ def estimate_omitted_signal(model: OutcomeModel) -> OmittedSignal:
     arm, residual = model.arm, model.centre.residual
     open_columns = model.unexplained > NOTHING_NEW * model.norms
     limit = CLIP * typical_size(residual)
-    scores = model.span.remainder(_signs(model) * (np.clip(residual, -limit, limit) * arm.root))
+    scores = _signs(model) * (np.clip(residual, -limit, limit) * arm.root)
+    scores -= scores @ model.span.basis.T @ model.span.basis  # in place, as it is large
     products = model.span.columns.cross(scores)
     slopes = products / np.where(open_columns, model.unexplained, np.inf)
     own_fit = scores[0] * (arm.root**2 - 1) * open_columns.sum() / len(residual)
