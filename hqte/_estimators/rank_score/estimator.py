@@ -12,6 +12,7 @@ from hqte._estimators.rank_score.lack_of_fit import (
     misfit_concerns,
     overlap_concerns,
     pattern_concerns,
+    with_rows,
 )
 from hqte._estimators.rank_score.robust import InverseWeights
 from hqte._estimators.records import ArmFit, Settings
@@ -49,6 +50,7 @@ class RankScore:
         control, treated = (self.linear if trusts_formula else self.adaptive).fit(target)
         if self._is_resample:
             return control, treated
+        target = with_rows(self.nuisances, target)
         concerns = overlap_concerns(self.nuisances, target)
         if trusts_formula and self.nuisances.curvature.rejects_formula:
             fits = control, treated

@@ -1,5 +1,7 @@
 """Whether a profile's estimate rests on a model that the data reject, or cannot test."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import rankdata, zscore
@@ -15,8 +17,9 @@ from hqte._estimators.records import ArmFit, Concern, Settings
 from hqte._levels import format_levels
 from hqte._typing import Floats
 
-# A bias of this many standard errors takes a 95% interval's coverage below 0.89.
-_SIZEABLE = 0.75
+# A bias of this many standard errors takes a 95% interval's coverage below 0.89. The
+# imbalance that the weights leave in the adaptive model must amount to this many.
+_SIZEABLE, _EXPLAINED = 0.75, 0.5
 # Errors are compared among this many neighbours in this many columns, for at most so many rows.
 _NEIGHBOURS, _NEAR_IN, _MOST_ASKED = 8, 4, 2000
 # Misfit with this share of the errors' variance, if it is this many standard errors from none, is
@@ -24,6 +27,15 @@ _NEIGHBOURS, _NEAR_IN, _MOST_ASKED = 8, 4, 2000
 _PATTERN, _BEYOND_CHANCE = 0.1, 4.0
 # Overlap is poor if this share of a profile's rows has less than this chance of one arm.
 _UNMATCHED, _LEAST_CHANCE = 0.05, 0.02
+
+
+def with_rows(nuisances: Nuisances, target: Target) -> Target:
+    """The profile as the checks read it: the design's mean row stands for all rows."""
+    units = nuisances.data.units
+    if target.populations or not np.isclose(units.level(target.vector), 1):
+        return target
+    is_mean = np.allclose(units.profile(target.vector)[units.varies], 0)
+    return replace(target, populations=(Population.of(nuisances.sample),)) if is_mean else target
 
 
 def misfit_concerns(
@@ -36,8 +48,19 @@ def misfit_concerns(
     """Compare a linear estimate with what the adaptive model says of the same profile."""
     tau, unit = np.array(settings.tau), linear.outcome.data.units.y_scale
     std_error = np.sqrt(sum(loading_variance(tau, fit.loading / unit) for fit in fits)) * unit
-    gaps = np.abs(fits[1].estimate - fits[0].estimate - _readings(linear, adaptive, target))
-    gap = gaps.max(axis=0)
+    readings = _readings(linear, adaptive, target)
+    gaps = np.abs(fits[1].estimate - fits[0].estimate - readings)
+    # The two fits also differ by chance, so the linear weights must account for the gap.
+    sample = linear.outcome.data.sample
+    weighted = [
+        np.sum(
+            fit.balancing_weights * adaptive.quantiles(d, Population.of(sample, sample.rows_of(d))),
+            1,
+        )
+        for d, fit in enumerate(fits)
+    ]
+    explained = np.abs(weighted[1] - weighted[0] - readings) > _EXPLAINED * std_error
+    gap = (gaps * explained).max(axis=0)
     biased = gap > _SIZEABLE * std_error
     if not biased.any():
         return []
@@ -52,7 +75,7 @@ def misfit_concerns(
     )
     remedy = (
         "Use learner='auto', or add such terms to the formula."
-        if target.populations
+        if target.populations and settings.learner == "linear"
         else "A design vector trusts the formula. Add such terms to it, or give the profile as "
         "values of variables or as Profile.mean, with learner='auto'."
     )
