@@ -20,6 +20,9 @@ _FEWEST_VALUES = 10
 # If the quantiles of this share of 1 / sqrt(n) of the rows are cut off, the average quantile moves
 # by about a fifth of its standard error.
 _BENDING = 0.5
+# Standard errors by which those rows must be in the heap too often. With one, a real mass at zero
+# was said to bend levels well clear of it in a fifth of samples.
+_BEYOND_CHANCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Heap:
         excess = np.cumsum(np.bincount(place, weights * (self.tied - tail)))
         rows = place <= excess.argmax()
         chance = np.sqrt(tail * (1 - tail) * weights[rows] @ weights[rows])
-        return rows & (excess.max() > chance)
+        return rows & (excess.max() > _BEYOND_CHANCE * chance)
 
 
 def undeclared_heaps(sample: Sample, arm: int) -> list[Heap]:
