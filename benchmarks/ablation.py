@@ -41,7 +41,7 @@ SWITCHES = {
     "shared scale model": ("outcome.scale._FALSE_SPLITS", 1e9),
     "no nearly empty columns": ("outcome.span._BARELY_NEW", 0.0),
     "only leading columns join": ("rank_score.balance._LEANED_ON", 0.0),
-    "only new columns join": ("rank_score.debias._NEW_SHARE", 0.0),
+    "only new columns join": ("rank_score.debias.NEW_SHARE", 0.0),
     "least tolerance": ("rank_score.gamma._LEAST_VARIANCE", 1e-6),
     "wider kernel at high leverage": ("rank_score.refit._LONGEST_STRETCH", 1.0),
     "least density": ("rank_score.refit._LEAST_DENSITY", 1e-3),

@@ -7,6 +7,7 @@ from default.cases import QUARTILES, assert_same
 from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
+from benchmarks.real_data import real_model
 from hqte import HQTE, HQTEResults, Profile
 from hqte.exceptions import BalanceWarning, HQTEWarning
 
@@ -135,3 +136,10 @@ def test_poor_overlap_is_warned_of_where_it_is_poor():
     inside = results.at(Profile.mean(where=(frame.a + frame.b).abs() < 1))
     assert not inside.summary_frame(flags=True)["warnings"].any()
     assert ((results.params - 1) / results.bse).abs().max() < 3
+
+
+@pytest.mark.filterwarnings("ignore::hqte.exceptions.BalanceWarning")
+def test_terms_that_separate_the_arms_give_no_wild_number():
+    """Whole classes are treated, so products of their covariates tell the treatment."""
+    results = real_model("star", "long").fit(0.5)
+    assert abs(results.params.item() - 7) < 2 * results.bse.item() < 25

@@ -12,7 +12,7 @@ from hqte._estimators.learners.curvature import Curvature, find_curvature
 from hqte._estimators.learners.propensity import Propensity, fit_propensity
 from hqte._estimators.learners.terms import Column, Term, evaluate, name_of
 from hqte._estimators.learners.transform import IDENTITY, Transform
-from hqte._estimators.outcome.model import OutcomeModel, fit_outcome_models
+from hqte._estimators.outcome.model import NEW_SHARE, OutcomeModel, fit_outcome_models
 from hqte._estimators.outcome.standard import Standardised, standardise
 from hqte._estimators.records import Settings
 from hqte._matrix import Dense, Joined
@@ -133,7 +133,7 @@ class Nuisances:
         found, treatment = self.curvature, self.propensity
         terms = tuple(dict.fromkeys([*found.terms, *treatment.terms]))
         if not terms and not found.transform:
-            models = [model.borrowing(treatment.columns) for model in self.linear.models]
+            models = [model.borrowing(treatment.columns, NEW_SHARE) for model in self.linear.models]
             return OutcomeFit(self.data, models)
         # The terms are centred, and a transformed outcome has no natural origin.
         terms += ((),) if self.data.units.intercept is None else ()
@@ -145,6 +145,9 @@ class Nuisances:
             column_names=(*sample.column_names, *map(name_of, terms)),
         )
         data = standardise(enlarged, self._settings)
-        start = [found.columns, sample.exog.shape[1] + np.arange(len(terms)), treatment.columns]
+        # The treatment's own terms join only where a profile needs them and an arm can bear them:
+        # those that separate the arms would be fitted in one, and extrapolated wildly to the other.
+        start = [found.columns, sample.exog.shape[1] + np.arange(len(found.terms))]
         models = fit_outcome_models(data, self._settings.keep, np.concatenate(start))
+        models = [model.borrowing(treatment.columns, NEW_SHARE) for model in models]
         return OutcomeFit(data, models, terms, found.transform)

@@ -26,6 +26,9 @@ _HIGHEST_LEVERAGE = 0.9
 _PROBES = 64
 # A solver squares this condition number, and must be left with ten digits.
 _WORST_CONDITION = 1e3
+# A column joins for the sake of balance only if this share of its variance is new in the arm:
+# exact balance on a nearly collinear one would cost far more variance than it saves bias.
+NEW_SHARE = 0.2
 # So few columns, with this many rows for each in both arms, are cheaper to fit than to choose.
 _FEW_COLUMNS, _ROWS_PER_COLUMN = 40, 8
 # The first scale model comes from an unweighted fit; one repeat takes out most of that noise.
@@ -131,11 +134,11 @@ class OutcomeModel:
         products = self._products_from_gram(span) if use_gram else self.products
         return replace(self, centre=centre, inherited=products)
 
-    def borrowing(self, positions: Indices) -> "OutcomeModel":
+    def borrowing(self, positions: Indices, share: float = 0.0) -> "OutcomeModel":
         """This model with columns found elsewhere, unless the caller has set its threshold."""
         if self.arm.tuning.lam is not None:
             return self
-        model = self.on(self.widened(positions))
+        model = self.on(self.widened(positions, share))
         return replace(model, inherited=model.products)
 
     def _products_from_gram(self, span: Span) -> Floats:

@@ -8,7 +8,7 @@ from hqte._arrays import effective_size, loading_variance
 from hqte._data.sample import ARM_NAMES
 from hqte._data.target import Population, Target
 from hqte._estimators.learners.nuisances import OutcomeFit
-from hqte._estimators.outcome.model import OutcomeModel
+from hqte._estimators.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._estimators.outcome.selection import entry_threshold
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.rank_score.balance import Balancer, Weights, is_worth_gram, moved_columns
@@ -27,9 +27,6 @@ from hqte._estimators.records import ArmFit, Settings
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
-# A column joins for a profile's sake only if this share of its variance is new in the arm:
-# exact balance on a nearly collinear one would cost far more variance than it saves bias.
-_NEW_SHARE = 0.2
 # Each holds four numbers per row and level.
 _REFITS_KEPT = 3
 
@@ -81,7 +78,7 @@ class Debiaser:
         models, refits, weights = [], [], []
         for d, base in enumerate(self._models):
             stage(f"refitting and balancing the {ARM_NAMES[d]} arm")
-            span = base.widened(needed, _NEW_SHARE, span=base.widened(moved))
+            span = base.widened(needed, NEW_SHARE, span=base.widened(moved))
             model, levels = self._refitted(d, span, use_gram[d])
             if len(model.span) > len(base.span):
                 balancers[d] = Balancer(model, aims[d].vector, rare, use_gram[d])
