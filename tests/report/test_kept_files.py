@@ -11,8 +11,9 @@ By release 0.2.0, from 300 rows and ``y ~ x + x2 + C(g) | t``:
 
 - ``format-2.hqte``: ``exp(y / 2)`` at x = -1 and x = 1, with nearest neighbours as the outcome's
   learner; clustered by school.
-- ``format-2-censored.hqte``: with a ceiling of 3. ``format-2-unconditional.hqte``: with a mass
-  point at 0. ``format-2-sorted.hqte``: two groups. ``format-2-modifiers.hqte``: at the median.
+- ``format-2-censored.hqte``: with a ceiling of 3.
+
+The files of the other kinds of results are tested beside their estimands.
 """
 
 from pathlib import Path
@@ -20,7 +21,7 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
-from hqte import HQTEResults, ModifierResults, QTEResults, SortedResults
+from hqte import HQTEResults
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -52,27 +53,20 @@ def test_a_file_without_data_shows_its_numbers():
     assert "Treated Arm" in results.summary().as_text()
 
 
-# By file: its class, its estimates and their upper limits.
+# By file: its estimates and their upper limits.
 FORMAT_2 = {
     "format-2": (
-        HQTEResults,
         [0.09687575, 0.06572335, 1.91947922, 3.68582794],
         [0.23792022, 0.2976151, 2.42311979, 4.68980794],
     ),
-    "format-2-censored": (HQTEResults, [1.08394812, 1.14685796], [1.39849618, 1.44057592]),
-    "format-2-unconditional": (QTEResults, [0.0, 1.81999367], [0.0, 2.22636453]),
-    "format-2-sorted": (
-        SortedResults,
-        [0.40305701, 1.97865792, 1.57560091],
-        [0.86500392, 2.44961608, 2.23529518],
-    ),
+    "format-2-censored": ([1.08394812, 1.14685796], [1.39849618, 1.44057592]),
 }
 
 
 @pytest.mark.parametrize("name", FORMAT_2)
 def test_a_file_of_format_2_shows_its_numbers(name):
-    kind, estimates, upper = FORMAT_2[name]
-    results = kind.load(SAVED / f"{name}.hqte")
+    estimates, upper = FORMAT_2[name]
+    results = HQTEResults.load(SAVED / f"{name}.hqte")
     assert_allclose(results.params, estimates, atol=1e-7)
     assert_allclose(results.conf_int().iloc[:, 1], upper, atol=1e-7)
     assert "300" in results.summary().as_text()
@@ -82,10 +76,3 @@ def test_it_names_its_learner_and_what_that_added():
     results = HQTEResults.load(SAVED / "format-2.hqte")
     assert results.added_terms == ["asinh((outcome + 0.06878) / 0.05512)", "(x > 0.09032)"]
     assert "KNeighborsRegressor" in results.summary().as_text()
-
-
-def test_a_screen_of_format_2_shows_its_numbers():
-    table = ModifierResults.load(SAVED / "format-2-modifiers.hqte").summary_frame()
-    assert table["statistic"].to_dict() == pytest.approx(
-        {"x": 5.1822487, "g": 3.34835367, "x2": 0.21099481}
-    )
