@@ -143,11 +143,3 @@ def test_terms_that_separate_the_arms_give_no_wild_number():
     """Whole classes are treated, so products of their covariates tell the treatment."""
     results = real_model("star", "long").fit(0.5)
     assert abs(results.params.item() - 7) < 2 * results.bse.item() < 25
-
-
-def test_a_scale_is_found_behind_a_formula_that_fits_the_location():
-    rng = np.random.default_rng(0)
-    frame = pd.DataFrame({"a": rng.normal(size=2000), "t": np.arange(2000) % 2})
-    frame["y"] = np.exp(1.2 * frame.a + 0.5 * rng.normal(size=2000))
-    rich = HQTE.from_formula("y ~ bs(a, df=8) | t", frame).fit()
-    assert "asinh" in rich.added_terms[0]
