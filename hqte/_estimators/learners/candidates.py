@@ -15,7 +15,15 @@ from scipy import sparse
 
 from hqte._arrays import ratio
 from hqte._data.target import Population
-from hqte._estimators.learners.terms import Column, Shape, Term, TermFactor, Variable, shaped
+from hqte._estimators.learners.terms import (
+    Column,
+    Shape,
+    Term,
+    TermFactor,
+    Variable,
+    multiplied_out,
+    shaped,
+)
 from hqte._estimators.outcome.standard import Standardised
 from hqte._typing import Floats, Indices
 
@@ -149,11 +157,8 @@ class Proposer:
                 self._pool[variable] = _Binned(variable, self._values(variable))
 
     def evaluate(self, terms: Sequence[Term], rows: slice = slice(None)) -> Floats:
-        block = np.ones((len(terms), len(self._data.order[rows])))
-        for product, term in zip(block, terms, strict=True):
-            for factor in term:
-                product *= factor.of(self._values(factor.variable)[rows])
-        return block
+        n_rows = len(self._data.order[rows])
+        return multiplied_out(terms, lambda variable: self._values(variable)[rows], n_rows)
 
     def in_pool(self, score: Floats, entered: Sequence[Term], products: bool) -> list[Candidate]:
         """The pool's best shapes, alone, and with ``products`` also times lines and ``entered``."""

@@ -1,6 +1,6 @@
 """Terms to add to a formula: products of lines, squares, hinges, ramps, steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -111,8 +111,15 @@ def columns_in(terms: Sequence[Term]) -> Indices:
 def evaluate(terms: Sequence[Term], rows: Population) -> Floats:
     """The terms' values, (k, m)."""
     values = {variable: variable.at(rows) for variable in variables_in(terms)}
-    block = np.ones((len(terms), len(rows)))
+    return multiplied_out(terms, values.__getitem__, len(rows))
+
+
+def multiplied_out(
+    terms: Sequence[Term], values_of: Callable[[Variable], Floats], n_rows: int
+) -> Floats:
+    """The terms' values, from those of their variables; (k, n_rows)."""
+    block = np.ones((len(terms), n_rows))
     for product, term in zip(block, terms, strict=True):
         for factor in term:
-            product *= factor.of(values[factor.variable])
+            product *= factor.of(values_of(factor.variable))
     return block
