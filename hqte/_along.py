@@ -13,7 +13,7 @@ from hqte._data.profiles.along import Axis, targets_along
 from hqte._data.profiles.setting import columns_of
 from hqte._data.sample import Sample
 from hqte._data.target import Population, Target
-from hqte._fit import ArmDetails, Details, Fitter
+from hqte._fit import ArmDetails, Fitter, ProfileDetails
 from hqte._inference.effects import Effects
 from hqte._matrix import Dense, Joined
 from hqte._threads import one_blas_thread
@@ -27,7 +27,7 @@ _ROWS_PER_COLUMN = 10  # in the smaller arm
 _NEW_SHARE = 1e-8
 
 
-def fit_along(fitter: Fitter, variable: Any, grid: Any, by: Any) -> tuple[Effects, Details]:
+def fit_along(fitter: Fitter, variable: Any, grid: Any, by: Any) -> tuple[Effects, ProfileDetails]:
     """Fit a profile for each value of a variable, in each subgroup."""
     design = fitter.setup.design_for("along()")
     with one_blas_thread():
@@ -76,7 +76,7 @@ class _Series:
         name = f"a spline in {axis.variable}" + " by subgroup" * (len(axis.subgroups) > 1)
         return cls(name, columns[:, :n], columns[:, n:], own) if len(columns) else None
 
-    def fit(self, fitter: Fitter, targets: list[Target]) -> tuple[Effects, Details]:
+    def fit(self, fitter: Fitter, targets: list[Target]) -> tuple[Effects, ProfileDetails]:
         """Fit on the larger design, and report in the formula's columns."""
         design, settings = fitter.setup.design_for("along()"), fitter.settings
         plain, p = design.sample, len(design.exog_names)

@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from hqte._arrays import norms
 from hqte._concerns import Concern
 from hqte._data.profiles.along import Axis
 from hqte._data.profiles.captions import captions
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Target
 from hqte._estimators import Checked, prepare
+from hqte._estimators.checks import crossing_concerns, drops
 from hqte._estimators.records import ArmFit, CrossValidation, Estimator, Settings
 from hqte._inference.bootstrap import Replicate
 from hqte._inference.effects import Effects
 from hqte._inference.influence import Cell, Influence, measure
-from hqte._levels import format_levels
 from hqte._progress import showing_stages
 from hqte._setup import FLOATS_PER_PROFILE, SHARED_FLOATS, Setup
 from hqte._threads import one_blas_thread
@@ -27,9 +26,6 @@ from hqte.exceptions import EstimationError
 
 # Results keep a few numbers per profile, level, and row or column; this many take about 10 GB.
 MAX_KEPT_NUMBERS = 500_000_000
-
-# Neighbouring estimates cross by chance on a fine grid, but not by this many standard errors.
-ALARMING_DROP = 3.0
 
 DIAGNOSTIC_TYPES = {
     "lam": float,
@@ -59,7 +55,7 @@ class ArmDetails:
 
 
 @dataclass(frozen=True)
-class Details:
+class ProfileDetails:
     """What a fit of K profiles keeps, besides the estimates."""
 
     z: Floats  # (K, p)
@@ -79,7 +75,7 @@ class Fitter:
         # The estimator is large, and preparing it again gives the same one.
         return {name: value for name, value in vars(self).items() if name != "estimator"}
 
-    def fit(self, z: Any) -> tuple[Effects, Details]:
+    def fit(self, z: Any) -> tuple[Effects, ProfileDetails]:
         """Fit the profiles that ``z`` stands for."""
         design = self.setup.design_for("at()")
         with one_blas_thread():
@@ -87,7 +83,7 @@ class Fitter:
         effects, details = self.fit_targets(targets)
         return effects, replace(details, captions=captions(design.variables, z, details.captions))
 
-    def fit_targets(self, targets: list[Target]) -> tuple[Effects, Details]:
+    def fit_targets(self, targets: list[Target]) -> tuple[Effects, ProfileDetails]:
         """Fit profiles that are already resolved. Their labels serve as captions."""
         with one_blas_thread():
             self._check_size(len(targets))
@@ -95,7 +91,7 @@ class Fitter:
         labels, tau = tuple(target.label for target in targets), np.array(self.settings.tau)
         effects = self.setup.infer(labels, tau, cells, partial(_refit, self.settings, targets))
         vectors = np.array([target.vector for target in targets])
-        return effects, Details(vectors, arms, labels, tuple(targets))
+        return effects, ProfileDetails(vectors, arms, labels, tuple(targets))
 
     @property
     def method(self) -> Estimator:
@@ -152,7 +148,7 @@ def _fit_profile(work: _Work, k: int) -> tuple[Cell, tuple[ArmDetails, ...]]:
     fits = work.estimator.fit(work.targets[k])
     concerns = [concern for fit in fits for concern in fit.concerns]
     for name, fit in zip(ARM_NAMES, fits, strict=True):
-        concerns += _crossing(name, work.tau, fit)
+        concerns += crossing_concerns(name, work.tau, fit)
     arms = [_influence(work, d, fit) for d, fit in enumerate(fits)]
     return measure(arms, work.clustered, concerns), tuple(map(_details, fits))
 
@@ -204,7 +200,7 @@ def _regressors(sample: Sample, d: int, fit: ArmFit) -> Floats | None:
 def _details(fit: ArmFit) -> ArmDetails:
     return ArmDetails(
         pilot=fit.pilot,
-        diagnostics={**fit.diagnostics, "crossing": _drops(fit)},
+        diagnostics={**fit.diagnostics, "crossing": drops(fit)},
         cross_validation=fit.cross_validation,
         added_terms=fit.added_terms,
         facts=fit.facts,
@@ -216,31 +212,3 @@ def _details(fit: ArmFit) -> ArmDetails:
 def _once_if_shared(by_level: Floats) -> Floats:
     """A broadcast view would swell to its full size in a pickle or a file."""
     return by_level[:1] if by_level.strides[0] == 0 else by_level
-
-
-def _drops(fit: ArmFit) -> Floats:
-    """How far each quantile lies below the highest before it; NaN if that has no meaning."""
-    if fit.people <= 0:  # a contrast or a coefficient may fall freely
-        return np.full(len(fit.estimate), np.nan)
-    return np.fmax.accumulate(fit.estimate) - fit.estimate
-
-
-def _crossing(arm_name: str, tau: Floats, fit: ArmFit) -> list[Concern]:
-    """A concern if the quantiles cross by more than chance explains."""
-    drop = _drops(fit)
-    if not np.any(drop > 0):
-        return []
-    std_error = np.sqrt(tau * (1 - tau)) * norms(fit.loading)
-    peak = np.maximum.accumulate(np.where(drop == 0, np.arange(len(tau)), 0))
-    alarming = drop > ALARMING_DROP * np.maximum(std_error, std_error[peak])
-    if not alarming.any():
-        return []
-    finding = (
-        f"The {arm_name} arm's fitted quantiles cross by over {ALARMING_DROP:g} standard errors "
-        f"at tau = {format_levels(tau[alarming])}."
-    )
-    remedy = (
-        "Quantiles that cross so far are not linear in the design at that profile: move it "
-        "toward the data, or use more flexible terms."
-    )
-    return [Concern("method", finding, remedy)]

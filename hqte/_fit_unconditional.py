@@ -58,7 +58,7 @@ class Report:
 
 
 @dataclass(frozen=True, eq=False)
-class Details:
+class GroupDetails:
     """What a fit keeps besides the quantiles. None of it has a value for each row."""
 
     report: Report
@@ -125,7 +125,7 @@ class UnconditionalFitter:
         with one_blas_thread():
             return _distributions(self.scorer, self.groups)
 
-    def fit(self) -> tuple[Effects, Details]:
+    def fit(self) -> tuple[Effects, GroupDetails]:
         """The quantiles, and with them all that the results offer without the data."""
         self._check_size()
         tau, y = np.array(self.settings.tau), _default_values(self.setup.sample.endog)
@@ -154,7 +154,7 @@ class UnconditionalFitter:
         weak = tuple(any(arm.scores.weak for arm in own) for own in self.arms)
         facts = tuple(scorer.facts.items())
         report = Report(scorer.method, facts, scorer.notes, scorer.added_terms, weak)
-        return effects, Details(report, probabilities, means, inversion)
+        return effects, GroupDetails(report, probabilities, means, inversion)
 
     def probabilities(self, y: Floats) -> tuple[Curves, Concerns]:
         """The distribution functions at other values, and the concerns of a new bootstrap."""

@@ -93,11 +93,6 @@ class Design:
     def pooled_mean(self) -> Floats:
         return self.covariates.mean
 
-    def resolve_profiles(self, z: Any) -> tuple[tuple[str, ...], Floats]:
-        """Distinct labels and a (K, p) matrix of design vectors, for any form of ``z``."""
-        targets = self.resolve_targets(z)
-        return tuple(each.label for each in targets), np.array([each.vector for each in targets])
-
     def resolve_targets(self, z: Any) -> list[Target]:
         """The profiles that any form of ``z`` stands for, with distinct labels."""
         return resolve_targets(self.covariates, z)

@@ -9,7 +9,7 @@ from hqte._estimators import article
 from hqte._estimators.censored.estimator import CensoredRankScore
 from hqte._estimators.censored.outcomes import is_censored
 from hqte._estimators.checks import ArmChecks
-from hqte._estimators.complier.conditional import AllComply, Compliers
+from hqte._estimators.complier.conditional import AllComplyRankScore, Compliers
 from hqte._estimators.complier.first_stage import everyone_complies
 from hqte._estimators.rank_score.estimator import RankScore
 from hqte._estimators.records import ArmFit, Estimator, Settings
@@ -35,7 +35,7 @@ def _method_for(sample: Sample, settings: Settings) -> Callable[[Sample, Setting
             "Use the default, 'rank-score'."
         )
     if roles == ["instrument"]:
-        return AllComply if everyone_complies(sample) else Compliers
+        return AllComplyRankScore if everyone_complies(sample) else Compliers
     if "instrument" not in roles:
         return CensoredRankScore if is_censored(sample) else RankScore
     raise ValueError(f"fit() does not allow for {' together with '.join(roles)}.")

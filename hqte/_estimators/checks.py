@@ -1,4 +1,4 @@
-"""Checks of any method's fit: thin tails, mass points, impossible quantiles, exact fits."""
+"""Checks of any method's fit: thin tails, mass points, exact fits, and impossible quantiles."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,18 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from hqte._arrays import effective_size, norms, ratio
-from hqte._concerns import Concern
+from hqte._concerns import FEWEST_IN_TAIL, Concern, rows_beyond, thin_tails
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population, Target
 from hqte._estimators.censored.heaps import undeclared_heaps
-from hqte._estimators.concerns import thin_tail
 from hqte._estimators.records import ArmFit, Settings
 from hqte._estimators.ties import MassPoint, mass_points, typical_deviation
 from hqte._levels import format_levels
 from hqte._typing import Floats, Indices, Mask
 
-# The usual condition for a binomial count, and so a quantile, to be close to normal.
-FEWEST_IN_TAIL = 5
 # A level this many standard errors from a mass point still lands on it now and then.
 _NEAR_MASS = 2.0
 # A contrast is on a mass point at the end of the range if this share of its weight is.
@@ -36,6 +33,8 @@ _FAR_BELOW_ZERO = 0.1
 _WEIGHTS_TO_BLAME = 0.1
 # A profile with less than this share in a level does not depend on it.
 _LEVEL_SHARE = 0.01
+# Neighbouring estimates cross by chance on a fine grid, but not by this many standard errors.
+_ALARMING_DROP = 3.0
 
 _MASS_REMEDY = (
     "No density exists at a mass point, so the normal interval does not hold there, and nor do "
@@ -69,9 +68,9 @@ class ArmChecks:
         return replace(fit, concerns=tuple(found))
 
     def _stopped_early(self, fit: ArmFit) -> list[Concern]:
-        levels = format_levels(self._tau[fit.diagnostics["converged"] == 0])
-        finding = f"in the {self._name} arm, a solver stopped early at tau = {levels}"
-        return [Concern("convergence", finding, "Raise maxiter.")] if levels else []
+        tau = self._tau[fit.diagnostics["converged"] == 0]
+        finding = f"in the {self._name} arm, a solver stopped early at tau = {format_levels(tau)}"
+        return [Concern("convergence", finding, "Raise maxiter.").at(tau)] if len(tau) else []
 
     def _exact_fit(self, fit: ArmFit) -> list[Concern]:
         density = fit.density.mean(axis=1)
@@ -100,10 +99,8 @@ class ArmChecks:
         return found
 
     def _with_thin_tails(self, found: list[Concern]) -> list[Concern]:
-        short_side = np.minimum(self._tau, 1 - self._tau)
-        beyond = np.round(self._n * short_side, 6)
-        thin = beyond < FEWEST_IN_TAIL
-        by_weights = thin & (len(self._y) * short_side >= FEWEST_IN_TAIL)
+        by_weights = rows_beyond(self._tau, self._n) < FEWEST_IN_TAIL
+        by_weights &= rows_beyond(self._tau, len(self._y)) >= FEWEST_IN_TAIL
         by_weights &= self._n < _WEIGHTS_TO_BLAME * len(self._y)
         if by_weights.any():
             finding = (
@@ -111,11 +108,11 @@ class ArmChecks:
                 f"{format_levels(self._tau[by_weights])}: its {len(self._y):,} count as "
                 f"{self._n:.1f}, and the heaviest has {self._heaviest:.0%} of the weight"
             )
-            found = [*found, Concern("density", finding, "Check or trim the largest weights.")]
+            remedy = "Check or trim the largest weights."
+            found = [*found, Concern("density", finding, remedy).at(self._tau[by_weights])]
         if by_weights.any() and self._n < 2 * FEWEST_IN_TAIL:  # no profile has support then
             found = [concern for concern in found if concern.kind != "balance"]
-        by_level = np.flatnonzero(thin & ~by_weights)
-        return found + [thin_tail(self._name, self._tau[k], beyond[k]) for k in by_level]
+        return found + thin_tails(self._name, self._tau[~by_weights], self._n)
 
     def _on_mass_points(self, fit: ArmFit, target: Target) -> Iterator[tuple[Mask, Concern]]:
         """Levels that sit on a mass point: of the arm, of the profile's rows, or of its fit."""
@@ -137,7 +134,7 @@ class ArmChecks:
                 f"{format_levels(self._tau[too_wide])}, so its interval reaches {point.value:g}"
             )
             remedy = "Use levels nearer to 0.5, or a profile that more rows are like."
-            yield too_wide, Concern("density", finding, remedy)
+            yield too_wide, Concern("density", finding, remedy).at(self._tau[too_wide])
 
     def _near(self, point: MassPoint, n: float) -> Mask:
         margin = _NEAR_MASS * np.sqrt(self._tau * (1 - self._tau) / n)
@@ -148,7 +145,7 @@ class ArmChecks:
             f"the {self._name} arm has a mass point at tau = {format_levels(self._tau[levels])}: "
             f"{point.last - point.first:.0%} of {whose} are tied at {point.value:g}"
         )
-        return Concern("density", finding, _MASS_REMEDY)
+        return Concern("density", finding, _MASS_REMEDY).at(self._tau[levels])
 
     def _rows_like(self, population: Population) -> Indices:
         """The arm's rows in a population that have the values which it sets."""
@@ -210,4 +207,32 @@ class ArmChecks:
             "The model does not hold there. Move the profile toward the data, or "
             "transform the outcome, as with a logarithm."
         )
-        return [Concern("balance", finding, remedy)]
+        return [Concern("balance", finding, remedy).at(self._tau[outside])]
+
+
+def drops(fit: ArmFit) -> Floats:
+    """How far each quantile lies below the highest before it; NaN if that has no meaning."""
+    if fit.people <= 0:  # a contrast or a coefficient may fall freely
+        return np.full(len(fit.estimate), np.nan)
+    return np.fmax.accumulate(fit.estimate) - fit.estimate
+
+
+def crossing_concerns(arm_name: str, tau: Floats, fit: ArmFit) -> list[Concern]:
+    """A concern if the quantiles cross by more than chance explains."""
+    drop = drops(fit)
+    if not np.any(drop > 0):
+        return []
+    std_error = np.sqrt(tau * (1 - tau)) * norms(fit.loading)
+    peak = np.maximum.accumulate(np.where(drop == 0, np.arange(len(tau)), 0))
+    alarming = drop > _ALARMING_DROP * np.maximum(std_error, std_error[peak])
+    if not alarming.any():
+        return []
+    finding = (
+        f"The {arm_name} arm's fitted quantiles cross by over {_ALARMING_DROP:g} standard errors "
+        f"at tau = {format_levels(tau[alarming])}."
+    )
+    remedy = (
+        "Quantiles that cross so far are not linear in the design at that profile: move it "
+        "toward the data, or use more flexible terms."
+    )
+    return [Concern("method", finding, remedy).at(tau[alarming])]

@@ -97,7 +97,7 @@ def flags(effects: Effects) -> np.ndarray:
 def _levels_of(concern: Concern, tau: Floats) -> Mask:
     """The fitted levels that a finding names, or all if it names none."""
     named = [level for run in NAMED_LEVELS.findall(concern.finding) for level in run.split(",")]
-    chosen = np.isin(tau, np.array(named, dtype=float))
+    chosen = np.isin(tau, np.array(concern.levels or named, dtype=float))
     return chosen if chosen.any() else ~chosen
 
 

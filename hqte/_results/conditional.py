@@ -11,7 +11,7 @@ from hqte._arguments import suggests_keywords
 from hqte._data.messages import enumeration
 from hqte._data.profiles.along import Axis
 from hqte._data.sample import ARM_NAMES
-from hqte._fit import DIAGNOSTIC_TYPES, ArmDetails, Details, Fitter
+from hqte._fit import DIAGNOSTIC_TYPES, ArmDetails, Fitter, ProfileDetails
 from hqte._inference.effects import EFFECT, Effects
 from hqte._modifiers import predict
 from hqte._report import balance, diagnostic_plots, frames, summary
@@ -58,7 +58,7 @@ class HQTEResults(Results):
     _FOR_OTHER_CELLS = " For other profiles, call at() first."
 
     def __init__(
-        self, fitter: Fitter, effects: Effects, details: Details, curve: int = EFFECT
+        self, fitter: Fitter, effects: Effects, details: ProfileDetails, curve: int = EFFECT
     ) -> None:
         super().__init__(fitter.setup, effects, curve)
         self._fitter, self._details = fitter, details

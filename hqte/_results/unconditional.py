@@ -12,7 +12,7 @@ from hqte._arguments import check_number, suggests_keywords
 from hqte._data import Note
 from hqte._data.messages import enumeration
 from hqte._data.sample import ARM_NAMES
-from hqte._fit_unconditional import Curves, Details, UnconditionalFitter
+from hqte._fit_unconditional import Curves, GroupDetails, UnconditionalFitter
 from hqte._inference import bands, pointwise
 from hqte._inference.effects import EFFECT, Effects
 from hqte._inference.estimates import Estimates
@@ -64,7 +64,11 @@ class QTEResults(Results):
     _NOUN = "group"
 
     def __init__(
-        self, fitter: UnconditionalFitter, effects: Effects, details: Details, curve: int = EFFECT
+        self,
+        fitter: UnconditionalFitter,
+        effects: Effects,
+        details: GroupDetails,
+        curve: int = EFFECT,
     ) -> None:
         super().__init__(fitter.setup, effects, curve)
         self._fitter, self._details = fitter, details

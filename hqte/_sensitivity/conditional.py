@@ -11,14 +11,13 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hqte._arrays import effective_size
-from hqte._concerns import Concern
+from hqte._concerns import FEWEST_IN_TAIL, Concern
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population, Target
-from hqte._estimators.checks import FEWEST_IN_TAIL
 from hqte._estimators.rank_score.estimator import RankScore
 from hqte._estimators.records import Settings
 from hqte._estimators.ties import MassPoint, mass_points
-from hqte._fit import ArmDetails, Details, Fitter
+from hqte._fit import ArmDetails, Fitter, ProfileDetails
 from hqte._inference.effects import EFFECT, Effects
 from hqte._inference.pointwise import normal_critical_value
 from hqte._levels import format_levels
@@ -77,7 +76,8 @@ class _Profile:
                     f"{ARM_NAMES[d]} arm's mass point at {point.value:g}"
                 )
                 remedy = "Their intervals do not hold there. Use levels further from it."
-                found += [Concern("density", finding, remedy)] if on_it.any() else []
+                if on_it.any():
+                    found.append(Concern("density", finding, remedy).at(self.tau[on_it]))
         return found
 
     def _bound(self, odds: float, side: int) -> tuple[Floats, Floats]:
@@ -129,7 +129,7 @@ class ProfileBounds:
         return [profile.concerns(odds) for profile in self.profiles]
 
 
-def bound_profiles(fitter: Fitter, fitted: Details, curve: int) -> ProfileBounds:
+def bound_profiles(fitter: Fitter, fitted: ProfileDetails, curve: int) -> ProfileBounds:
     """Fit the grid of levels once, for all factors."""
     if fitted.axis is not None and not fitted.axis.ticks and fitter.settings.learner != "linear":
         raise ValueError(
@@ -160,7 +160,7 @@ def bound_profiles(fitter: Fitter, fitted: Details, curve: int) -> ProfileBounds
     return ProfileBounds(found)
 
 
-def _saved_targets(fitter: Fitter, fitted: Details) -> list[Target]:
+def _saved_targets(fitter: Fitter, fitted: ProfileDetails) -> list[Target]:
     """A file holds the profiles' vectors but not their rows, which are known only for the mean."""
     default = fitter.setup.design_for("sensitivity()").resolve_targets(None)
     is_default = fitted.captions == (default[0].label,)

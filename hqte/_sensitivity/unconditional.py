@@ -9,8 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hqte._concerns import Concern
-from hqte._estimators.checks import FEWEST_IN_TAIL
+from hqte._concerns import FEWEST_IN_TAIL, Concern
 from hqte._estimators.unconditional.aipw import ArmScores
 from hqte._estimators.unconditional.distribution import Distribution
 from hqte._estimators.unconditional.protocol import Scores

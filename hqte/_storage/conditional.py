@@ -9,7 +9,7 @@ from hqte._arguments import check_integer
 from hqte._data.profiles.along import Axis
 from hqte._data.sample import ARM_NAMES
 from hqte._estimators.records import CrossValidation, Settings, Tuning
-from hqte._fit import DIAGNOSTIC_TYPES, ArmDetails, Details
+from hqte._fit import DIAGNOSTIC_TYPES, ArmDetails, ProfileDetails
 from hqte._inference.effects import EFFECT
 from hqte._options import read_settings
 from hqte._storage.checked import Arrays, floats, from_json, to_json
@@ -21,7 +21,9 @@ TUNING_NAMES = [field.name for field in fields(Tuning)]
 BY_ROW = ("density", "balancing_weights")
 
 
-def write(settings: Settings, details: Details, remove_data: bool) -> tuple[dict[str, Any], Arrays]:
+def write(
+    settings: Settings, details: ProfileDetails, remove_data: bool
+) -> tuple[dict[str, Any], Arrays]:
     """The options under the names that `read_settings` takes, and arrays by profile."""
     options, axis = to_json(settings), details.axis
     if axis is not None and remove_data:
@@ -51,7 +53,7 @@ def write(settings: Settings, details: Details, remove_data: bool) -> tuple[dict
     return content, arrays
 
 
-def read(saved: Saved) -> tuple[Settings, Details]:
+def read(saved: Saved) -> tuple[Settings, ProfileDetails]:
     """Undo `write`."""
     model, effect = saved.setup.description, saved.effects.curves[EFFECT]
     (n_profiles, n_levels), width = effect.value.shape, len(model.exog_names)
@@ -88,7 +90,7 @@ def read(saved: Saved) -> tuple[Settings, Details]:
         )
 
     arms = tuple((arm(k, 0), arm(k, 1)) for k in range(n_profiles))
-    return settings, Details(
+    return settings, ProfileDetails(
         floats(saved.arrays, "z", n_profiles, width), arms, captions, axis=axis
     )
 

@@ -1,5 +1,6 @@
 """Results of any kind as JSON and arrays. The names here are the format: never change one."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -118,7 +119,8 @@ def _write_curves(
 
 def _read_effects(content: Any, arrays: Arrays) -> Effects:
     cells, tau = from_json(tuple[str, ...], content["profiles"]), floats(arrays, "tau", None)
-    concerns = from_json(tuple[tuple[Concern, ...], ...], content["concerns"])
+    entries = [[_with_levels(entry) for entry in own] for own in content["concerns"]]
+    concerns = from_json(tuple[tuple[Concern, ...], ...], entries)
     if not 0 < len(cells) == len(set(cells)) == len(concerns):
         raise ValueError("its profiles lack distinct labels, or their concerns")
     if read_levels(tau) != tuple(tau):
@@ -137,6 +139,12 @@ def _read_effects(content: Any, arrays: Arrays) -> Effects:
         value, df = (floats(arrays, f"{name}/{member}", *shape) for member in ("estimate", "df"))
         curves.append(Estimates(cells, tau, value, df, tuple(own)))
     return Effects(tuple(curves), concerns)
+
+
+def _with_levels(concern: Any) -> Any:
+    """A concern that lacks the key, as all of format 1 do, names its levels only in its text."""
+    runs = re.findall(r"tau ?= ?(0\.\d+(?:, 0\.\d+)*)", concern["finding"])
+    return {"levels": [float(level) for run in runs for level in run.split(",")]} | concern
 
 
 def _read_setup(content: Any, arrays: Arrays, namespace: Mapping[str, Any]) -> Setup:

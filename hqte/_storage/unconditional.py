@@ -6,7 +6,7 @@ import numpy as np
 
 from hqte._arguments import check_choice
 from hqte._estimators.unconditional.protocol import Group, PopulationKind
-from hqte._fit_unconditional import Curves, Details, Report, UnconditionalFitter
+from hqte._fit_unconditional import Curves, GroupDetails, Report, UnconditionalFitter
 from hqte._inference.effects import CURVE_NAMES, EFFECT
 from hqte._inference.estimates import Estimates, Part
 from hqte._inference.inversion import Inversion, QuantileSet
@@ -17,7 +17,7 @@ from hqte._storage.learner import read_predictions, write_predictions
 
 
 def write(
-    fitter: UnconditionalFitter, details: Details, remove_data: bool
+    fitter: UnconditionalFitter, details: GroupDetails, remove_data: bool
 ) -> tuple[dict[str, Any], Arrays]:
     """The options, each row's group, and the estimates that go with the quantiles."""
     content = {
@@ -44,7 +44,7 @@ def write(
     return content, arrays
 
 
-def read(saved: Saved) -> tuple[UnconditionalFitter, Details]:
+def read(saved: Saved) -> tuple[UnconditionalFitter, GroupDetails]:
     """Undo `write`."""
     content, setup, effect = saved.content, saved.setup, saved.effects.curves[EFFECT]
     settings = read_default_settings(effect.tau, from_json(str, content["learner"]), setup.seed)
@@ -64,7 +64,7 @@ def read(saved: Saved) -> tuple[UnconditionalFitter, Details]:
 
     means = curves("means", 1) if from_json(bool, content["has_means"]) else None
     inversion = _read_inversion(saved) if from_json(bool, content["has_inversion"]) else None
-    details = Details(report, curves("probabilities", None), means, inversion)
+    details = GroupDetails(report, curves("probabilities", None), means, inversion)
     return UnconditionalFitter(setup, settings, groups), details
 
 

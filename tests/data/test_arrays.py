@@ -6,6 +6,7 @@ import patsy
 import polars as pl
 import pytest
 import scipy.sparse
+from data.resolved import resolve
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hqte._data import design_from_arrays, from_arrays
@@ -108,7 +109,7 @@ def test_a_large_matrix_is_neither_copied_nor_locked(monkeypatch, order):
     exog = np.asarray(rng.normal(size=(5000, 800)), order=order)
     tracemalloc.start()
     design = design_from_arrays(rng.normal(size=5000), exog, np.arange(5000) % 2)
-    mean = design.resolve_profiles(None)[1][0]
+    mean = resolve(design, None)[1][0]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < exog.nbytes / 10
@@ -120,4 +121,4 @@ def test_a_large_matrix_is_neither_copied_nor_locked(monkeypatch, order):
 
 def test_a_profile_sets_columns_by_name(frame):
     design = design_from_arrays(frame.y, frame[["x", "a"]], frame.t)
-    assert_allclose(design.resolve_profiles({"a": 1})[1], [[frame.x.mean(), 1]])
+    assert_allclose(resolve(design, {"a": 1})[1], [[frame.x.mean(), 1]])

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from data.resolved import resolve
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hqte.exceptions import FormulaError, HQTEWarning
@@ -203,7 +204,5 @@ def test_the_design_and_the_frame_do_not_touch(build, mixed):
     expected = build(FORMULA, before)
     assert_same(design, expected)
     assert_array_equal(design.resolve_groups("school"), before.school)
-    assert_array_equal(
-        design.resolve_profiles({"x2": 1})[1], expected.resolve_profiles({"x2": 1})[1]
-    )
+    assert_array_equal(resolve(design, {"x2": 1})[1], resolve(expected, {"x2": 1})[1])
     assert not any(a.flags.writeable for a in (design.endog, design.exog, design.treated))

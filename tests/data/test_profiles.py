@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from data.resolved import resolve
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hqte._data import Profile
@@ -19,12 +20,12 @@ def design(build):
 
 
 def vector(design, z):
-    (row,) = design.resolve_profiles(z)[1]
+    (row,) = resolve(design, z)[1]
     return row
 
 
 def test_the_default_is_the_pooled_mean(design):
-    labels, matrix = design.resolve_profiles(None)
+    labels, matrix = resolve(design, None)
     assert labels == ("mean",)
     assert_allclose(matrix, [design.exog.mean(axis=0)], atol=1e-15)
 
@@ -43,7 +44,7 @@ def test_variables_are_set_in_every_row_and_the_rows_averaged(build, frame, valu
 
 
 def test_rows_of_the_data_give_their_design_rows(design, frame):
-    labels, matrix = design.resolve_profiles(frame.iloc[[4, 9, 4]])
+    labels, matrix = resolve(design, frame.iloc[[4, 9, 4]])
     assert labels == ("4", "9", "4 (2)")
     assert_array_equal(matrix, design.exog[[4, 9, 4]])
     assert_array_equal(vector(design, frame.iloc[9]), design.exog[9])
@@ -58,54 +59,54 @@ def test_group_means(build, frame):
         mask = mask[1:].to_numpy()
         return np.average(design.exog[mask], 0, design.weights[mask])
 
-    labels, matrix = design.resolve_profiles(Profile.mean(by="g"))
+    labels, matrix = resolve(design, Profile.mean(by="g"))
     assert labels == ("g=u", "g=v", "g=w")
     assert_allclose(matrix, [mean_of(frame.g == level) for level in "uvw"])
     assert_allclose(vector(design, Profile.mean(where=frame.x > 0)), mean_of(frame.x > 0))
 
-    labels, matrix = design.resolve_profiles(Profile.mean(by=["site", "t"], where=frame.x > 0))
+    labels, matrix = resolve(design, Profile.mean(by=["site", "t"], where=frame.x > 0))
     assert labels[1] == "site=north, t=1"
     assert_allclose(matrix[1], mean_of((frame.a == 0) & (frame.t == 1) & (frame.x > 0)))
-    assert design.resolve_profiles(Profile.mean(by=frame.x > 0))[0] == ("x=False", "x=True")
+    assert resolve(design, Profile.mean(by=frame.x > 0))[0] == ("x=False", "x=True")
 
 
 def test_design_vectors_are_used_as_they_are(build):
     design = build("y ~ x + g | t")
     z = np.array([[1, 0, 1, 0.5], [0, 0, 0, 2]])
     for given, labels in [(z, ("z0", "z1")), (z.tolist(), ("z0", "z1")), (list(z[0]), ("z",))]:
-        assert design.resolve_profiles(given)[0] == labels
-        assert_array_equal(design.resolve_profiles(given)[1], z[: len(labels)])
+        assert resolve(design, given)[0] == labels
+        assert_array_equal(resolve(design, given)[1], z[: len(labels)])
     named = pd.DataFrame(z, index=["p", "q"], columns=design.exog_names).iloc[:, ::-1]
-    assert design.resolve_profiles(named)[0] == ("p", "q")
-    assert_array_equal(design.resolve_profiles(named)[1], z)
+    assert resolve(design, named)[0] == ("p", "q")
+    assert_array_equal(resolve(design, named)[1], z)
     assert_array_equal(vector(design, Profile.vector(named.loc["q"])), z[1])
 
 
 def test_unit_vectors(build):
-    labels, matrix = build("y ~ x + g | t").resolve_profiles(Profile.coef("x", "g"))
+    labels, matrix = resolve(build("y ~ x + g | t"), Profile.coef("x", "g"))
     assert labels == ("x", "g[T.v]", "g[T.w]")
     assert_array_equal(matrix, np.eye(4)[[3, 1, 2]])
 
 
 def test_a_contrast_is_exactly_zero_where_its_sides_agree(build):
     design = build("y ~ bs(x, df=4) + x2 + g | t")
-    labels, matrix = design.resolve_profiles(Profile.at({"g": "v"}) - Profile.at({"g": "w"}))
+    labels, matrix = resolve(design, Profile.at({"g": "v"}) - Profile.at({"g": "w"}))
     assert labels == ("g=v - g=w",)
     assert_array_equal(matrix, [[0, 1, -1, 0, 0, 0, 0, 0]])
-    labels, _ = design.resolve_profiles(Profile.mean(by="a") - Profile.mean())
+    labels, _ = resolve(design, Profile.mean(by="a") - Profile.mean())
     assert labels == ("a=0 - mean", "a=1 - mean")
 
 
 def test_lists_and_dicts_label_their_profiles(design):
     z = [Profile.at({"x": 1}, name="high"), {"x": 0.25, "g": "u"}, None, Profile.mean()]
-    assert design.resolve_profiles(z)[0] == ("high", "x=0.25, g=u", "mean", "mean (2)")
+    assert resolve(design, z)[0] == ("high", "x=0.25, g=u", "mean", "mean (2)")
     z = {"low": {"x": -1}, "by": Profile.mean(by="a")}
-    assert design.resolve_profiles(z)[0] == ("low", "by: a=0", "by: a=1")
+    assert resolve(design, z)[0] == ("low", "by: a=0", "by: a=1")
 
 
 def test_a_vector_does_not_depend_on_its_company(build):
     profiles = [{"x": 0.3}, Profile.mean(), {"g": "w", "b": 1}, Profile.coef("x2")]
-    together = build(f"y ~ {COVARIATES} | t").resolve_profiles(profiles)[1]
+    together = resolve(build(f"y ~ {COVARIATES} | t"), profiles)[1]
     alone = [vector(build(f"y ~ {COVARIATES} | t"), z) for z in profiles]
     assert_array_equal(together, alone)
 
@@ -117,7 +118,7 @@ def test_a_vector_does_not_depend_on_its_company(build):
 def test_a_term_that_depends_on_other_rows_has_no_profile(build, term):
     design = build(f"y ~ {term} + g | t")
     with pytest.raises(ProfileError, match="depends on the other rows") as error:
-        design.resolve_profiles({"x": 1})
+        resolve(design, {"x": 1})
     assert term in str(error.value)
     assert vector(design, {"g": "v"})[design.exog_names.index("g[T.v]")] == 1
 
@@ -134,7 +135,7 @@ def test_the_callers_variables_never_stand_in_for_columns_or_change_later(build,
 def test_levels_are_matched_by_value(build, frame):
     design = build("y ~ g | t", frame.assign(g=pd.Categorical(frame.g, ["w", "v", "u"])))
     z = pd.DataFrame({"g": pd.Categorical(["u", "v"])})
-    assert_array_equal(design.resolve_profiles(z)[1], [[1, 0, 1], [1, 1, 0]])
+    assert_array_equal(resolve(design, z)[1], [[1, 0, 1], [1, 1, 0]])
 
 
 def test_truth_values_dates_and_integers(build, frame):
@@ -143,7 +144,7 @@ def test_truth_values_dates_and_integers(build, frame):
     z = {"flag": 1, "day": "2020-03-15", "a": 1}
     assert_array_equal(vector(design, z), [1, 1, 3, 1])
     with pytest.raises(ProfileError, match="'day' needs a value like 2020-01-01"):
-        design.resolve_profiles({"day": 3})
+        resolve(design, {"day": 3})
 
 
 @pytest.mark.parametrize(
@@ -180,13 +181,13 @@ def test_truth_values_dates_and_integers(build, frame):
 )
 def test_a_faulty_profile(design, z, message):
     with pytest.raises(ProfileError, match=message):
-        design.resolve_profiles(z)
+        resolve(design, z)
 
 
 @pytest.mark.parametrize("z", ["mean", 40, Profile.mean(where=np.arange(200))])
 def test_what_is_no_profile(design, z):
     with pytest.raises(TypeError, match="must be a"):
-        design.resolve_profiles(z)
+        resolve(design, z)
 
 
 def test_a_profile_is_immutable_and_survives_copying(design):

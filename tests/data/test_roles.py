@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from data.resolved import resolve
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hqte._data import Design, design_from_arrays
@@ -113,7 +114,7 @@ def test_roles_survive_a_state_and_a_pickle(build, data):
         for role in ROLES:
             assert_array_equal(getattr(copy.sample, role), getattr(design.sample, role))
             assert not getattr(copy.sample, role).flags.writeable
-        assert_array_equal(*(d.resolve_profiles({"g": "v"})[1] for d in (copy, design)))
+        assert_array_equal(*(resolve(d, {"g": "v"})[1] for d in (copy, design)))
     assert meta["version"] == 2  # so that a reader that knows no roles refuses it
     with pytest.raises(ValueError, match="beyond upper"):
         Design.from_state(meta, arrays | {"upper": arrays["upper"] - 1}, {})

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from data.resolved import resolve
 from numpy.testing import assert_array_equal
 
 from hqte._data import Design, Profile, design_from_arrays
@@ -47,28 +48,28 @@ def test_a_restored_design_is_the_same_to_the_bit(design, restore):
         assert not getattr(restored, name).flags.writeable
     for name in ("endog_name", "exog_names", "treatment_name", "arm_labels", "formula", "notes"):
         assert getattr(restored, name) == getattr(design, name)
-    labels, matrix = restored.resolve_profiles(PROFILES)
-    assert labels == design.resolve_profiles(PROFILES)[0]
-    assert_array_equal(matrix, design.resolve_profiles(PROFILES)[1])
+    labels, matrix = resolve(restored, PROFILES)
+    assert labels == resolve(design, PROFILES)[0]
+    assert_array_equal(matrix, resolve(design, PROFILES)[1])
 
 
 def test_a_pickle_opens_in_a_new_process(design):
     script = (
         "import pickle, sys; design, z = pickle.load(sys.stdin.buffer); "
-        "sys.stdout.buffer.write(design.resolve_profiles(z)[1].tobytes())"
+        "sys.stdout.buffer.write(b''.join(t.vector.tobytes() for t in design.resolve_targets(z)))"
     )
     sent = pickle.dumps((design, PROFILES))
     run = subprocess.run(
         [sys.executable, "-c", script], input=sent, capture_output=True, check=True
     )
-    assert run.stdout == design.resolve_profiles(PROFILES)[1].tobytes()
+    assert run.stdout == resolve(design, PROFILES)[1].tobytes()
 
 
 def test_a_design_from_arrays_is_restored(frame):
     design = design_from_arrays(frame.y, frame[["x", "a"]], frame.t)
     restored = reloaded(design)
     assert (restored.formula, restored.weights) == (None, None)
-    assert_array_equal(restored.resolve_profiles({"a": 1})[1], design.resolve_profiles({"a": 1})[1])
+    assert_array_equal(resolve(restored, {"a": 1})[1], resolve(design, {"a": 1})[1])
 
 
 def test_the_first_version_of_the_format_stays_readable():
@@ -104,7 +105,7 @@ def test_the_first_version_of_the_format_stays_readable():
     }
     design = Design.from_state(meta, arrays, {})
     assert list(design.row_labels) == [10, 11, 13]
-    assert_array_equal(design.resolve_profiles({"g": "a", "x": 25})[1], [[1, 0, 2.5, 6]])
+    assert_array_equal(resolve(design, {"g": "a", "x": 25})[1], [[1, 0, 2.5, 6]])
 
 
 DAYS = pd.date_range("2020-01-01", periods=200)
@@ -140,7 +141,7 @@ def test_levels_round_trip(build, frame, kind, dtype):
     values = pd.Series(LABELS[kind][np.arange(200) % 3], dtype=dtype)
     design = build("y ~ C(v) | t", frame.assign(v=values))
     z = {"v": values[1]}
-    assert_array_equal(reloaded(design).resolve_profiles(z)[1], design.exog[[1]])
+    assert_array_equal(resolve(reloaded(design), z)[1], design.exog[[1]])
 
 
 def test_loading_evaluates_nothing_until_a_profile_needs_it(build):
@@ -151,18 +152,18 @@ def test_loading_evaluates_nothing_until_a_profile_needs_it(build):
         return twice(values)
 
     restored = reloaded(build("y ~ f(x) + x2 | t", namespace={"f": twice}), {"f": counted})
-    restored.resolve_profiles([None, {"x2": 1}, Profile.coef("f(x)")])
+    resolve(restored, [None, {"x2": 1}, Profile.coef("f(x)")])
     assert calls == []
-    assert restored.resolve_profiles({"x": 4})[1][0, 1] == 8
+    assert resolve(restored, {"x": 4})[1][0, 1] == 8
 
 
 def test_functions_travel_in_a_pickle_if_they_can(build):
     portable = unpickled(build("y ~ f(x) | t", namespace={"f": np.square}))
-    assert portable.resolve_profiles({"x": 3})[1][0, 1] == 9
+    assert resolve(portable, {"x": 3})[1][0, 1] == 9
     design = build("y ~ f(x) | t", namespace={"f": lambda values: values})
-    assert copy.deepcopy(design).resolve_profiles({"x": 3})[1][0, 1] == 3
+    assert resolve(copy.deepcopy(design), {"x": 3})[1][0, 1] == 3
     with pytest.raises(ProfileError, match="uses your 'f'"):
-        unpickled(design).resolve_profiles({"x": 3})
+        resolve(unpickled(design), {"x": 3})
 
 
 @pytest.mark.parametrize(
@@ -171,7 +172,7 @@ def test_functions_travel_in_a_pickle_if_they_can(build):
 def test_a_function_that_is_gone_or_changed_is_caught(build, namespace, reason):
     restored = reloaded(build("y ~ f(x) | t", namespace={"f": twice}), namespace)
     with pytest.raises(ProfileError, match=f"does not rebuild.*{reason}.*eval_env"):
-        restored.resolve_profiles({"x": 1})
+        resolve(restored, {"x": 1})
 
 
 def test_other_columns_are_pickled_but_not_saved(build, frame):
@@ -220,7 +221,7 @@ def test_damaged_metadata_gives_a_value_error_or_a_working_design(design):
         try:
             restored = Design.from_state(damaged, arrays, {})
             assert len(restored.row_labels) == 199
-            assert np.isfinite(restored.resolve_profiles(PROFILES)[1]).all()
+            assert np.isfinite(resolve(restored, PROFILES)[1]).all()
         except ValueError:
             refused += 1
     assert refused > 250

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from data.resolved import resolve
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hqte._data import Design
@@ -47,7 +48,7 @@ def test_arms_and_profiles_find_float32_values(build, doses, gap):
     assert design.arm_labels == ("0.1", "0.2")
     design = build("y ~ C(dose) + I(dose > 0.1) | a", doses)
     for each in (design, reloaded(design)):
-        assert each.resolve_profiles({"dose": 0.1})[1].tolist() == [[1, 1, 0, 0, 0]]
+        assert resolve(each, {"dose": 0.1})[1].tolist() == [[1, 1, 0, 0, 0]]
 
 
 @pytest.mark.parametrize("dtype", ["int32", "int64", "Int64"])
@@ -73,7 +74,7 @@ def test_integers_do_not_overflow_and_stay_whole_where_needed(build, frame, term
 
 def test_a_profile_does_not_overflow_where_the_sample_does_not(build, frame):
     design = build("y ~ np.power(n, 4) | t", frame.assign(n=np.arange(len(frame))))
-    assert_allclose(design.resolve_profiles({"n": 10**6})[1], [[1, 1e24]])
+    assert_allclose(resolve(design, {"n": 10**6})[1], [[1, 1e24]])
 
 
 @pytest.mark.parametrize(
@@ -144,10 +145,10 @@ def test_columns_added_after_the_model_are_ignored_in_whole_rows(build, frame):
     design = build("y ~ x + g | t")
     later = frame.assign(predicted=1.0, note="seen")
     for rows in (later.head(3), later.iloc[0], pl.from_pandas(later.head(3))):
-        vectors = design.resolve_profiles(rows)[1]
+        vectors = resolve(design, rows)[1]
         assert_array_equal(vectors, design.exog[: len(vectors)])
     with pytest.raises(ProfileError, match="Did you mean 'x'"):
-        design.resolve_profiles(later[["g", "x"]].rename(columns={"x": "xx"}))
+        resolve(design, later[["g", "x"]].rename(columns={"x": "xx"}))
 
 
 @pytest.mark.parametrize(
@@ -159,7 +160,7 @@ def test_a_dateutil_time_zone_survives_saving(build, frame, zone):
     except AttributeError:
         pytest.skip("this pandas cannot read dateutil's time zones on this machine")
     design = build("y ~ when.dt.hour | t", frame.assign(when=when))
-    assert reloaded(design).resolve_profiles({"when": when[100]})[1][0, 1] == when[100].hour
+    assert resolve(reloaded(design), {"when": when[100]})[1][0, 1] == when[100].hour
 
 
 WITHOUT_PRIVATE_NAME = """

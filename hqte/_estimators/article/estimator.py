@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hqte._arrays import effective_size
+from hqte._concerns import unsupported_profile
 from hqte._data.sample import Sample
 from hqte._data.target import Target
 from hqte._estimators.article.balancing import balancing_loading
@@ -13,7 +14,6 @@ from hqte._estimators.article.density import floored_density, textbook_density
 from hqte._estimators.article.inverse_hessian import clime_loading, sandwich_loading
 from hqte._estimators.article.pilot import lasso_pilots, oracle_pilots, refitted_pilots
 from hqte._estimators.article.records import ArticleArm, Density, Loading, Pilot
-from hqte._estimators.concerns import unsupported_profile
 from hqte._estimators.records import ArmFit, Concern, Estimator, Method, Settings
 from hqte._progress import stage
 from hqte._typing import Floats

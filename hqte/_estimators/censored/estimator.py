@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hqte._arrays import effective_size
-from hqte._concerns import Concern
+from hqte._concerns import FEWEST_IN_TAIL, Concern, thin_tail
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population, Target
 from hqte._estimators.censored.identification import (
@@ -21,8 +21,6 @@ from hqte._estimators.censored.identification import (
 )
 from hqte._estimators.censored.models import CensoredModels
 from hqte._estimators.censored.refit import CensoredRefit
-from hqte._estimators.checks import FEWEST_IN_TAIL
-from hqte._estimators.concerns import thin_tail
 from hqte._estimators.learners.propensity import inverse_chances
 from hqte._estimators.rank_score.debias import Debiaser
 from hqte._estimators.rank_score.estimator import RankScore

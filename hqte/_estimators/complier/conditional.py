@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hqte._arrays import norms, ratio, sum_of_squares
-from hqte._concerns import Concern
+from hqte._concerns import Concern, unsupported_profile
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population, Target
 from hqte._estimators.complier import strength
@@ -19,7 +19,6 @@ from hqte._estimators.complier.columns import ProfileColumns, choose_columns, wh
 from hqte._estimators.complier.first_stage import FirstStage
 from hqte._estimators.complier.signed import Level, describe_levels, minimise, runs_away
 from hqte._estimators.complier.strength import VOID, Strength
-from hqte._estimators.concerns import unsupported_profile
 from hqte._estimators.learners.nuisances import Nuisances, OutcomeFit
 from hqte._estimators.outcome.selection import entry_threshold
 from hqte._estimators.rank_score.estimator import RankScore
@@ -41,7 +40,7 @@ _MISFIT = Concern(
 )
 
 
-class AllComply(RankScore):
+class AllComplyRankScore(RankScore):
     """If the treatment is the instrument, the effect among compliers is the ordinary one."""
 
     def fit(self, target: Target) -> tuple[ArmFit, ArmFit]:
@@ -278,7 +277,8 @@ def _no_root(d: int, tau: Floats) -> Concern:
         f"too few of the {ARM_NAMES[d]} arm's rows are compliers like the profile to locate the "
         f"quantile at tau = {format_levels(tau)}"
     )
-    return Concern("density", finding, f"{VOID} Use levels nearer to 0.5, or a broader profile.")
+    remedy = f"{VOID} Use levels nearer to 0.5, or a broader profile."
+    return Concern("density", finding, remedy).at(tau)
 
 
 def _refuse_tuning(settings: Settings) -> None:

@@ -6,11 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from hqte._arrays import norms, ratio
-from hqte._concerns import Concern
+from hqte._concerns import Concern, some_of, thin_tails
 from hqte._data.sample import ARM_NAMES, Sample
-from hqte._estimators.checks import FEWEST_IN_TAIL
 from hqte._estimators.complier.first_stage import FirstStage
-from hqte._estimators.concerns import some_of, thin_tail
 from hqte._typing import Floats
 
 # Staiger and Stock's (1997) rule for the first stage.
@@ -91,12 +89,8 @@ class Strength:
 
     def thin_tails(self, tau: Floats) -> list[Concern]:
         """Levels beyond which an arm's compliers are worth too few rows."""
-        return [
-            thin_tail(f"compliers' {name}", level, rows)
-            for name, count in zip(ARM_NAMES, self.compliers, strict=True)
-            for level, rows in zip(tau, count * np.minimum(tau, 1 - tau), strict=True)
-            if rows < FEWEST_IN_TAIL
-        ]
+        arms = zip(ARM_NAMES, self.compliers, strict=True)
+        return [c for name, count in arms for c in thin_tails(f"compliers' {name}", tau, count)]
 
 
 def contradictions(first_stage: FirstStage) -> list[Concern]:

@@ -25,7 +25,7 @@ _KNOTS = np.array([0.2, 0.5, 0.8])
 _GROUPS_SHOWN = 12
 
 
-class AllComply(AIPW):
+class AllComplyAIPW(AIPW):
     """If the treatment is the instrument, the effect among compliers is the ordinary one."""
 
     facts = dict(strength.FULL_COMPLIANCE)  # noqa: RUF012

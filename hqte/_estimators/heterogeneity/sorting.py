@@ -9,12 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hqte._arrays import effective_size
-from hqte._concerns import Concern
+from hqte._concerns import FEWEST_IN_TAIL, Concern, thin_tail
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population
 from hqte._estimators import prepare
-from hqte._estimators.checks import FEWEST_IN_TAIL
-from hqte._estimators.concerns import thin_tail
 from hqte._estimators.heterogeneity.prediction import Predictor
 from hqte._estimators.heterogeneity.pseudo_outcomes import RowEffects, row_effects
 from hqte._estimators.learners.cross_fitting import deal_folds

@@ -7,9 +7,9 @@ from scipy.spatial import KDTree
 from scipy.stats import rankdata, zscore
 
 from hqte._arrays import loading_variance
+from hqte._concerns import some_of
 from hqte._data.sample import ARM_NAMES
 from hqte._data.target import Population, Target
-from hqte._estimators.concerns import some_of
 from hqte._estimators.learners.nuisances import Nuisances
 from hqte._estimators.learners.terms import Column, columns_in, variables_in
 from hqte._estimators.rank_score.debias import Debiaser

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from hqte._concerns import Concern
-from hqte._estimators.checks import FEWEST_IN_TAIL
-from hqte._estimators.concerns import some_of, thin_tail, unsupported_profile
+from hqte._concerns import FEWEST_IN_TAIL, Concern, some_of, thin_tail, unsupported_profile
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.standard import Units, carried_by
 from hqte._estimators.rank_score.balance import Weights

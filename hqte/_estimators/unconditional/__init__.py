@@ -4,7 +4,7 @@ from hqte._data.sample import ROLES, Sample
 from hqte._estimators.censored.outcomes import is_censored
 from hqte._estimators.censored.unconditional import CensoredAIPW
 from hqte._estimators.complier.first_stage import everyone_complies
-from hqte._estimators.complier.unconditional import AllComply, InstrumentedAIPW
+from hqte._estimators.complier.unconditional import AllComplyAIPW, InstrumentedAIPW
 from hqte._estimators.records import Settings
 from hqte._estimators.refusals import check_sample
 from hqte._estimators.unconditional.aipw import AIPW
@@ -18,7 +18,7 @@ def prepare_scorer(sample: Sample, settings: Settings) -> Scorer:
     if not roles:
         return AIPW(sample, settings)
     if roles == ["instrument"]:
-        return (AllComply if everyone_complies(sample) else InstrumentedAIPW)(sample, settings)
+        return (AllComplyAIPW if everyone_complies(sample) else InstrumentedAIPW)(sample, settings)
     if "instrument" not in roles:
         return (CensoredAIPW if is_censored(sample) else AIPW)(sample, settings)
     raise ValueError(f"fit_unconditional() does not allow for {' together with '.join(roles)}.")

@@ -6,10 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from hqte._arrays import norms
-from hqte._concerns import Concern
+from hqte._concerns import FEWEST_IN_TAIL, Concern, thin_tail
 from hqte._data.sample import ARM_NAMES
-from hqte._estimators.checks import FEWEST_IN_TAIL
-from hqte._estimators.concerns import thin_tail
 from hqte._estimators.unconditional.distribution import USUAL_Z, Distribution
 from hqte._levels import format_levels
 from hqte._typing import Floats, Mask
