@@ -3,19 +3,17 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
-from hqte._arguments import check_choice
 from hqte._concerns import Concern
-from hqte._data import Design, Profile
 from hqte._data.sample import Sample
 from hqte._estimators.records import Settings
 from hqte._estimators.unconditional import prepare_scorer
 from hqte._estimators.unconditional.distribution import Distribution
 from hqte._estimators.unconditional.overlap import check_group
-from hqte._estimators.unconditional.protocol import N_NODES, Group, PopulationKind, Scorer
+from hqte._estimators.unconditional.protocol import N_NODES, Group, Scorer
 from hqte._estimators.unconditional.quantities import (
     Mean,
     Moments,
@@ -33,7 +31,6 @@ from hqte._progress import showing_stages, stage
 from hqte._setup import Setup
 from hqte._threads import one_blas_thread
 from hqte._typing import Floats, Mask
-from hqte.exceptions import ProfileError
 
 # Results keep a few numbers per group, level and row; this many take about 10 GB.
 MAX_KEPT_NUMBERS = 300_000_000
@@ -74,33 +71,6 @@ class _Question:
     axis: Floats
     quantities: Sequence[Sequence[Quantity]]
     concerns: Sequence[Sequence[Concern]] | None = None
-
-
-def resolve_groups(design: Design, population: Any, by: Any) -> list[Group]:
-    """The groups that ``population`` and ``by`` stand for."""
-    kind: Any = "all"
-    n, where, label = len(design.endog), None, "subgroup"
-    if isinstance(population, str) or population is None:
-        kind = label = check_choice("population", population, get_args(PopulationKind))
-    elif not (where := design.rows.take_mask(population, "population")).any():
-        raise ValueError("population selects none of the rows in the sample.")
-    if by is None:
-        return [Group(label, np.ones(n, bool) if where is None else where, kind)]
-    if any(isinstance(x, str) and x == design.endog_name for x in _listed(by)):
-        raise ValueError(
-            f"by={design.endog_name!r} is the outcome, which the treatment moves. "
-            "Form groups from what was settled before the treatment."
-        )
-    try:
-        targets = design.resolve_targets(Profile.mean(by=by, where=where))
-    except ProfileError as error:
-        raise ValueError(str(error).removeprefix("Profile.mean: ")) from None
-    members = (np.isin(np.arange(n), np.arange(n)[each.populations[0].index]) for each in targets)
-    return [Group(each.label, rows, kind) for each, rows in zip(targets, members, strict=True)]
-
-
-def _listed(by: Any) -> Sequence[Any]:
-    return by if isinstance(by, list | tuple) else [by]
 
 
 class UnconditionalFitter:

@@ -10,8 +10,8 @@ from hqte._arguments import SeedLike, check_integer, suggests_keywords
 from hqte._data import Design, capture_namespace, design_from_arrays, design_from_formula
 from hqte._estimators.records import GammaRule, Method, PenaltyRule, Solver
 from hqte._fit import Fitter
-from hqte._fit_unconditional import UnconditionalFitter, resolve_groups
-from hqte._options import read_default_settings, read_settings, read_setup
+from hqte._fit_unconditional import UnconditionalFitter
+from hqte._options import read_default_settings, read_groups, read_settings, read_setup
 from hqte._progress import Progress
 from hqte._report.warnings import warn
 from hqte._results.base import Results
@@ -378,7 +378,7 @@ class HQTE:
         settings = read_default_settings(tau, learner, rng, **workers)
         options: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds, **workers}
         setup = read_setup(design, seed=settings.seed, **options)
-        fitter = UnconditionalFitter(setup, settings, resolve_groups(design, population, by))
+        fitter = UnconditionalFitter(setup, settings, read_groups(design, population, by))
         return QTEResults(fitter, *fitter.fit())._warned()
 
     @suggests_keywords

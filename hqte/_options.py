@@ -1,11 +1,13 @@
-"""Reading the options of ``fit``: their types, ranges and spellings."""
+"""Reading the options of the fits: their types, ranges and spellings."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar, get_args
 
+import numpy as np
+
 from hqte._arguments import SeedLike, check_choice, check_integer, check_number, resolve_seed
-from hqte._data import Design
+from hqte._data import Design, Profile
 from hqte._estimators.learners.cross_fitting import boosting
 from hqte._estimators.records import (
     GammaRule,
@@ -16,10 +18,12 @@ from hqte._estimators.records import (
     Solver,
     Tuning,
 )
+from hqte._estimators.unconditional.protocol import Group, PopulationKind
 from hqte._levels import read_levels
 from hqte._parallel import check_n_jobs
 from hqte._progress import Progress, check_progress
 from hqte._setup import CovarianceOptions, CovType, Description, Setup
+from hqte.exceptions import ProfileError
 
 Value = TypeVar("Value")
 
@@ -130,6 +134,30 @@ def read_setup(
         check_n_jobs(n_jobs),
         check_progress(progress),
     )
+
+
+def read_groups(design: Design, population: Any, by: Any) -> list[Group]:
+    """The groups that ``population`` and ``by`` stand for."""
+    kind: Any = "all"
+    n, where, label = len(design.endog), None, "subgroup"
+    if isinstance(population, str) or population is None:
+        kind = label = check_choice("population", population, get_args(PopulationKind))
+    elif not (where := design.rows.take_mask(population, "population")).any():
+        raise ValueError("population selects none of the rows in the sample.")
+    if by is None:
+        return [Group(label, np.ones(n, bool) if where is None else where, kind)]
+    listed = by if isinstance(by, list | tuple) else [by]
+    if any(isinstance(x, str) and x == design.endog_name for x in listed):
+        raise ValueError(
+            f"by={design.endog_name!r} is the outcome, which the treatment moves. "
+            "Form groups from what was settled before the treatment."
+        )
+    try:
+        targets = design.resolve_targets(Profile.mean(by=by, where=where))
+    except ProfileError as error:
+        raise ValueError(str(error).removeprefix("Profile.mean: ")) from None
+    members = (np.isin(np.arange(n), np.arange(n)[each.populations[0].index]) for each in targets)
+    return [Group(each.label, rows, kind) for each, rows in zip(targets, members, strict=True)]
 
 
 def _read_learner(learner: Any, method: str) -> tuple[str, dict[str, Any]]:

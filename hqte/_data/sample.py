@@ -65,6 +65,17 @@ class Sample:
         relative = self.given_weights[rows] / self.given_weights[rows].max()  # cannot overflow
         return relative / relative.mean()
 
+    @property
+    def roles(self) -> list[str]:
+        """Those of the `ROLES` that are in use."""
+        return [role for role in ROLES if getattr(self, role) is not None]
+
+    def totals(self, values: Floats) -> Floats:
+        """(k, n) values, summed within the units that are independent: clusters, or else rows."""
+        if self.clusters is None:
+            return values
+        return np.array([np.bincount(self.clusters, row) for row in values], dtype=float)
+
     def rows_of(self, arm: int) -> Indices:
         """The positions of one arm's rows."""
         return np.flatnonzero(self.treated == bool(arm))
@@ -82,7 +93,6 @@ class Sample:
             own = self.given_weights[rows]
             weights = own if weights is None else own * weights
         clusters = self.clusters
-        roles = {role: getattr(self, role) for role in ROLES}
         return replace(
             self,
             endog=self.endog[rows],
@@ -93,7 +103,7 @@ class Sample:
             clusters=None
             if clusters is None
             else np.unique(clusters[rows], return_inverse=True)[1],
-            **{role: values[rows] for role, values in roles.items() if values is not None},
+            **{role: getattr(self, role)[rows] for role in self.roles},
         )
 
     @property

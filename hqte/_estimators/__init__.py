@@ -3,17 +3,24 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from hqte._data.sample import ROLES, Sample
+from hqte._data.sample import Sample
 from hqte._data.target import Target
 from hqte._estimators import article
 from hqte._estimators.censored.estimator import CensoredRankScore
-from hqte._estimators.censored.outcomes import is_censored
 from hqte._estimators.checks import ArmChecks
 from hqte._estimators.complier.conditional import AllComplyRankScore, Compliers
-from hqte._estimators.complier.first_stage import everyone_complies
 from hqte._estimators.rank_score.estimator import RankScore
 from hqte._estimators.records import ArmFit, Estimator, Settings
 from hqte._estimators.refusals import check_sample
+from hqte._estimators.strategy import Strategy, strategy_for
+
+_Factory = Callable[[Sample, Settings], Estimator]
+_DEFAULTS: dict[Strategy, _Factory] = {
+    "unconfounded": RankScore,
+    "censored": CensoredRankScore,
+    "compliers": Compliers,
+    "all comply": AllComplyRankScore,
+}
 
 
 def prepare(sample: Sample, settings: Settings) -> "Checked":
@@ -25,20 +32,15 @@ def prepare(sample: Sample, settings: Settings) -> "Checked":
     return Checked(method, (ArmChecks(sample, settings, 0), ArmChecks(sample, settings, 1)))
 
 
-def _method_for(sample: Sample, settings: Settings) -> Callable[[Sample, Settings], Estimator]:
-    roles = [role for role in ROLES if getattr(sample, role) is not None]
-    if not roles:
-        return RankScore if settings.method == "rank-score" else article.prepare
-    if settings.method != "rank-score":
+def _method_for(sample: Sample, settings: Settings) -> _Factory:
+    if settings.method == "rank-score":
+        return _DEFAULTS[strategy_for(sample, "fit()")]
+    if sample.roles:
         raise ValueError(
-            f"method={settings.method!r} does not allow for {' or '.join(roles)}. "
+            f"method={settings.method!r} does not allow for {' or '.join(sample.roles)}. "
             "Use the default, 'rank-score'."
         )
-    if roles == ["instrument"]:
-        return AllComplyRankScore if everyone_complies(sample) else Compliers
-    if "instrument" not in roles:
-        return CensoredRankScore if is_censored(sample) else RankScore
-    raise ValueError(f"fit() does not allow for {' together with '.join(roles)}.")
+    return article.prepare
 
 
 class Checked:

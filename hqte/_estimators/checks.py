@@ -33,6 +33,8 @@ _FAR_BELOW_ZERO = 0.1
 _WEIGHTS_TO_BLAME = 0.1
 # A profile with less than this share in a level does not depend on it.
 _LEVEL_SHARE = 0.01
+# Overlap is poor if this share of a profile's rows has less than this chance of one arm.
+UNMATCHED, _LEAST_CHANCE = 0.05, 0.02
 # Neighbouring estimates cross by chance on a fine grid, but not by this many standard errors.
 _ALARMING_DROP = 3.0
 
@@ -208,6 +210,11 @@ class ArmChecks:
             "transform the outcome, as with a logarithm."
         )
         return [Concern("balance", finding, remedy).at(self._tau[outside])]
+
+
+def least_chance(share: float) -> float:
+    """That chance for an arm with this share of the rows. In an uneven trial it is smaller."""
+    return _LEAST_CHANCE * min(2 * share, 1)
 
 
 def drops(fit: ArmFit) -> Floats:

@@ -4,20 +4,25 @@ from hqte._data.sample import ARM_NAMES, Sample
 from hqte._estimators.records import Settings
 from hqte.exceptions import EstimationError
 
-# A quantile and its density need a few rows each.
-_FEWEST_ROWS = 8
+# A quantile and its density need a few rows each. A resample has fewer distinct rows.
+FEWEST_ROWS, _FEWEST_DRAWN = 8, 2
 # The article's methods work in the outcome's own units, and square them and their inverses.
 _WIDEST_SCALE = 1e100
+
+
+def fewest_rows(sample: Sample) -> int:
+    """Those that a group needs in each arm, or with each value of an instrument."""
+    return FEWEST_ROWS if sample.drawn_from is None else _FEWEST_DRAWN
 
 
 def check_sample(sample: Sample, settings: Settings) -> None:
     """Refuse an arm that is too small, or whose outcome is constant or out of scale."""
     for d, name in enumerate(ARM_NAMES):
         y = sample.endog[sample.treated == d]
-        if len(y) < _FEWEST_ROWS:
+        if len(y) < FEWEST_ROWS:
             raise EstimationError(
                 f"The {name} arm has {len(y)} rows; a quantile and its standard error need at "
-                f"least {_FEWEST_ROWS}. Check the treatment's coding and the dropped rows."
+                f"least {FEWEST_ROWS}. Check the treatment's coding and the dropped rows."
             )
         if y.min() == y.max():
             raise EstimationError(

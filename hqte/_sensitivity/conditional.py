@@ -233,7 +233,7 @@ def _propensity_error(method: RankScore, arms: Sequence[ArmDetails]) -> Floats:
     error = (sample.treated - chances[1]) * np.where(sample.treated, chances[1], chances[0])
     for d, arm in enumerate(arms):
         error[sample.rows_of(d)] *= arm.balancing_weights[len(arm.balancing_weights) // 2]
-    return error if sample.clusters is None else np.bincount(sample.clusters, error).astype(float)
+    return sample.totals(error[None])[0]
 
 
 def _outside(levels: Floats, grid: Floats) -> Mask:

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks.instrument_designs import Design
@@ -193,3 +194,15 @@ def test_what_is_not_supported_is_refused_by_name():
             getattr(censored, name)()
         with pytest.raises(ValueError, match=r"sensitivity.*instrument"):
             fit(data, name).sensitivity()
+
+
+def test_the_pilot_is_projected_on_the_formula_in_the_weighted_population():
+    """There x is symmetric, so x**2 has no slope. Among the sampled rows its slope is 0.77."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 12_000)
+    x = x[rng.random(len(x)) < np.where(x > -1, 1, 0.1)]
+    z, drive, noise = rng.random(len(x)) < 0.5, *rng.normal(size=(2, len(x)))
+    data = pd.DataFrame({"x": x, "z": z, "d": drive + 3 * z > 1.5, "y": x**2 + noise / 2})
+    model = HQTE.from_formula("y ~ x | d", data, instrument="z", weights=np.where(x > -1, 1, 10))
+    pilot = model.fit(0.5).pilot_params
+    np.testing.assert_allclose(pilot, [[4 / 3] * 2, [0] * 2], atol=0.12)

@@ -45,7 +45,7 @@ def choose_columns(outcome: OutcomeFit, first_stage: FirstStage, target: Target)
     weights = first_stage.sample.weights * first_stage.variance
     by_round = []
     for rounds_left in range(_ROUNDS, -1, -1):
-        white = whitening(values, weights)
+        white = orthonormal_mix(values, weights)
         shares = (white @ mix @ z) @ (white @ values) * weights
         by_round.append(shares)
         gap = z - everyone.columns.cross(shares[data.order] / everyone.root)
@@ -59,8 +59,11 @@ def choose_columns(outcome: OutcomeFit, first_stage: FirstStage, target: Target)
     return ProfileColumns(mix, values, gap, float(_TOO_FAR * error), unmet, by_round[0])
 
 
-def whitening(values: Floats, weights: Floats) -> Floats:
-    """The combinations of ``values`` that are orthonormal under ``weights``."""
+def orthonormal_mix(values: Floats, weights: Floats) -> Floats:
+    """The combinations of ``values`` that are orthonormal under ``weights``.
+
+    The search's `whitening` is quicker, but its Gram matrix would lose the cube of a year.
+    """
     vectors, lengths, _ = np.linalg.svd(values * np.sqrt(weights), full_matrices=False)
     kept = lengths**2 > _COLLINEAR * lengths[0] ** 2
     return vectors.T[kept] / lengths[kept, None]

@@ -15,12 +15,13 @@ from hqte._concerns import Concern, unsupported_profile
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population, Target
 from hqte._estimators.complier import strength
-from hqte._estimators.complier.columns import ProfileColumns, choose_columns, whitening
+from hqte._estimators.complier.columns import ProfileColumns, choose_columns, orthonormal_mix
 from hqte._estimators.complier.first_stage import FirstStage
 from hqte._estimators.complier.signed import Level, describe_levels, minimise, runs_away
 from hqte._estimators.complier.strength import VOID, Strength
 from hqte._estimators.learners.nuisances import Nuisances, OutcomeFit
 from hqte._estimators.outcome.selection import entry_threshold
+from hqte._estimators.projection import in_formula
 from hqte._estimators.rank_score.estimator import RankScore
 from hqte._estimators.records import ArmFit, Settings
 from hqte._levels import format_levels
@@ -145,7 +146,7 @@ class _Arm:
         share = np.sign(self.total) * (first_stage.take_up[1] - first_stage.take_up[0])
         mass = weights * np.maximum(share, _LEAST_SHARE * (np.abs(share).mean() or 1.0))
         regressors = columns.values * (units.y_scale / scale)
-        white = whitening(regressors, mass / mass.sum())
+        white = orthonormal_mix(regressors, mass / mass.sum())
         self.mix, self.regressors = white @ columns.mix, white @ regressors[:, self.rows]
         self.constant = white @ regressors @ mass / mass.sum()  # the nearest to it in their span
 
@@ -247,24 +248,12 @@ class _Arm:
             within_arm=False,
             density=np.array([[level.density] for level in levels]) / stretch,
             balancing_weights=weights,
-            pilot=self._in_formula(coef, own_fit),
+            pilot=in_formula(outcome, self.d, np.flatnonzero(coef.any(axis=0)), coef, own_fit),
             diagnostics={name: np.full(len(tau), v, float) for name, v in diagnostics.items()},
             concerns=(_no_root(self.d, tau[lost]),) if lost.any() else (),
             added_terms=outcome.added_terms,
             bias=lost * _reach(self.first_stage.sample, self.d) if lost.any() else None,
         )
-
-    def _in_formula(self, coef: Floats, own_fit: Floats) -> Floats:
-        """The fit in the formula's columns; if it has others, its least-squares projection."""
-        outcome = self.outcome
-        if not outcome.added_terms:
-            return outcome.data.units.coefficients(coef)
-        used = np.flatnonzero(coef[:, : outcome.n_own].any(axis=0))
-        columns = self.first_stage.sample.exog.rows(self.rows).take(used)
-        projected = np.zeros((len(coef), outcome.n_own))
-        quantiles = outcome.transform.inverse(own_fit)
-        projected[:, used] = np.linalg.lstsq(columns.T, quantiles.T, rcond=None)[0].T
-        return projected
 
 
 def _reach(sample: Sample, d: int) -> float:

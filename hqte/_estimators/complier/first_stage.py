@@ -13,14 +13,13 @@ from hqte._data.target import Population
 from hqte._estimators.learners.nuisances import Nuisances
 from hqte._estimators.learners.propensity import Logit, Propensity, fit_propensity
 from hqte._estimators.learners.terms import Column, Term, evaluate
+from hqte._estimators.refusals import FEWEST_ROWS, fewest_rows
 from hqte._progress import stage
 from hqte._typing import Floats, Indices, Mask
 from hqte.exceptions import EstimationError
 
 # No row counts for more than 100 others; rows that would are warned of as poor overlap.
 LEAST_CHANCE = 0.01
-# Each value of the instrument needs as many rows as an arm does. A resample has fewer.
-_FEWEST_ROWS, _FEWEST_DRAWN = 8, 2
 # The instrument's logit takes the outcome's columns too, up to one for this many rows of its
 # rarer value: the usual rule of events per variable.
 _ROWS_PER_COLUMN = 10
@@ -158,11 +157,11 @@ def everyone_complies(sample: Sample) -> bool:
 def check_instrument(sample: Sample, rows: Mask | slice = slice(None), where: str = "") -> Mask:
     """The instrument, unless one of its values is too rare among some rows."""
     assert sample.instrument is not None
-    fewest = _FEWEST_ROWS if sample.drawn_from is None else _FEWEST_DRAWN
+    fewest = fewest_rows(sample)
     for value in (0, 1):
         if (count := np.count_nonzero(sample.instrument[rows] == bool(value))) < fewest:
             raise EstimationError(
                 f"The instrument is {value} in only {count} rows{where}, and each of its values "
-                f"needs at least {_FEWEST_ROWS}. Check its coding, or merge small groups."
+                f"needs at least {FEWEST_ROWS}. Check its coding, or merge small groups."
             )
     return sample.instrument

@@ -7,7 +7,8 @@ from scipy.special import ndtri
 
 from hqte._arrays import norms, ratio
 from hqte._concerns import Concern, some_of, thin_tails
-from hqte._data.sample import ARM_NAMES, Sample
+from hqte._data.sample import ARM_NAMES
+from hqte._estimators.checks import UNMATCHED, least_chance
 from hqte._estimators.complier.first_stage import FirstStage
 from hqte._typing import Floats
 
@@ -20,8 +21,6 @@ FEWEST_COMPLIERS = 10.0
 _BINS = 10
 # and rejects a valid instrument at most this often.
 _FALSE_ALARMS = 0.01
-# Overlap is poor if this share of the rows has less than this chance of one value.
-_UNMATCHED, _LEAST_CHANCE = 0.05, 0.02
 
 FULL_COMPLIANCE = (("Compliers' Share", "1.000 (0.000)"), ("First-Stage F", "inf"))
 VOID = "The intervals are made too wide to exclude anything."
@@ -40,9 +39,8 @@ class Strength:
     def among(cls, first_stage: FirstStage, shares: Floats) -> "Strength":
         """``shares`` are the rows' weights in the population, and add up to one."""
         share = float(shares @ first_stage.compliance)
-        error = norms(_totals(first_stage.sample, shares[None] * (first_stage.compliance - share)))[
-            0
-        ]
+        errors = shares[None] * (first_stage.compliance - share)
+        (error,) = norms(first_stage.sample.totals(errors))
         noise = np.array([norms(shares[None] * first_stage.kappa(d))[0] for d in (0, 1)])
         control, treated = ratio(np.full(2, share), noise) ** 2
         return cls(share, float(error), (float(control), float(treated)))
@@ -106,7 +104,7 @@ def contradictions(first_stage: FirstStage) -> list[Concern]:
         edges = np.r_[-np.inf, np.quantile(y, np.arange(1, _BINS + 1) / _BINS)]
         below = (sample.endog <= edges[:, None]) * (sample.treated == bool(d)) * (2.0 * d - 1)
         mass = below @ (sample.weights * (first_stage.instrument - first_stage.chance))
-        errors = _totals(sample, first_stage.net_of_chance(below))
+        errors = sample.totals(first_stage.net_of_chance(below))
         cov = errors @ errors.T
         variance = cov[first, first] + cov[last, last] - 2 * cov[first, last]
         t = ratio(sign * (mass[last] - mass[first]), np.sqrt(np.maximum(variance, 0)))
@@ -127,10 +125,9 @@ def contradictions(first_stage: FirstStage) -> list[Concern]:
 
 def overlap_concerns(first_stage: FirstStage, chance: Floats, shares: Floats) -> list[Concern]:
     """Rows whose covariates all but decide the instrument."""
-    usual = np.mean(first_stage.instrument)
-    rare = np.minimum(chance / min(2 * usual, 1), (1 - chance) / min(2 - 2 * usual, 1))
-    share = abs(shares @ (rare < _LEAST_CHANCE))
-    if share <= _UNMATCHED:
+    usual = float(np.mean(first_stage.instrument))
+    share = abs(shares @ ((chance < least_chance(usual)) | (1 - chance < least_chance(1 - usual))))
+    if share <= UNMATCHED:
         return []
     columns = first_stage.instrument_model.leading_columns(first_stage.nuisances.data)
     finding = (
@@ -141,10 +138,3 @@ def overlap_concerns(first_stage: FirstStage, chance: Floats, shares: Floats) ->
         "The interval may miss. Ask only for rows in which the instrument can take both values."
     )
     return [Concern("balance", finding, remedy)]
-
-
-def _totals(sample: Sample, errors: Floats) -> Floats:
-    """(k, n) errors, summed within the units that are independent."""
-    if sample.clusters is None:
-        return errors
-    return np.array([np.bincount(sample.clusters, row) for row in errors])
