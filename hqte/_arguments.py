@@ -90,13 +90,15 @@ def suggests_keywords(function: Callable[P, R]) -> Callable[P, R]:
     """Answer a misspelt keyword with the nearest valid one, as Python does only from 3.13."""
     known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
 
+    # A method may be inherited from a private class, whose name would tell the user nothing.
+    called = function.__qualname__ if function.__name__ == "__init__" else function.__name__
+
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
         for keyword in kwargs:
             if keyword not in known:
                 raise TypeError(
-                    f"{function.__qualname__}() has no argument {keyword!r}. "
-                    + list_choices(keyword, known)
+                    f"{called}() has no argument {keyword!r}. " + list_choices(keyword, known)
                 )
         return function(*args, **kwargs)
 

@@ -50,6 +50,10 @@ class Description:
             return names
         return [f"{name} ({label})" for name, label in zip(names, self.arm_labels, strict=True)]
 
+    def treatment_of(self, arms: Sequence[int] = (0, 1)) -> str:
+        """The treatment's name, with the arm that is shown or the direction of the effect."""
+        return f"{self.treatment_name} ({' vs '.join(self.arm_labels[d] for d in reversed(arms))})"
+
     @classmethod
     def of(cls, design: Design) -> "Description":
         n_treated = int(design.treated.sum())

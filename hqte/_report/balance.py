@@ -2,27 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hqte._data import Design
 from hqte._data.sample import ARM_NAMES, Sample
-from hqte._report.canvas import ARM_COLOURS, ARM_MARKERS, GREY, LITERAL, Canvas
-from hqte._report.escaping import one_line
 from hqte._typing import Floats, Mask
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-# As many names as can be read in one panel, and as long.
-MAX_COLUMNS_SHOWN = 20
-MAX_NAME_LENGTH = 44
-# In inches: a balance panel without its rows and names, and what each of those adds.
-BALANCE_FRAME, ROW_HEIGHT, LETTER_WIDTH = (4.0, 1.5), 0.22, 0.065
-ARM_OFFSET = 0.17  # in rows, so that the two arms' markers do not cover each other
 
 
 @dataclass(frozen=True)
@@ -84,58 +70,3 @@ def _people(sample: Sample, z: Floats, varies: Mask, otherwise: float) -> float:
     return next(
         (z[j] / value for j, value in zip(constants, values, strict=True) if value), otherwise
     )
-
-
-def plot_balance(
-    balances: Sequence[Gaps],
-    *,
-    columns: Sequence[str],
-    titles: Sequence[str],
-    arm_names: Sequence[str],
-    ax: Any,
-) -> "Figure":
-    """The worst balanced columns of each profile, before and after weighting."""
-    shown = [_worst_columns(balance) for balance in balances]
-    names = [[shorten(columns[j]) for j in own] for own in shown]
-    width = BALANCE_FRAME[0] + LETTER_WIDTH * max(len(name) for own in names for name in own)
-    height = BALANCE_FRAME[1] + ROW_HEIGHT * len(shown[0])
-    canvas = Canvas(len(titles), ax, panel_size=(width, height))
-    for panel, balance, own, own_names in zip(canvas.panels, balances, shown, names, strict=True):
-        handles = _draw_balance(panel, balance.before[:, own], balance.after[:, own])
-        panel.set_yticks(range(len(own)), own_names, fontsize="small", **LITERAL)
-    some = f"The {len(shown[0])} worst of {len(columns)} columns"
-    ylabel = some if len(shown[0]) < len(columns) else ""
-    canvas.label(titles, "Profile minus arm, in standard deviations", ylabel)
-    labels = [f"{name}, {stage}" for name in arm_names for stage in ("before", "after weighting")]
-    canvas.legend(handles, labels, columns=2)
-    return canvas.figure
-
-
-def _worst_columns(balance: Gaps) -> list[int]:
-    """Half are the worst after weighting, which matter most; the rest, the worst before."""
-    before, after = np.abs(balance.before).max(axis=0), np.abs(balance.after).max(axis=0)
-    ranked = [*np.argsort(-after)[: MAX_COLUMNS_SHOWN // 2], *np.argsort(-before)]
-    return sorted(list(dict.fromkeys(ranked))[:MAX_COLUMNS_SHOWN], key=lambda j: before[j])
-
-
-def _draw_balance(panel: "Axes", before: Floats, after: Floats) -> list[Any]:
-    panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
-    handles: list[Any] = []
-    for d, offset in enumerate((ARM_OFFSET, -ARM_OFFSET)):
-        rows = np.arange(before.shape[1]) + offset
-        style: dict[str, Any] = {
-            "color": ARM_COLOURS[d],
-            "marker": ARM_MARKERS[d],
-            "markersize": 4.5,
-        }
-        panel.hlines(rows, before[d], after[d], color=ARM_COLOURS[d], linewidth=0.6, alpha=0.5)
-        handles += panel.plot(before[d], rows, linestyle="", markerfacecolor="white", **style)
-        handles += panel.plot(after[d], rows, linestyle="", **style)
-    panel.set_ylim(-0.7, before.shape[1] - 0.3)
-    return handles
-
-
-def shorten(name: str) -> str:
-    """Both ends of a long name, since an interaction's terms differ at either."""
-    name, half = one_line(name), MAX_NAME_LENGTH // 2
-    return name if len(name) <= MAX_NAME_LENGTH else f"{name[:half]}\u2026{name[-half + 1 :]}"

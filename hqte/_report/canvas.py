@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hqte._report.escaping import one_line
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -26,6 +28,9 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 # In inches: one panel suits a journal's column, and three span its page.
 SINGLE_PANEL, GRID_PANEL = (4.8, 3.5), (3.1, 2.9)
+# A panel without its rows and their names, and what each letter of the longest name adds.
+BARE_PANEL, LETTER_WIDTH = (4.0, 1.5), 0.065
+MAX_NAME_LENGTH = 44
 MAX_PANELS_ACROSS = 3
 MAX_PANELS = 24  # eight rows of them, which is already more than a page
 
@@ -71,6 +76,17 @@ def styles(count: int) -> list[tuple[Any, str, str]]:
     """A colour, a kind of line and a marker for each of several curves in one panel."""
     cycles = map(itertools.cycle, (CURVE_COLOURS, CURVE_LINES, CURVE_MARKERS))
     return list(itertools.islice(zip(*cycles, strict=False), count))
+
+
+def shorten(name: str) -> str:
+    """Both ends of a long name, since an interaction's terms differ at either."""
+    name, half = one_line(name), MAX_NAME_LENGTH // 2
+    return name if len(name) <= MAX_NAME_LENGTH else f"{name[:half]}\u2026{name[-half + 1 :]}"
+
+
+def size_for_rows(names: Sequence[str], height: float) -> tuple[float, float]:
+    """The size of a panel with these names down its side, and rows of this total height."""
+    return BARE_PANEL[0] + LETTER_WIDTH * max(map(len, names)), BARE_PANEL[1] + height
 
 
 def keep_literal(texts: Sequence["Text"]) -> None:

@@ -5,6 +5,7 @@ import re
 
 NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?")
 MARKED_NUMBER = re.compile(NUMBER.pattern + "[*\N{DAGGER}]*")
+INTERVAL = re.compile(rf"\[({NUMBER.pattern}|-inf), ({NUMBER.pattern}|inf)\]")
 
 # A spreadsheet evaluates a cell that begins with one of these.
 FORMULA_STARTS = ("=", "+", "-", "@")
@@ -41,6 +42,8 @@ def to_html(text: str) -> str:
 def to_latex(text: str) -> str:
     if text.startswith("-") and MARKED_NUMBER.fullmatch(text):
         return "$-$" + to_latex(text[1:])
+    if INTERVAL.fullmatch(text):
+        return re.sub("(?<!e)-", "$-$", text.translate(LATEX_ESCAPES))
     return re.sub("-(?=-)", "-{}", text.translate(LATEX_ESCAPES))  # no dash ligatures
 
 

@@ -30,6 +30,17 @@ def journal_tables(
     return tables
 
 
+def reading_note(estimates: Estimates, alpha: float) -> str:
+    """What the brackets and the stars mean."""
+    errors = "Standard errors are in brackets."
+    if np.any(np.isnan(estimates.std_error) & ~np.isnan(estimates.value)):
+        errors = "Standard errors are in round brackets, or else intervals in square ones."
+    confidence = f"{100 * (1 - alpha):.10g}%"
+    return (
+        f"{errors} A star marks an estimate whose {confidence} pointwise interval leaves out zero."
+    )
+
+
 def _column(values: Floats, std_errors: Floats, intervals: Floats, warned: Mask) -> list[str]:
     style, texts = _style(values, std_errors), []
     for value, error, (low, high), mark in zip(values, std_errors, intervals, warned, strict=True):

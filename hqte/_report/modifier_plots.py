@@ -7,8 +7,7 @@ import numpy as np
 
 from hqte._data.profiles.along import Axis
 from hqte._levels import format_level
-from hqte._report.balance import BALANCE_FRAME, LETTER_WIDTH, shorten
-from hqte._report.canvas import GREY, LITERAL, Canvas, styles
+from hqte._report.canvas import GREY, LITERAL, Canvas, shorten, size_for_rows, styles
 from hqte._report.curve_plots import MAX_OVERLAID, CurveSet, draw_panels
 from hqte._typing import Floats, Mask
 
@@ -80,9 +79,8 @@ def plot_forest(
 ) -> "Figure":
     """Slopes (m, T) with their limits, from the top down. Rows that are ``found`` are in bold."""
     names = list(map(shorten, names))
-    width = BALANCE_FRAME[0] + LETTER_WIDTH * max(map(len, names))
-    height = BALANCE_FRAME[1] + len(names) * (ROW_HEIGHT + LEVEL_HEIGHT * len(tau))
-    canvas, rows, handles = Canvas(1, ax, panel_size=(width, height)), np.arange(len(names)), []
+    size = size_for_rows(names, len(names) * (ROW_HEIGHT + LEVEL_HEIGHT * len(tau)))
+    canvas, rows, handles = Canvas(1, ax, panel_size=size), np.arange(len(names)), []
     (panel,) = canvas.panels
     panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
     for t, (colour, _, marker) in enumerate(styles(len(tau))):

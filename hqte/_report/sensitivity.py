@@ -94,7 +94,7 @@ def plot_bounds(
     canvas.label(titles, LEVEL_LABEL, ylabel)
     labels = [f"Bounds at odds {factor:g}" for factor in odds[1:]]
     labels = ["Estimate", *labels, f"{100 * (1 - alpha):.10g}% limits at odds {odds[-1]:g}"]
-    columns = min(len(labels), 3 if len(titles) < MAX_PANELS_ACROSS else 5)
+    columns = min(len(labels), (2, 3, 5)[min(len(titles), MAX_PANELS_ACROSS) - 1])
     canvas.legend([line[0], *areas[::-1], edges[0]], labels, columns=columns)
     return canvas.figure
 

@@ -12,8 +12,9 @@ from hqte._inference.estimates import Estimates, student_factor
 from hqte._inference.integrals import integrate, integration_rule
 from hqte._levels import format_level
 from hqte._report.tables import Table
+from hqte._report.warnings import marked
 from hqte._setup import CovarianceOptions
-from hqte._typing import Floats
+from hqte._typing import Floats, Mask
 
 # Fixed decimals show at least two digits of a standard error above the first bound, and fit
 # their column below the second. Other rows get significant digits.
@@ -35,6 +36,7 @@ def facts_table(title: str, left: dict[str, str], right: dict[str, str]) -> Tabl
 def curve_tables(
     estimates: Estimates,
     names: Sequence[str],
+    warned: Mask,
     statistics: Floats,
     tests: Mapping[str, UniformTest],
     alpha: float,
@@ -50,8 +52,9 @@ def curve_tables(
         outcomes = [(null, test.statistic[k], test.pvalue[k]) for null, test in tests.items()]
         n_tested = int((~np.isnan(estimates.value[k])).sum())
         where = f"all {n_levels}" if n_tested == n_levels else f"the {n_tested} identified"
+        stubs = [*names[own], *marked(["average"], warned[k].any())]
         tables += [
-            coefficient_table([*names[own], "average"], rows, alpha, ruled_last_row=True),
+            coefficient_table(stubs, rows, alpha, ruled_last_row=True),
             uniform_test_table(f"H0, at {where} levels", outcomes),
         ]
     return tables
@@ -90,6 +93,12 @@ def _of_arms(values: Sequence[str | None]) -> str:
     if len(given) == 2:
         return f"{given[1]} treated, {given[0]} control"
     return given[0] if given else "none"
+
+
+def learner_facts(learner: str) -> tuple[dict[str, str], list[str]]:
+    """The header's row, and a note if the learner's description is too long for it."""
+    name, is_own, _ = learner.partition(":")
+    return {"Learner": name}, [f"The learner is {learner}."] if is_own else []
 
 
 def has_curve_tables(estimates: Estimates) -> bool:

@@ -3,6 +3,7 @@
 import csv
 import io
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -145,6 +146,21 @@ class EscapedSummary(Summary):
 
     def _notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
+
+
+class PrintsSummary(ABC):
+    """Small results, which show their summary at a prompt and in a notebook."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
 
 
 def render_text(tables: Sequence[Table], title: str) -> str:

@@ -3,10 +3,11 @@
 import inspect
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hqte._concerns import Concern
 from hqte._data import Note
@@ -92,6 +93,13 @@ def flags(effects: Effects) -> np.ndarray:
             for j in np.flatnonzero(_levels_of(concern, tau)):
                 by_level[j][text] = None
     return np.array([list(map(" ".join, by_level)) for by_level in found], dtype=object)
+
+
+def marked(names: Iterable[str], warned: ArrayLike) -> list[str]:
+    """The names of a table's rows, with the mark on those that have a warning."""
+    return [
+        f"{name} {MARK}" if own else name for name, own in zip(names, np.ravel(warned), strict=True)
+    ]
 
 
 def _levels_of(concern: Concern, tau: Floats) -> Mask:

@@ -13,8 +13,9 @@ from hqte._inference.effects import EFFECT
 from hqte._inference.estimates import Estimates, Part
 from hqte._report import curve_plots, journal, warnings
 from hqte._report.canvas import Canvas
-from hqte._report.tables import EscapedSummary
-from hqte._results.base import BANDS, Results
+from hqte._report.tables import EscapedSummary, PrintsSummary
+from hqte._results.base import Results
+from hqte._results.reporting import BANDS
 from hqte._typing import Floats
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ def compare(results: Mapping[Any, Results]) -> "Comparison":
     return Comparison(labelled)
 
 
-class Comparison:
+class Comparison(PrintsSummary):
     """Several results, as returned by :func:`compare`.
 
     Parameters
@@ -85,12 +86,6 @@ class Comparison:
     def __init__(self, results: dict[str, Results]) -> None:
         self._results = results
         self._tau = np.unique(np.concatenate([each.tau for each in results.values()]))
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     @property
     def labels(self) -> list[str]:
@@ -160,10 +155,8 @@ class Comparison:
         limits = self._aligned([each._intervals(alpha) for each in every])
         warned = self._aligned([each._has_warning for each in every]) == 1
         notes = [
-            "Standard errors are in round brackets; where there is none, the interval is in square "
-            f"ones. A star marks an estimate whose {100 * (1 - alpha):.10g}% pointwise interval "
-            "leaves out zero." + f" {warnings.MARK_NOTE}" * bool(warned.any()),
-            *(_describe(name, each) for name, each in self._results.items()),
+            journal.reading_note(shown, alpha) + f" {warnings.MARK_NOTE}" * bool(warned.any()),
+            *_describe(self._results),
         ]
         tables = journal.journal_tables(shown, self.labels, limits, warned, self._axis_label)
         return EscapedSummary(tables, notes)
@@ -222,12 +215,15 @@ class Comparison:
         return np.concatenate(blocks)
 
 
-def _describe(name: str, results: Results) -> str:
-    """What a column estimates and how, with its warnings."""
+def _describe(results: Mapping[str, Results]) -> list[str]:
+    """What each column estimates and how, with its warnings. What all share is said once."""
+    said = {name: _statements(each) for name, each in results.items()}
+    shared = [text for text in next(iter(said.values())) if all(text in s for s in said.values())]
+    own = [(name, [text for text in each if text not in shared]) for name, each in said.items()]
+    return [f"{name}: {' '.join(texts)}" for name, texts in [("In all", shared), *own] if texts]
+
+
+def _statements(results: Results) -> list[str]:
     left, right = results._facts()
-    facts = "; ".join(f"{fact}: {value}" for fact, value in (left | right).items())
-    concerns = warnings.merge_concerns(
-        results._effects.concerns, results._NOUN, results._captions()
-    )
-    title = results._title().rstrip(":") + results._among
-    return " ".join([f"{name}: {title}. {facts}.", *(note.text for note in concerns)])
+    facts = [f"{name}: {value}." for name, value in (left | right).items()]
+    return [f"{results._estimand}.", *facts, *results._sampling_notes(), *results._warning_notes()]

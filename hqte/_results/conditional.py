@@ -1,6 +1,5 @@
 """The results of a fit at profiles."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -8,19 +7,20 @@ import pandas as pd
 
 from hqte._along import fit_along
 from hqte._arguments import suggests_keywords
-from hqte._data.messages import enumeration
 from hqte._data.profiles.along import Axis
 from hqte._data.sample import ARM_NAMES
+from hqte._estimators.records import Settings
 from hqte._fit import DIAGNOSTIC_TYPES, ArmDetails, Fitter, ProfileDetails
 from hqte._inference.effects import EFFECT, Effects
 from hqte._modifiers import predict
-from hqte._report import balance, diagnostic_plots, frames, summary
+from hqte._report import diagnostic_plots, frames, summary
 from hqte._report.diagnostic_plots import LossPath
 from hqte._report.warnings import name_cells
-from hqte._results.base import Labels, Results
+from hqte._results.adjusted import AdjustedResults
 from hqte._results.modifiers import ModifierResults
-from hqte._results.sensitivity import DEFAULT_ODDS, SensitivityResults
+from hqte._results.reporting import Labels
 from hqte._sensitivity.conditional import bound_profiles
+from hqte._sensitivity.model import Bounds
 from hqte._storage import conditional as storage
 from hqte._storage.checked import Arrays
 from hqte._storage.format_2 import Saved
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class HQTEResults(Results):
+class HQTEResults(AdjustedResults):
     """Estimates at K profiles and T levels, as returned by :meth:`HQTE.fit`.
 
     Results never change: every attribute hands out a fresh object. Estimates are indexed by
@@ -73,12 +73,6 @@ class HQTEResults(Results):
         """The profiles' design vectors, (K, p)."""
         index = pd.Index(list(self._estimates.cells), name=self._NOUN)
         return pd.DataFrame(self._details.z.copy(), index, list(self._setup.description.exog_names))
-
-    @property
-    def added_terms(self) -> list[str]:
-        """The names of the terms that ``learner="auto"`` added to the design's columns."""
-        arms = [arm for own in self._shown for arm in own]
-        return list(dict.fromkeys(term for arm in arms for term in arm.added_terms))
 
     @property
     def converged(self) -> bool:
@@ -265,34 +259,6 @@ class HQTEResults(Results):
         return pd.DataFrame(values, rows, frames.level_index(self._estimates), copy=False)
 
     @suggests_keywords
-    def sensitivity(self, odds: Any = DEFAULT_ODDS, *, alpha: float = 0.05) -> SensitivityResults:
-        """Bound the estimates in case a hidden confounder moves the odds of treatment.
-
-        Parameters
-        ----------
-        odds : float or sequence of float, default (1.25, 1.5, 2)
-            Factors of at least 1. Each bounds the ratio of the odds of treatment given the
-            covariates and the confounder to the odds given the covariates alone (Tan, 2006).
-        alpha : float, default 0.05
-            Each confidence limit may be wrong with half this chance.
-
-        Returns
-        -------
-        SensitivityResults
-            The bounds, their intervals and the breakdown factors.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
-        >>> results.sensitivity(1.5).bounds.columns.tolist()
-        ['lower', 'upper', 'ci_lower', 'ci_upper']
-        """
-        find = partial(bound_profiles, self._fitter, self._details, self._curve)
-        return SensitivityResults(self, self._fitter.settings, find, odds, alpha)
-
-    @suggests_keywords
     def cov_function(self, profile: str | None = None, other: str | None = None) -> pd.DataFrame:
         """Compute the covariance function H of Giessing and Wang (2023).
 
@@ -322,77 +288,6 @@ class HQTEResults(Results):
         matrix = self.nobs * self._estimates.cov([self._position(profile)], others)
         levels = frames.level_index(self._estimates)
         return pd.DataFrame(matrix, levels, levels.copy())
-
-    @suggests_keywords
-    def balance_table(self, profile: str | None = None) -> pd.DataFrame:
-        """Tabulate how far each arm lies from the profile, before and after weighting.
-
-        Parameters
-        ----------
-        profile : str, optional
-            The label of the profile; required if there are several.
-
-        Returns
-        -------
-        DataFrame
-            A row for each column of the design that varies. ``target`` is the profile's value.
-            Each arm has a ``mean`` and a ``gap``, ``before`` and ``after`` weighting. A gap is
-            the target less the mean, in pooled standard deviations, at the level where it is
-            widest.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit(0.5, {"x3": 1})
-        >>> gaps = results.balance_table().loc["x3"]
-        >>> bool(gaps["treated gap before"] > 0.5 > 0.01 > abs(gaps["treated gap after"]))
-        True
-        """
-        k, design = self._position(profile), self._setup.design_for("balance_table()")
-        weights = [arm.balancing_weights for arm in self._details.arms[k]]
-        return balance.balance_table(design, weights, self._details.z[k])
-
-    @suggests_keywords
-    def plot_balance(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
-        """Plot how far each arm lies from the profile, before and after weighting.
-
-        Up to 20 of the worst balanced columns are shown, in pooled standard deviations, each at
-        the level where its gap is widest.
-
-        Parameters
-        ----------
-        profile, ax : optional
-            As in `plot`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure, which is not shown.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
-        >>> results.at({"x3": 1}).plot_balance().axes[0].get_yticklabels()[-1].get_text()
-        'x3'
-        """
-        cells, design = self._positions(profile), self._setup.design_for("plot_balance()")
-        scale, model = balance.pooled_scale(design), self._setup.description
-        if not scale.any():
-            raise ValueError("No column of the design varies, so there is no balance to plot.")
-        weights = {k: [arm.balancing_weights for arm in self._details.arms[k]] for k in cells}
-        return balance.plot_balance(
-            [
-                balance.measure_gaps(design.sample, weights[k], self._details.z[k], scale)
-                for k in cells
-            ],
-            columns=[model.exog_names[j] for j in scale.nonzero()[0]],
-            titles=self._panel_titles(cells),
-            arm_names=model.arm_names,
-            ax=ax,
-        )
 
     @suggests_keywords
     def plot_cov(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
@@ -525,18 +420,24 @@ class HQTEResults(Results):
     def _method_facts(self) -> dict[str, str]:
         return {"Method": self.method}
 
-    def _facts(self) -> tuple[dict[str, str], dict[str, str]]:
-        left, right = super()._facts()
-        left["Learner"] = self._fitter.settings.learner
-        right["No. Added Terms"] = str(len(self.added_terms))
-        for name, value in self._estimator_facts()[0].items():
-            min(right, left, key=len)[name] = value
-        return left, right
+    @property
+    def _settings(self) -> Settings:
+        return self._fitter.settings
+
+    def _added_terms(self) -> list[str]:
+        return [term for own in self._shown for arm in own for term in arm.added_terms]
+
+    def _further_facts(self) -> dict[str, str]:
+        return self._estimator_facts()[0]
+
+    def _weighting(self, k: int) -> tuple[list[Floats], Floats]:
+        return [arm.balancing_weights for arm in self._details.arms[k]], self._details.z[k]
+
+    def _bounds(self) -> Bounds:
+        return bound_profiles(self._fitter, self._details, self._curve)
 
     def _notes(self) -> list[str]:
-        notes = super()._notes() + self._estimator_facts()[1]
-        if self.added_terms:
-            notes.append(f"The learner added {enumeration(self.added_terms)}.")
+        notes = super()._notes() + self._estimator_facts()[1] + self._learner_notes()
         for d in self._arms:
             drops = np.array([own[d].diagnostics["crossing"] for own in self._details.arms])
             crossed = [self._captions()[k] for k in np.flatnonzero((drops > 0).any(axis=1))]

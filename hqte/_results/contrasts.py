@@ -11,18 +11,26 @@ from hqte._arguments import check_alpha
 from hqte._data.messages import listing
 from hqte._report.summary import coefficient_table, row_names
 from hqte._report.tables import Table
-from hqte._typing import Floats
+from hqte._report.warnings import MARK, marked
+from hqte._typing import Floats, Mask
 
 
 class NormalContrasts(ContrastResults):
     """Named estimates with normal tests. Every attribute is a vector, also for one row."""
 
     def __init__(
-        self, effect: Floats, sd: Floats, statistic: Floats, names: Sequence[str], title: str
+        self,
+        effect: Floats,
+        sd: Floats,
+        statistic: Floats,
+        names: Sequence[str],
+        title: str,
+        warned: Mask | None = None,
     ) -> None:
         super().__init__(effect=effect, sd=sd, statistic=statistic, distribution="norm")
         self.pvalue: Floats = np.atleast_1d(self.pvalue)
         self.c_names, self._title = list(names), title
+        self._warned = np.zeros(len(names), bool) if warned is None else warned
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         return super().conf_int(check_alpha(alpha))
@@ -33,7 +41,9 @@ class NormalContrasts(ContrastResults):
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Table:
         frame = self.summary_frame(xname, alpha)
         title = self._title if title is None else title
-        return coefficient_table(list(frame.index), frame.to_numpy(), alpha, title=title)
+        title += f" ({MARK}: see the fit's warnings)" * bool(self._warned.any())
+        names = marked(frame.index, self._warned)
+        return coefficient_table(names, frame.to_numpy(), alpha, title=title)
 
 
 def chi_squared_result(statistic: float, df: int) -> ContrastResults:

@@ -14,15 +14,17 @@ from hqte._inference.estimates import Estimates
 from hqte._report import curve_plots, frames
 from hqte._report.canvas import Canvas
 from hqte._report.summary import coefficient_table
-from hqte._report.tables import EscapedSummary
-from hqte._results.base import BANDS
+from hqte._report.tables import EscapedSummary, PrintsSummary
+from hqte._results.reporting import BANDS
 from hqte._typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+MAX_TICKS = 5
 
-class DistributionResults:
+
+class DistributionResults(PrintsSummary):
     """The effect on P(Y <= y), or one arm's distribution, from :meth:`QTEResults.distribution`.
 
     Estimates are indexed by ``(group, y)``. A treatment that raises the outcome has negative
@@ -30,7 +32,7 @@ class DistributionResults:
 
     Parameters
     ----------
-    estimates, title, outcome, is_effect, seed, notes : object
+    estimates, title, outcome, is_effect, seed, notes, panels : object
         Private.
 
     Examples
@@ -42,7 +44,7 @@ class DistributionResults:
     [('all', 0.0), ('all', 1.0)]
     """
 
-    __slots__ = ("_estimates", "_is_effect", "_notes", "_outcome", "_seed", "_title")
+    __slots__ = ("_estimates", "_is_effect", "_notes", "_outcome", "_panels", "_seed", "_title")
 
     def __init__(
         self,
@@ -52,15 +54,11 @@ class DistributionResults:
         is_effect: bool,
         seed: int,
         notes: Sequence[str],
+        panels: Sequence[str],
     ) -> None:
         self._estimates, self._title, self._outcome = estimates, title, outcome
         self._is_effect, self._seed, self._notes = is_effect, seed, tuple(notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        self._panels = tuple(panels)
 
     @property
     def y(self) -> Floats:
@@ -220,11 +218,13 @@ class DistributionResults:
         kinds = BANDS[check_choice("band", band, BANDS)]
         limits = {kind: find[kind](alpha).to_numpy().reshape(*value.shape, 2) for kind in kinds}
         canvas, panels = Canvas(len(value), ax, share_y=True), [[k] for k in range(len(value))]
-        canvas.label(self._estimates.cells, f"Value of {self._outcome}", self._title)
+        canvas.label(self._panels, f"Value of {self._outcome}", self._title)
         curves = curve_plots.CurveSet(value, limits)
         curve_plots.draw_panels(
             canvas, self.y, curves, panels, ["Estimate"], alpha, self._is_effect
         )
+        for panel in canvas.panels:  # an outcome's values can be long
+            panel.locator_params(axis="x", nbins=MAX_TICKS)
         return canvas.figure
 
     def _index(self) -> pd.MultiIndex:

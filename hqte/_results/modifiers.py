@@ -129,11 +129,12 @@ class ModifierResults:
         """
         labels, frame, top = self._labels, self.summary_frame(), check_integer("top", top, 1)
         n_found = int((frame["adjusted pvalue"] <= check_alpha(alpha)).sum())
+        learner, described = summary.learner_facts(labels.learner)
         left = {
             "Dep. Variable": labels.model.endog_name,
-            "Treatment": labels.model.treatment_name,
+            "Treatment": labels.model.treatment_of(),
             "Kind": labels.kind,
-            "Learner": labels.learner,
+            **learner,
         }
         right = {
             "No. Observations": str(sum(labels.model.arm_sizes)),
@@ -155,6 +156,7 @@ class ModifierResults:
                 else []
             ),
             *(note.text for note in (*labels.model.notes, *labels.warnings)),
+            *described,
         ]
         header = summary.facts_table("Modifiers of the Quantile Treatment Effect", left, right)
         return EscapedSummary(

@@ -10,25 +10,20 @@ from statsmodels.iolib.summary import Summary
 
 from hqte._arguments import check_alpha, check_number, suggests_keywords
 from hqte._data.profiles.setting import columns_of
-from hqte._data.sample import ROLES
-from hqte._estimators.censored.outcomes import is_censored
 from hqte._estimators.records import Settings
 from hqte._report import sensitivity as report
 from hqte._report.summary import facts_table
-from hqte._report.tables import EscapedSummary
-from hqte._report.warnings import merge_concerns, warn
+from hqte._report.tables import EscapedSummary, PrintsSummary
+from hqte._report.warnings import warn
+from hqte._results.reporting import Labels, ReportingResults
 from hqte._sensitivity.benchmark import SHARES, odds_factors
-from hqte._sensitivity.model import Bounds, breakdown
+from hqte._sensitivity.model import Bounds, breakdown, check_supported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from hqte._results.base import Labels, Results
 
-DEFAULT_ODDS = (1.25, 1.5, 2)
-
-
-class SensitivityResults:
+class SensitivityResults(PrintsSummary):
     """Bounds under a hidden confounder, as returned by :meth:`HQTEResults.sensitivity`.
 
     Parameters
@@ -47,7 +42,7 @@ class SensitivityResults:
 
     def __init__(
         self,
-        results: "Results",
+        results: ReportingResults,
         settings: Settings,
         find_bounds: Callable[[], Bounds],
         odds: Any,
@@ -55,20 +50,14 @@ class SensitivityResults:
     ) -> None:
         self._results, self._settings = results, settings
         self._odds, self._alpha = _read_odds(odds), check_alpha(alpha)
-        _check_supported(results, settings)
+        check_supported(results._setup.design_for("sensitivity()").sample, settings)
         self._bounds = bounds = find_bounds()
         self._limits = {
             factor: bounds.limits(factor, alpha) for factor in sorted({1.0, *self._odds})
         }
         own = bounds.concerns(max(self._odds))
-        warn(merge_concerns(own, results._NOUN, results._captions()))
+        warn(results._merged(own))
         self._concerns = [(*a, *b) for a, b in zip(results._effects.concerns, own, strict=True)]
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     @property
     def bounds(self) -> pd.DataFrame:
@@ -155,11 +144,11 @@ class SensitivityResults:
         )
         if np.isinf(limits).any():
             notes.append("An infinite limit lies further out in a tail than the data reach.")
-        notes += [note.text for note in merge_concerns(self._concerns, noun, cells)]
+        notes += [*results._sampling_notes(), *results._warning_notes(self._concerns)]
         return EscapedSummary(tables, notes)
 
     @suggests_keywords
-    def plot(self, profile: "Labels" = None, *, ax: Any = None) -> "Figure":
+    def plot(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
         """Plot the bounds around the estimate, and the confidence limits of the widest.
 
         Parameters
@@ -180,7 +169,7 @@ class SensitivityResults:
         >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
         >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional([0.25, 0.75])
         >>> results.sensitivity().plot().axes[0].get_title()
-        'all'
+        'Whole population'
         """
         results, odds, limits = self._results, *self._by_factor()
         cells = results._positions(profile)
@@ -215,21 +204,3 @@ def _read_odds(odds: Any) -> list[float]:
             "both double and halve the odds of treatment."
         )
     return factors
-
-
-def _check_supported(results: "Results", settings: Settings) -> None:
-    sample = results._setup.design_for("sensitivity()").sample
-    if sample.instrument is not None:
-        raise ValueError(
-            "sensitivity() does not allow for an instrument: effects among compliers already "
-            "allow for hidden confounders of the treatment. Fit without instrument= to bound "
-            "the ordinary effect."
-        )
-    if is_censored(sample):
-        roles = [role for role in ROLES if getattr(sample, role) is not None]
-        raise ValueError(f"sensitivity() does not allow for censoring ({', '.join(roles)}).")
-    if settings.method != "rank-score":
-        raise ValueError(
-            f"sensitivity() does not allow for method={settings.method!r}. "
-            "Use the default, 'rank-score'."
-        )

@@ -1,20 +1,19 @@
 """The results of groups that are sorted by their predicted effect."""
 
-from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
-from hqte._arrays import NO_INDICES
 from hqte._data.profiles.along import Axis
 from hqte._data.sample import ARM_NAMES
 from hqte._inference import bands
 from hqte._inference.effects import EFFECT, Effects
+from hqte._report.summary import learner_facts
 from hqte._results.base import Results
 from hqte._setup import Setup
 from hqte._sorted import Sorting
-from hqte._storage.checked import Arrays, floats, from_json
+from hqte._storage import sorted as storage
+from hqte._storage.checked import Arrays
 from hqte._storage.format_2 import Saved
 
 
@@ -86,7 +85,7 @@ class SortedResults(Results):
         return f"Sorted Groups' Quantiles of the {ARM_NAMES[self._curve].title()} Arm:"
 
     def _method_facts(self) -> dict[str, str]:
-        return {"Learner": self._sorting.learner}
+        return learner_facts(self._sorting.learner)[0]
 
     def _notes(self) -> list[str]:
         sorting = self._sorting
@@ -94,31 +93,12 @@ class SortedResults(Results):
             *super()._notes(),
             f"Each of {sorting.n_folds} folds is sorted by a fit to the earlier ones, so the "
             f"groups hold the {sum(sorting.sizes):,} rows outside the first.",
+            *learner_facts(sorting.learner)[1],
         ]
 
     def _own_state(self, remove_data: bool) -> tuple[dict[str, Any], Arrays]:
-        sorting = replace(self._sorting, groups=NO_INDICES) if remove_data else self._sorting
-        content = {name: getattr(sorting, name) for name in _JSON_TYPES}
-        return content, {"means": sorting.means, "groups": sorting.groups.astype(np.int64)}
+        return storage.write(self._sorting, remove_data)
 
     @classmethod
     def _restore(cls, saved: Saved) -> Self:
-        own = {name: from_json(kind, saved.content[name]) for name, kind in _JSON_TYPES.items()}
-        n_groups = len(saved.effects.concerns) - 1
-        means = floats(saved.arrays, "means", len(own["variables"]), n_groups)
-        groups = saved.arrays["groups"].astype(np.intp, casting="safe")
-        if (design := saved.setup.design) is not None and (
-            groups.shape != design.endog.shape or groups.min() < 0 or groups.max() > n_groups
-        ):
-            raise ValueError("its groups are not those of its rows")
-        return cls(
-            saved.setup, saved.effects, Sorting(**own, means=means, groups=groups), saved.curve
-        )
-
-
-_JSON_TYPES = {
-    "learner": str,
-    "n_folds": int,
-    "sizes": tuple[int, ...],
-    "variables": tuple[str, ...],
-}
+        return cls(saved.setup, saved.effects, storage.read(saved), saved.curve)

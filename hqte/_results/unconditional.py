@@ -1,29 +1,29 @@
 """The results of a fit of unconditional effects."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from hqte._arguments import check_number, suggests_keywords
+from hqte._concerns import Concern
 from hqte._data import Note
-from hqte._data.messages import enumeration
 from hqte._data.sample import ARM_NAMES
+from hqte._estimators.records import Settings
 from hqte._fit_unconditional import Curves, GroupDetails, UnconditionalFitter
 from hqte._inference import bands, pointwise
 from hqte._inference.effects import EFFECT, Effects
 from hqte._inference.estimates import Estimates
 from hqte._inference.inversion import InvertedCurve
 from hqte._levels import MAX_LEVELS, format_levels
-from hqte._report import balance, overlap
-from hqte._report.warnings import merge_concerns, name_cells, warn
-from hqte._results.base import Labels, Results
+from hqte._report import overlap
+from hqte._report.warnings import name_cells, warn
+from hqte._results.adjusted import AdjustedResults
 from hqte._results.contrasts import NormalContrasts
 from hqte._results.distribution import DistributionResults
-from hqte._results.sensitivity import DEFAULT_ODDS, SensitivityResults
+from hqte._results.reporting import Labels
+from hqte._sensitivity.model import Bounds
 from hqte._sensitivity.unconditional import GroupBounds
 from hqte._storage import unconditional as storage
 from hqte._storage.checked import Arrays
@@ -34,8 +34,16 @@ from hqte.exceptions import HQTEWarning
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# What plots and journal tables call a population that is not split into groups.
+POPULATIONS = {
+    "all": "Whole population",
+    "treated": "Among the treated",
+    "controls": "Among the controls",
+    "overlap": "Overlap population",
+}
 
-class QTEResults(Results):
+
+class QTEResults(AdjustedResults):
     """Estimates in K groups at T levels, as returned by :meth:`HQTE.fit_unconditional`.
 
     Results never change. Estimates are indexed by ``(group, tau)``, even if there is only one
@@ -73,11 +81,6 @@ class QTEResults(Results):
         super().__init__(fitter.setup, effects, curve)
         self._fitter, self._details = fitter, details
 
-    @property
-    def added_terms(self) -> list[str]:
-        """The names of the terms that the learner added to the design's columns."""
-        return list(self._details.report.added_terms)
-
     @suggests_keywords
     def average_effect(self, horizon: float | None = None) -> ContrastResults:
         """Estimate the effect on the mean; after `arm`, that arm's mean.
@@ -105,7 +108,7 @@ class QTEResults(Results):
         if horizon is not None:
             self._setup.design_for("average_effect(horizon)")
             curves, failures = self._fitter.means(check_number("horizon", horizon))
-            warn(merge_concerns(failures, self._NOUN, self._captions()))
+            warn(self._merged(failures))
             outcome = f"min({outcome}, {horizon:g})"
         elif curves is None:
             raise ValueError(
@@ -116,7 +119,8 @@ class QTEResults(Results):
         value, std_error = estimates.value[:, 0], estimates.std_error[:, 0]
         statistic = pointwise.standardize(value, std_error)
         title = self._about(f"the mean of {outcome}")
-        return NormalContrasts(value, std_error, statistic, estimates.cells, title)
+        warned = np.array([bool(own) for own in self._general_concerns])
+        return NormalContrasts(value, std_error, statistic, estimates.cells, title, warned)
 
     @suggests_keywords
     def distribution(self, y: ArrayLike | None = None) -> DistributionResults:
@@ -146,73 +150,21 @@ class QTEResults(Results):
         if y is not None:
             self._setup.design_for("distribution(y)")
             curves, failures = self._fitter.probabilities(_read_values(y))
-            warn(merge_concerns(failures, self._NOUN, self._captions()))
+            warn(self._merged(failures))
         estimates, title = self._shown(curves), self._about(f"P({outcome} <= value)")
-        # Concerns about densities are those of single quantile levels.
-        concerns = [[c for c in own if c.kind != "density"] for own in self._effects.concerns]
-        found = merge_concerns(concerns, self._NOUN, self._captions())
-        notes = [*self._sampling_notes(), *(note.text for note in found)]
+        notes = [*self._sampling_notes(), *self._warning_notes(self._general_concerns)]
         if np.isnan(estimates.value).any():
             notes.append("Estimates are NaN at values that censoring hides.")
         is_effect, seed = self._curve == EFFECT, self._setup.seed
-        return DistributionResults(estimates, title, outcome, is_effect, seed, notes)
-
-    @suggests_keywords
-    def balance_table(self, profile: str | None = None) -> pd.DataFrame:
-        """Tabulate how far each arm lies from the population, before and after weighting.
-
-        Parameters
-        ----------
-        profile : str, optional
-            The label of the group; required if there are several.
-
-        Returns
-        -------
-        DataFrame
-            As from `HQTEResults.balance_table`. Before weighting, an arm has all its rows, also
-            those of other groups.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
-        >>> bool(results.balance_table()["treated gap after"].abs().max() < 0.05)
-        True
-        """
-        k, design = self._position(profile), self._setup.design_for("balance_table()")
-        arms, sample = self._fitter.arms[k], design.sample
-        weights = [arm.loading[sample.rows_of(d)] for d, arm in enumerate(arms)]
-        target = sample.exog.cross(arms[1].scores.shares * sample.weights / arms[1].size)
-        return balance.balance_table(design, [w[None] / w.sum() for w in weights], target)
-
-    @suggests_keywords
-    def sensitivity(self, odds: Any = DEFAULT_ODDS, *, alpha: float = 0.05) -> SensitivityResults:
-        """Bound the estimates in case a hidden confounder moves the odds of treatment.
-
-        Parameters
-        ----------
-        odds : float or sequence of float, default (1.25, 1.5, 2)
-            Factors of at least 1. Each bounds the ratio of the odds of treatment given the
-            covariates and the confounder to the odds given the covariates alone (Tan, 2006).
-        alpha : float, default 0.05
-            Each confidence limit may be wrong with half this chance.
-
-        Returns
-        -------
-        SensitivityResults
-            The bounds, their intervals and the breakdown factors.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional([0.25, 0.5, 0.75])
-        >>> results.sensitivity(1.5).bounds.columns.tolist()
-        ['lower', 'upper', 'ci_lower', 'ci_upper']
-        """
-        find = partial(GroupBounds, self._fitter, self._curve, self._estimates.std_error)
-        return SensitivityResults(self, self._fitter.settings, find, odds, alpha)
+        return DistributionResults(
+            estimates,
+            title,
+            outcome,
+            is_effect,
+            seed,
+            notes,
+            self._panel_titles(self._positions(None)),
+        )
 
     @suggests_keywords
     def plot_overlap(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
@@ -250,6 +202,11 @@ class QTEResults(Results):
             xlabel=f"Fitted chance of {instrument or design.treatment_name}",
             ax=ax,
         )
+
+    @property
+    def _general_concerns(self) -> list[list[Concern]]:
+        """Those that bear on means and probabilities too, which need no density."""
+        return [[c for c in own if c.kind != "density"] for own in self._effects.concerns]
 
     def _shown(self, curves: Curves) -> Estimates:
         """The curve that is shown, of a ratio whose normal limits fail if it is weak."""
@@ -292,15 +249,29 @@ class QTEResults(Results):
     def _method_facts(self) -> dict[str, str]:
         return {"Method": self._details.report.method}
 
-    def _facts(self) -> tuple[dict[str, str], dict[str, str]]:
-        left, right = super()._facts()
-        left["Learner"] = self._fitter.settings.learner.partition(":")[0]
-        right["No. Added Terms"] = str(len(self.added_terms))
+    @property
+    def _settings(self) -> Settings:
+        return self._fitter.settings
+
+    def _added_terms(self) -> list[str]:
+        return list(self._details.report.added_terms)
+
+    def _further_facts(self) -> dict[str, str]:
         kind = self._fitter.groups[0].kind
-        population = () if self._estimates.cells == (kind,) else (("Population", kind),)
-        for name, value in (*population, *self._details.report.facts):
-            min(right, left, key=len)[name] = value
-        return left, right
+        population = {} if self._estimates.cells == (kind,) else {"Population": kind}
+        return population | dict(self._details.report.facts)
+
+    def _weighting(self, k: int) -> tuple[list[Floats], Floats]:
+        arms, sample = self._fitter.arms[k], self._setup.sample
+        weights = [arm.loading[sample.rows_of(d)] for d, arm in enumerate(arms)]
+        target = sample.exog.cross(arms[1].scores.shares * sample.weights / arms[1].size)
+        return [w[None] / w.sum() for w in weights], target
+
+    def _bounds(self) -> Bounds:
+        return GroupBounds(self._fitter, self._curve, self._estimates.std_error)
+
+    def _panel_titles(self, cells: list[int]) -> list[str]:
+        return [POPULATIONS.get(label, label) for label in super()._panel_titles(cells)]
 
     def _notes(self) -> list[str]:
         notes = [*super()._notes(), *self._details.report.notes]
@@ -317,11 +288,7 @@ class QTEResults(Results):
                 f"({name_cells(groups, self._NOUN)}), so there is no standard error. Intervals, "
                 "bands and uniform tests there invert bands for the arms' distribution functions."
             )
-        if ":" in self._fitter.settings.learner:
-            notes.append(f"The learner is {self._fitter.settings.learner}.")
-        if self.added_terms:
-            notes.append(f"The learner added {enumeration(self.added_terms)}.")
-        return notes
+        return notes + self._learner_notes()
 
     def _own_state(self, remove_data: bool) -> tuple[dict[str, Any], Arrays]:
         return storage.write(self._fitter, self._details, remove_data)

@@ -6,10 +6,10 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from hqte._report.summary import uniform_test_table
-from hqte._report.tables import EscapedSummary
+from hqte._report.tables import EscapedSummary, PrintsSummary
 
 
-class UniformTestResults:
+class UniformTestResults(PrintsSummary):
     """The outcome of :meth:`HQTEResults.uniform_test`; it is not built directly.
 
     Parameters
@@ -41,12 +41,6 @@ class UniformTestResults:
         self, null: str, reps: int, rows: Iterable[tuple[str, float, float]], noun: str = "profile"
     ) -> None:
         self._null, self._reps, self._rows, self._noun = null, reps, tuple(rows), noun
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     @property
     def null(self) -> str:

@@ -6,6 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from hqte._concerns import Concern
+from hqte._data.sample import Sample
+from hqte._estimators.censored.outcomes import is_censored
+from hqte._estimators.records import Settings
 from hqte._typing import Floats
 
 # The search for a breakdown factor ends here, far beyond what observed covariates tend to reach.
@@ -22,6 +25,23 @@ class Bounds(Protocol):
 
     def concerns(self, odds: float) -> list[list[Concern]]:
         """By cell, reasons to distrust those, besides the fit's own."""
+
+
+def check_supported(sample: Sample, settings: Settings) -> None:
+    """Refuse the fits for which the model has no bounds here."""
+    if sample.instrument is not None:
+        raise ValueError(
+            "sensitivity() does not allow for an instrument: effects among compliers already "
+            "allow for hidden confounders of the treatment. Fit without instrument= to bound "
+            "the ordinary effect."
+        )
+    if is_censored(sample):
+        raise ValueError(f"sensitivity() does not allow for censoring ({', '.join(sample.roles)}).")
+    if settings.method != "rank-score":
+        raise ValueError(
+            f"sensitivity() does not allow for method={settings.method!r}. "
+            "Use the default, 'rank-score'."
+        )
 
 
 def observed_level(tau: Floats, chance: Floats, odds: float, side: int) -> Floats:

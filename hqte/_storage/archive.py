@@ -153,7 +153,7 @@ def _read_array(raw: bytes) -> np.ndarray:
 
 def _foreign(fname: PathLike) -> ValueError:
     return ValueError(
-        f"{fname} is not a file that HQTEResults.save wrote, or its start is damaged. "
+        f"{fname} is not a file that hqte saved, or its start is damaged. "
         "If it is a pickle from a source that you trust, open it with pickle.load."
     )
 

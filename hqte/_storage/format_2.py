@@ -81,15 +81,26 @@ def load(
     restore: Callable[[Saved], Restored],
 ) -> Restored:
     """Read results of one kind; ``namespace`` lends the formula any functions that it needs."""
+
+    def read(content: Any, arrays: Arrays) -> Restored:
+        curve = CURVE_NAMES.index(check_choice("curve", content["curve"], CURVE_NAMES))
+        setup, effects = _read_setup(content, arrays, namespace), _read_effects(content, arrays)
+        return restore(Saved(kind, setup, effects, curve, content, arrays))
+
+    return open_as(fname, kind, read)
+
+
+def open_as(
+    fname: archive.PathLike, kind: str, read: Callable[[Any, Arrays], Restored]
+) -> Restored:
+    """What ``read`` makes of a file of this kind, in any format. Its errors mean damage."""
     version, content, arrays = archive.read(fname)
     try:
         if version == 1:
             content, arrays = format_1.upgrade(content, arrays)
         found = from_json(str, content["kind"])
         if found == kind:
-            curve = CURVE_NAMES.index(check_choice("curve", content["curve"], CURVE_NAMES))
-            setup, effects = _read_setup(content, arrays, namespace), _read_effects(content, arrays)
-            return restore(Saved(kind, setup, effects, curve, content, arrays))
+            return read(content, arrays)
     except MALFORMED as error:
         raise archive.damaged(fname, error) from error
     raise ValueError(

@@ -1,14 +1,14 @@
 """A screen of modifiers as a record without rows, and its file."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from hqte._data import Note
 from hqte._estimators.heterogeneity.screen import Screen
 from hqte._inference.multiplicity import Tests
 from hqte._setup import CovarianceOptions, Description
 from hqte._storage import archive, format_2
-from hqte._storage.checked import floats, from_json, to_json
+from hqte._storage.checked import Arrays, floats, from_json, to_json
 
 KIND = "modifiers"
 Kind = Literal["marginal", "partial"]
@@ -37,24 +37,14 @@ def save(fname: archive.PathLike, labels: Labels, screen: Screen) -> None:
 
 
 def load(fname: archive.PathLike) -> tuple[Labels, Screen]:
-    version, content, arrays = archive.read(fname)
-    try:
-        found = "conditional" if version == 1 else from_json(str, content["kind"])
-        if found == KIND:
-            labels = from_json(Labels, content["labels"])
-            m, count = len(labels.features), len(labels.variables)
-            if len(labels.owners) != m or set(labels.owners) != set(range(count)):
-                raise ValueError("its slopes are not those of its variables")
-            slope, error = (
-                floats(arrays, name, m, len(labels.tau)) for name in ("slope", "std_error")
-            )
-            tests = Tests(
-                *(floats(arrays, name, count) for name in ("statistic", "pvalue", "max_t"))
-            )
-            return labels, Screen(slope, error, floats(arrays, "scale", m), tests)
-    except format_2.MALFORMED as error:
-        raise archive.damaged(fname, error) from error
-    raise ValueError(
-        f"{fname} is a file of {found!r} results, not of modifiers. "
-        "Open it with the load method of the class that saved it."
-    )
+    return format_2.open_as(fname, KIND, _read)
+
+
+def _read(content: Any, arrays: Arrays) -> tuple[Labels, Screen]:
+    labels = from_json(Labels, content["labels"])
+    m, count = len(labels.features), len(labels.variables)
+    if len(labels.owners) != m or set(labels.owners) != set(range(count)):
+        raise ValueError("its slopes are not those of its variables")
+    slope, error = (floats(arrays, name, m, len(labels.tau)) for name in ("slope", "std_error"))
+    tests = Tests(*(floats(arrays, name, count) for name in ("statistic", "pvalue", "max_t")))
+    return labels, Screen(slope, error, floats(arrays, "scale", m), tests)

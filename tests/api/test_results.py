@@ -204,7 +204,7 @@ def test_a_formula_sees_the_callers_variables():
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda results: results.cov_function(), "label of a fitted profile.*'young', 'old'"),
+        (lambda results: results.cov_function(), "2 profiles, so name one.*'young'"),
         (lambda results: results.cov_function("olde"), "Did you mean 'old'"),
         (lambda results: results.cov_function("old", 0.5), "other must be the label"),
         (lambda results: results.arm(2), "0 for the control arm"),

@@ -66,7 +66,7 @@ def attempt(load, content):
 def test_foreign_files_are_refused(load, results):
     others = [pack({"a.npy": as_npy([1])}), pack({"manifest.json": "[]"})]
     for content in (b"", b"y,x\n1,2\n", pickle.dumps(results), *others):
-        with pytest.raises(ValueError, match=r"not a file that HQTEResults\.save wrote"):
+        with pytest.raises(ValueError, match=r"not a file that hqte saved"):
             load(content)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from api.samples import make_frame
 
-from hqte import HQTE, HQTEResults
+from hqte import HQTE, HQTEResults, compare
 from hqte._concerns import Concern, thin_tails
 from hqte._report.warnings import flags
-from hqte.exceptions import DensityWarning
+from hqte.exceptions import DensityWarning, HQTEWarning
 
 
 @pytest.fixture(scope="module")
@@ -49,3 +49,16 @@ def test_both_tails_need_the_same_rows():
     tau = np.array([0.1, 0.9])
     assert not thin_tails("control", tau, 50)
     assert [concern.levels for concern in thin_tails("control", tau, 49)] == [(0.1,), (0.9,)]
+
+
+def test_all_that_follows_from_a_fit_repeats_its_warnings():
+    frame = make_frame(1000)
+    frame["t"] = np.random.default_rng(0).logistic(size=1000) < 3 * frame.x
+    frame.loc[frame.index[0], "x"] = np.nan
+    with pytest.warns(HQTEWarning):
+        results = HQTE.from_formula("y ~ x | t", frame).fit_unconditional()
+    assert "all †" in str(results.average_effect())
+    assert results.average_effect().summary_frame().index.tolist() == ["all"]
+    for report in (results.distribution(), results.sensitivity(), compare({"a": results})):
+        assert "The propensity is extreme" in report.summary().extra_txt
+        assert "Dropped 1 row" in report.summary().extra_txt

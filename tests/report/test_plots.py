@@ -133,3 +133,21 @@ def test_bad_requests_leave_no_figure_behind(results, ask, error, message):
     with pytest.raises(error, match=message):
         ask(results)
     assert not pyplot.get_fignums()
+
+
+def test_the_balance_of_an_unconditional_fit_is_plotted_as_it_is_tabulated():
+    results = make_model().fit_unconditional(population="treated")
+    (panel,) = results.plot_balance().axes
+    table = results.balance_table().loc[[text.get_text() for text in panel.get_yticklabels()]]
+    columns = [
+        f"{arm} gap {when}" for arm in ("control", "treated") for when in ("before", "after")
+    ]
+    assert_allclose([line.get_xdata() for line in panel.lines[1:]], table[columns].T, atol=1e-12)
+    assert panel.get_title() == "Among the treated"
+
+
+def test_the_legend_of_the_bounds_fits_its_figure(results):
+    for profile in ("old", None):
+        figure = results.sensitivity().plot(profile)
+        figure.draw_without_rendering()
+        assert figure.legends[0].get_window_extent().width <= figure.bbox.width

@@ -1,12 +1,12 @@
 """Results side by side."""
 
 import pytest
-from api.samples import PROFILES, QUARTILES, make_model
+from api.samples import PROFILES, QUARTILES, make_frame, make_model
 from matplotlib import pyplot
 from numpy.testing import assert_array_equal
 
-from hqte import compare
-from hqte.exceptions import DensityWarning
+from hqte import HQTE, compare
+from hqte.exceptions import DensityWarning, MissingValueWarning
 
 NASTY = "=<b>$x_1$ & 5%"
 
@@ -48,3 +48,20 @@ def test_anything_but_a_dict_of_results_is_refused(fits):
     for given in ({}, {2: fits[2], "2": fits[2]}):
         with pytest.raises(ValueError, match="distinct labels"):
             compare(given)
+
+
+def test_what_all_results_share_is_said_once():
+    frame = make_frame().assign(x=lambda d: d.x.where(d.index != d.index[0]))
+    with pytest.warns(MissingValueWarning):
+        model = HQTE.from_formula("y ~ x | t", frame)
+    notes = compare({name: model.fit(learner=name) for name in ("auto", "linear")}).summary()
+    assert notes.extra_txt.count("No. Observations") == notes.extra_txt.count("Dropped 1 row") == 1
+    assert "linear: Learner: linear." in notes.extra_txt
+
+
+def test_a_journal_table_says_what_it_shows_and_sets_minus_signs():
+    frame = make_frame().assign(y=lambda d: -d.y.round())
+    table = HQTE.from_formula("y ~ x | t", frame).fit_unconditional(population="treated").table()
+    assert "Unconditional quantile treatment effect; treatment: t (1 vs 0)" in table.extra_txt
+    assert "Among the treated" in table.as_latex()
+    assert "{[}$-$" in table.as_latex()

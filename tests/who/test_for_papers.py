@@ -45,13 +45,13 @@ def test_only_the_warned_level_is_marked_everywhere():
     flags = results.summary_frame(flags=True)["warnings"]
     assert flags["mean", 0.5] == ""
     assert flags["mean", 0.98].startswith("DensityWarning: ")
-    for report in (results.summary(), results.table()):
-        (marked,) = [
-            line
-            for line in report.tables[-1 - (len(report.tables) > 1)].as_text().splitlines()
-            if "†" in line
-        ]
-        assert "0.98" in marked
+    for table, rows in [
+        (results.summary().tables[1], ["tau[0.98] †", "average †"]),
+        (results.table().tables[0], ["0.98"]),
+        (results.integrate().summary(), ["mean †"]),
+        (results.integrate(weight=[1, 0]).summary(), []),
+    ]:
+        assert [row[0] for row in table.data if "†" in "".join(row)] == rows
     (cross,) = [line for line in results.plot().axes[0].lines if line.get_marker() == "x"]
     assert cross.get_xdata().tolist() == [0.98]
 
