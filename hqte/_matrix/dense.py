@@ -7,6 +7,8 @@ from functools import reduce
 import numpy as np
 
 from hqte._matrix.dense_kernel import (
+    cross_by_rows,
+    gather,
     moments_by_columns,
     moments_by_rows,
     sum_by_columns,
@@ -14,6 +16,8 @@ from hqte._matrix.dense_kernel import (
 )
 from hqte._typing import Floats, Indices, Mask
 
+# BLAS first copies the matrix, which pays only with more vectors than this.
+FEW_VECTORS = 7
 # Rows enough for a product of matrices to run at full speed.
 _BLOCK_ROWS = 256
 # Beyond this many vectors, multiplying the rows that are left out costs more than copying the rest.
@@ -45,14 +49,23 @@ class Dense:
         return Dense(self.source, np.arange(len(self.source))[index])
 
     def take(self, columns: Indices) -> Floats:
-        if self.index is None:
-            return np.ascontiguousarray(self.source.T[columns])
-        return np.ascontiguousarray(self.source[np.ix_(self.index, columns)].T)
+        if self.index is None and self._by_columns:
+            return np.ascontiguousarray(self.source.T[columns], dtype=float)
+        block = np.empty((len(columns), self.shape[0]))
+        if len(columns) and not 0 <= columns.min() <= columns.max() < self.shape[1]:
+            raise IndexError(f"There are {self.shape[1]} columns, and {columns} were asked for.")
+        gather(*self._for_kernels(), np.array(columns, np.intp), block)
+        return block
 
     def to_array(self) -> Floats:
         return self.source if self.index is None else self.source[self.index]
 
     def cross(self, vectors: Floats) -> Floats:
+        if vectors.size <= FEW_VECTORS * self.shape[0] and not self._by_columns:
+            few = np.array(vectors, float, order="C", ndmin=2)
+            totals = np.zeros((len(few), self.shape[1]))
+            cross_by_rows(*self._for_kernels(), few, totals)
+            return totals.reshape(*vectors.shape[:-1], self.shape[1])
         if self.index is None:
             return vectors @ self.source
         if vectors.ndim == 2 and (len(vectors) > _MOST_PADDED or self._is_cheap_to_gather):
@@ -85,7 +98,7 @@ class Dense:
         return total
 
     def _for_kernels(self) -> tuple[Floats, Indices]:
-        source = self.source.view()
+        source = self.source.view(np.ndarray)
         source.flags.writeable = False  # one compiled version serves the caller's data and ours
         return source, np.arange(len(source)) if self.index is None else self.index
 

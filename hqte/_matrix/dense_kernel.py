@@ -1,4 +1,4 @@
-"""Compiled sums over some rows of a matrix, one kernel for each order of its memory.
+"""Compiled passes over some rows of a matrix; the sums have one for each order of its memory.
 
 The sums add ``weight @ (source[rows] - centre)``, or with ``squared`` its squares, to ``total``.
 The moments add those of ``|source[rows] - centre| * factor`` and of its squares to its two rows.
@@ -6,6 +6,35 @@ The moments add those of ``|source[rows] - centre| * factor`` and of its squares
 
 from hqte._jit import kernel
 from hqte._typing import Floats, Indices
+
+# Rows that are transposed together: enough to fill the lines of the cache that they are written to.
+_ROWS_TOGETHER = 16
+
+
+@kernel
+def gather(source: Floats, rows: Indices, columns: Indices, block: Floats) -> None:
+    """Set ``block`` to the transpose of ``source[rows][:, columns]``."""
+    for first in range(0, len(rows), _ROWS_TOGETHER):
+        for j in range(len(columns)):
+            column = columns[j]
+            for k in range(first, min(first + _ROWS_TOGETHER, len(rows))):
+                block[j, k] = source[rows[k], column]
+
+
+@kernel
+def cross_by_rows(source: Floats, rows: Indices, vectors: Floats, totals: Floats) -> None:
+    """Add ``vectors @ source[rows]`` to ``totals``, which four rows at a time write less often."""
+    whole = len(rows) // 4 * 4
+    for k in range(0, whole, 4):
+        w, x, y, z = source[rows[k]], source[rows[k + 1]], source[rows[k + 2]], source[rows[k + 3]]
+        for v in range(len(vectors)):
+            a, b, c, d = vectors[v, k], vectors[v, k + 1], vectors[v, k + 2], vectors[v, k + 3]
+            for j in range(len(w)):
+                totals[v, j] += a * w[j] + b * x[j] + c * y[j] + d * z[j]
+    for k in range(whole, len(rows)):
+        for v in range(len(vectors)):
+            for j in range(source.shape[1]):
+                totals[v, j] += vectors[v, k] * source[rows[k], j]
 
 
 @kernel

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hqte._matrix.dense import Dense
+from hqte._matrix.dense import FEW_VECTORS, Dense
 from hqte._matrix.protocol import require_room_to_widen
 from hqte._typing import Floats, Indices, Mask
 
 # A widened tile stays in a core's cache, and is long enough both ways for BLAS to run at speed.
 _TILE_ENTRIES, _TILE_WIDTH = 2**16, 512
+# The kernels read these common types as they are. Each further one would be compiled anew.
+_COMPILED_TYPES = (np.int8, np.uint8, np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Narrow:
         return Narrow(self.source, np.arange(len(self.source))[index])
 
     def take(self, columns: Indices) -> Floats:
+        if self._direct is not None:
+            return self._direct.take(columns)
         own = (
             self.source[:, columns]
             if self.index is None
@@ -54,6 +58,8 @@ class Narrow:
         return self.source if self.index is None else self.source[self.index]
 
     def cross(self, vectors: Floats) -> Floats:
+        if self._direct is not None and vectors.size <= FEW_VECTORS * self.shape[0]:
+            return self._direct.cross(vectors)
         total = np.zeros((*vectors.shape[:-1], self.shape[1]))
         for rows, columns, tile in self._widened():
             total[..., columns] += tile.cross(vectors[..., rows])
@@ -66,6 +72,8 @@ class Narrow:
         return total
 
     def centred_sums(self, weights: Floats, centre: Floats, *, squared: bool) -> Floats:
+        if self._direct is not None:
+            return self._direct.centred_sums(weights, centre, squared=squared)
         total = np.zeros(self.shape[1])
         for rows, columns, tile in self._widened():
             total[columns] += tile.centred_sums(weights[rows], centre[columns], squared=squared)
@@ -79,10 +87,18 @@ class Narrow:
         return low, high
 
     def moments(self, weights: Floats, centre: Floats, unit: Floats) -> Floats:
+        if self._direct is not None:
+            return self._direct.moments(weights, centre, unit)
         total = np.zeros((2, self.shape[1]))
         for rows, columns, tile in self._widened():
             total[:, columns] += tile.moments(weights[rows], centre[columns], unit[columns])
         return total
+
+    @property
+    def _direct(self) -> Dense | None:
+        """The same rows for the compiled kernels alone, if those can do without tiles."""
+        is_compiled = self.source.dtype in _COMPILED_TYPES and self.source.flags.c_contiguous
+        return Dense(self.source, self.index) if is_compiled else None
 
     def _widened(self) -> Iterator[tuple[slice, slice, Dense]]:
         return ((rows, columns, Dense(tile.astype(float))) for rows, columns, tile in self._tiles())

@@ -3,6 +3,7 @@
 from hqte._solvers.balancing import Balance, BalancingProgram
 from hqte._solvers.clime import clime_column
 from hqte._solvers.columns import Columns
+from hqte._solvers.deflation import Sums, deflated_sums
 from hqte._solvers.primal import PrimalProgram
 from hqte._solvers.quantile import QuantileFit, fit_l1_quantile, fit_quantile
 from hqte._solvers.smooth import curvatures, fit_smooth_quantile
@@ -15,8 +16,10 @@ __all__ = [
     "PrimalProgram",
     "QuantileFit",
     "Substituted",
+    "Sums",
     "clime_column",
     "curvatures",
+    "deflated_sums",
     "fit_l1_quantile",
     "fit_quantile",
     "fit_smooth_quantile",

@@ -1,18 +1,30 @@
 """Quantile regression in which each outcome is spread over a triangular kernel."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from hqte._solvers.smooth_kernel import curvature, newton
+from hqte._arrays import sum_of_squares
+from hqte._solvers.smooth_kernel import TILE, curvature, newton_directions, search_lines
 from hqte._typing import Floats, Indices, Mask
 
 # Newton's method needs about five steps; the default limit only stops a runaway.
 _STEPS = 200
-# A compiled call does about this many multiplications, so that Ctrl-C is heard in between.
-_WORK_PER_CALL = 10**10
+# The fit is done when the squared length of the summed scores, whose noise is near one, is this.
+_TOLERANCE = 1e-14
+# A Hessian costs several steps, and is kept while each cuts that squared length to this share.
+_FAST_ENOUGH = 1e-4
+# With more columns than this it costs a dozen steps or more, and slower progress is accepted.
+_MANY_COLUMNS, _FAST_ENOUGH_FOR_MANY = 64, 0.05
+# This share of the largest possible curvature is added, for directions that have none.
+_DAMPING = 1e-6
+# Levels take their steps together, and so share each pass over the basis, up to this many
+# multiplications in their Hessians: Ctrl-C is heard only in between.
+_WORK_PER_CALL = 10**11
 # This many rows of a few hundred columns stay in a core's cache while their products are summed.
-_PACKED_ROWS = 256
+# A power of two would send all columns to the same few lines of it.
+_PACKED_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -37,28 +49,54 @@ def fit_smooth_quantile(
     Each level has a row of ``start`` and of ``width``. Its residual is the start less a
     combination of the orthonormal rows of ``basis``.
     """
-    s, n = basis.shape
     residual, score, converged = start.copy(), np.empty(start.shape), np.zeros(len(tau), bool)
-    work = np.empty(n), np.empty(s), np.empty((s, s)), *_room_to_pack(s)
     steps = _STEPS if maxiter is None else maxiter
-    per_call = max(_WORK_PER_CALL // (n * s * s + 1), 1)
-    for t, level in enumerate(tau):
-        for taken in range(0, steps, per_call):
-            limit = min(per_call, steps - taken)
-            converged[t] = newton(basis, residual[t], width[t], mass, level, score[t], *work, limit)
-            if converged[t]:
-                break
+    for some in _batches(len(tau), *basis.shape):
+        levels = residual[some], np.array(tau[some], float), width[some]
+        converged[some] = _newton(basis, *levels, mass, score[some], steps)
     return SmoothFit(residual, score, converged)
 
 
 def curvatures(basis: Floats, density: Floats) -> Floats:
     """The lower triangle of ``basis @ diag(row) @ basis.T`` for each row of ``density``."""
     s = len(basis)
-    lower, room = np.zeros((len(density), s, s)), _room_to_pack(s)
-    for row, triangle in zip(density, lower, strict=True):
-        curvature(basis, row, triangle, *room)
-    return lower
+    hessians, *room = _room_for_hessians(len(density), s)
+    for row, hessian in zip(density, hessians, strict=True):
+        curvature(basis, row, hessian, *room)
+    return np.tril(hessians[:, :s, :s])
 
 
-def _room_to_pack(s: int) -> tuple[Floats, Indices]:
-    return np.empty((s + 1, _PACKED_ROWS)), np.empty(_PACKED_ROWS, np.intp)
+def _newton(
+    basis: Floats, residual: Floats, tau: Floats, width: Floats, mass: Floats, score: Floats,
+    steps: int,
+) -> Mask:  # fmt: skip
+    """Move ``residual`` and set ``score``, in place; return which levels have converged."""
+    fast_enough = _FAST_ENOUGH if len(basis) <= _MANY_COLUMNS else _FAST_ENOUGH_FOR_MANY
+    damping = _DAMPING * (mass / width).sum(axis=1) / len(mass)
+    room = _room_for_hessians(len(tau), len(basis))
+    change, (slope, earlier) = np.zeros(residual.shape), np.zeros((2, len(tau)))
+    moving = np.ones(len(tau), bool)
+    for taken in range(steps + 1):
+        search_lines(residual, change, slope, tau, width, mass, moving, score)
+        gradient = score @ basis.T
+        length = sum_of_squares(gradient)
+        moving = ~(length < _TOLERANCE)
+        if taken == steps or not moving.any():
+            break
+        renewed, earlier = length > fast_enough * earlier, length
+        newton_directions(
+            basis, residual, width, mass, damping, moving, renewed, gradient, slope, change, *room
+        )
+        np.dot(gradient, basis, out=change)
+    return ~moving
+
+
+def _batches(n_levels: int, s: int, n: int) -> Iterator[slice]:
+    size = max(_WORK_PER_CALL // (n * s * s + 1), 1)
+    return (slice(first, first + size) for first in range(0, n_levels, size))
+
+
+def _room_for_hessians(count: int, s: int) -> tuple[Floats, Floats, Indices]:
+    padded = -(-s // TILE) * TILE
+    packed = np.zeros((padded + 1, _PACKED_ROWS))
+    return np.empty((count, padded, padded)), packed, np.empty(_PACKED_ROWS, np.intp)

@@ -4,14 +4,10 @@ import numpy as np
 
 from hqte._jit import kernel, subroutine
 from hqte._solvers.triangular import solve_lower, solve_upper
-from hqte._typing import Floats, Indices
+from hqte._typing import Floats, Indices, Mask
 
-# The fit is done when the squared length of the summed scores, whose noise is near one, is this.
-_TOLERANCE = 1e-14
-# A Hessian costs several steps, and is kept while each cuts that squared length to this share.
-_FAST_ENOUGH = 1e-4
-# This share of the largest possible curvature is added, for directions that have none.
-_DAMPING = 1e-6
+# A Hessian is summed in squares of this side, which just fill the processor's registers.
+TILE = 3
 # A step is long enough once the slope along it has fallen to this share.
 _FLAT_ENOUGH = 0.3
 # Doubling or halving this often covers the range of a float's digits.
@@ -42,18 +38,19 @@ def _dot(left: Floats, right: Floats, size: int) -> float:
 
 
 @subroutine
-def _add_four_dots(left: Floats, rights: Floats, size: int, totals: Floats) -> None:
-    """Four at a time read ``left`` once, and keep the processor's adders busy."""
-    a = b = c = d = 0.0
-    for i in range(size):
-        a += left[i] * rights[0, i]
-        b += left[i] * rights[1, i]
-        c += left[i] * rights[2, i]
-        d += left[i] * rights[3, i]
-    totals[0] += a
-    totals[1] += b
-    totals[2] += c
-    totals[3] += d
+def _add_tile(packed: Floats, count: int, j: int, k: int, hessian: Floats) -> None:
+    """Add the products of three rows from ``j`` with three from ``k``, reading each once."""
+    left, right = packed[j : j + TILE], packed[k : k + TILE]
+    ax = ay = az = bx = by = bz = cx = cy = cz = 0.0
+    for i in range(count):
+        a, b, c = left[0, i], left[1, i], left[2, i]
+        x, y, z = right[0, i], right[1, i], right[2, i]
+        ax, ay, az = ax + a * x, ay + a * y, az + a * z
+        bx, by, bz = bx + b * x, by + b * y, bz + b * z
+        cx, cy, cz = cx + c * x, cy + c * y, cz + c * z
+    sums = ax, ay, az, bx, by, bz, cx, cy, cz
+    for place in range(TILE * TILE):
+        hessian[j + place // TILE, k + place % TILE] += sums[place]
 
 
 @subroutine
@@ -62,11 +59,12 @@ def _curvature(
 ) -> None:
     """Set the lower triangle of ``hessian`` to ``basis @ diag(weight) @ basis.T``.
 
-    Only rows of positive weight count. They are ``packed``, (s + 1, m), m at a time.
+    Only rows of positive weight count. They are ``packed``, (padded + 1, m), m at a time.
+    ``hessian`` is padded to whole tiles.
     """
     (s, n), root = basis.shape, packed[-1]
-    for j in range(s):
-        for k in range(j + 1):
+    for j in range(len(hessian)):
+        for k in range(len(hessian)):
             hessian[j, k] = 0.0
     i = 0
     while i < n:
@@ -80,10 +78,9 @@ def _curvature(
         for j in range(s):
             for c in range(count):
                 packed[j, c] = root[c] * basis[j, np.uintp(rows[c])]
-            for k in range(0, j - 2, 4):
-                _add_four_dots(packed[j], packed[k : k + 4], count, hessian[j, k:])
-            for k in range((j + 1) // 4 * 4, j + 1):
-                hessian[j, k] += _dot(packed[j], packed[k], count)
+        for j in range(0, s, TILE):
+            for k in range(0, j + 1, TILE):
+                _add_tile(packed, count, j, k, hessian)
 
 
 @kernel
@@ -95,72 +92,59 @@ def curvature(
 
 
 @kernel
-def newton(
+def newton_directions(
     basis: Floats,
     residual: Floats,
     width: Floats,
     mass: Floats,
-    tau: float,
-    score: Floats,
-    change: Floats,
-    direction: Floats,
-    hessian: Floats,
+    damping: Floats,
+    moving: Mask,
+    renewed: Mask,
+    gradient: Floats,
+    slope: Floats,
+    density: Floats,
+    factors: Floats,
     packed: Floats,
     rows: Indices,
-    limit: int,
-) -> bool:
-    """Move ``residual`` along the rows of ``basis`` until ``score`` is orthogonal to them.
+) -> None:
+    """Turn each ``moving`` level's ``gradient`` into Newton's step, and set the ``slope`` along it.
 
-    The arrays after ``score`` are room to work. Return whether it converged.
+    ``factors`` holds the Hessians' Cholesky factors, of which the ``renewed`` are found afresh.
+    ``density``, ``packed`` and ``rows`` are room to work.
     """
     s, n = basis.shape
-    damping, earlier = 0.0, 0.0
-    for i in range(n):
-        change[i] = 0.0
-        damping += _DAMPING * mass[i] / width[i] / n
-    _slope(residual, change, 0.0, width, mass, tau, score)
-    for steps in range(limit + 1):
-        for j in range(s):
-            direction[j] = 0.0 if j < s // 4 * 4 else _dot(basis[j], score, n)
-        for j in range(0, s - 3, 4):
-            _add_four_dots(score, basis[j : j + 4], n, direction[j:])
-        length = _dot(direction, direction, s)
-        if length < _TOLERANCE:
-            return True
-        if steps == limit:
-            break
-
-        if length > _FAST_ENOUGH * earlier:
+    for t in range(len(moving)):
+        if not moving[t]:
+            continue
+        factor = factors[t]
+        if renewed[t]:
             for i in range(n):
-                change[i] = mass[i] * (width[i] - abs(residual[i])) / (width[i] * width[i])
-            _curvature(basis, change, hessian, packed, rows)
+                density[t, i] = mass[i] * (width[t, i] - abs(residual[t, i])) / width[t, i] ** 2
+            _curvature(basis, density[t], factor, packed, rows)
             for j in range(s):
-                solve_lower(hessian, j, hessian[j])
-                pivot = hessian[j, j] - _dot(hessian[j], hessian[j], j)
-                hessian[j, j] = np.sqrt(abs(pivot) + damping)
-        earlier = length
-        solve_lower(hessian, s, direction)
-        slope = _dot(direction, direction, s)
-        solve_upper(hessian, s, direction)
-        for i in range(n):
-            change[i] = 0.0
-        for j in range(0, s - 3, 4):
-            a, b, c, d = direction[j], direction[j + 1], direction[j + 2], direction[j + 3]
-            four = basis[j : j + 4]
-            for i in range(n):
-                change[i] += a * four[0, i] + b * four[1, i] + c * four[2, i] + d * four[3, i]
-        for j in range(s // 4 * 4, s):
-            along = direction[j]
-            for i in range(n):
-                change[i] += along * basis[j, i]
+                solve_lower(factor, j, factor[j])
+                pivot = factor[j, j] - _dot(factor[j], factor[j], j)
+                factor[j, j] = np.sqrt(abs(pivot) + damping[t])
+        solve_lower(factor, s, gradient[t])
+        slope[t] = _dot(gradient[t], gradient[t], s)
+        solve_upper(factor, s, gradient[t])
 
+
+@kernel
+def search_lines(
+    residual: Floats, change: Floats, slope: Floats, tau: Floats, width: Floats, mass: Floats,
+    moving: Mask, score: Floats,
+) -> None:  # fmt: skip
+    """Move each ``moving`` level's fit along its ``change`` while the loss falls; set its score."""
+    for t in range(len(moving)):
+        if not moving[t]:
+            continue
         short, long, step = 0.0, np.inf, 1.0
         for _ in range(_SEARCH_STEPS):
-            left = _slope(residual, change, step, width, mass, tau, score)
-            if abs(left) <= _FLAT_ENOUGH * slope:
+            left = _slope(residual[t], change[t], step, width[t], mass, tau[t], score[t])
+            if abs(left) <= _FLAT_ENOUGH * slope[t]:
                 break
             short, long = (step, long) if left > 0 else (short, step)
             step = 2 * step if long == np.inf else 0.5 * (short + long)
-        for i in range(n):
-            residual[i] -= step * change[i]
-    return False
+        for i in range(len(mass)):
+            residual[t, i] -= step * change[t, i]

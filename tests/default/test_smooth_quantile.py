@@ -49,16 +49,16 @@ def test_a_start_with_no_row_inside_its_kernel_reaches_the_same_fit():
     assert_allclose(far.residual, near.residual, atol=1e-5)
 
 
-def test_a_fit_that_pauses_after_each_step_reaches_the_same_point(monkeypatch):
+def test_levels_that_step_one_at_a_time_reach_the_same_point(monkeypatch):
     expected = fit_smooth_quantile(*problem(0))
     monkeypatch.setattr("hqte._solvers.smooth._WORK_PER_CALL", 1)
-    paused = fit_smooth_quantile(*problem(0))
-    assert paused.converged.all()
-    assert_allclose(paused.residual, expected.residual, atol=1e-6)
+    alone = fit_smooth_quantile(*problem(0))
+    assert alone.converged.all()
+    assert_allclose(alone.residual, expected.residual, atol=1e-6)
     assert not fit_smooth_quantile(*problem(0), maxiter=2).converged.any()
 
 
-@pytest.mark.parametrize("n", [1, 256, 257, 2000])
+@pytest.mark.parametrize("n", [1, 200, 201, 2000])
 def test_curvatures_are_weighted_gram_matrices(n):
     rng = np.random.default_rng(n)
     basis = rng.normal(size=(5, n))

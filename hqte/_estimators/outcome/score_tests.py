@@ -6,6 +6,7 @@ from scipy.special import ndtri
 from hqte._arrays import sum_of_squares
 from hqte._estimators.outcome.span import NOTHING_NEW, WIDELY_CARRIED, Span
 from hqte._estimators.outcome.standard import Stratum
+from hqte._solvers import Sums, deflated_sums
 from hqte._typing import Floats, Indices
 
 # Columns that are looked at closely in one round; a further round finds the rest.
@@ -57,22 +58,23 @@ def significant(
     )
     scores /= np.maximum(spread, _NO_SCORE)[:, None]
     shortlist = _shortlist(span, norms, scores, thresholds, known)
-    block = span.remainder(span.columns.take(shortlist))
-    chosen = []
-    while len(shortlist):
-        squared = sum_of_squares(block)
-        eligible = squared > NOTHING_NEW * norms[shortlist]
-        shortlist, block = shortlist[eligible], block[eligible]
-        directions = block / np.sqrt(squared[eligible, None])
-        margin = _margin(rows, directions, scores, thresholds)
-        if margin.max(initial=0.0) <= 0:
-            break
+    if not len(shortlist):
+        return shortlist
+    block, chosen = span.remainder(span.columns.take(shortlist)), []
+    running, latest = np.arange(len(shortlist)), np.zeros(len(rows.root))
+    while len(running):
+        sums = deflated_sums(block, running, latest, rows.root, scores)
+        is_new = sums.squares > NOTHING_NEW * norms[shortlist[running]]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            margin = np.where(is_new, _margin(rows, block, running, sums, scores, thresholds), 0.0)
         best = margin.argmax()
-        chosen.append(shortlist[best])
-        scores = scores - np.outer(scores @ directions[best], directions[best])
+        if margin[best] <= 0:
+            break
+        chosen.append(shortlist[running[best]])
+        latest = block[running[best]] / np.sqrt(sums.squares[best])
+        scores = scores - np.outer(scores @ latest, latest)
         margin[best] = 0.0
-        shortlist, block = shortlist[margin > 0], block[margin > 0]
-        block -= np.outer(block @ directions[best], directions[best])
+        running = running[margin > 0]
     return np.array(chosen, np.intp)
 
 
@@ -92,23 +94,23 @@ def _shortlist(
     return passing[np.argsort(-margin[passing], kind="stable")[:_SHORTLIST]]
 
 
-def _margin(rows: Stratum, directions: Floats, scores: Floats, thresholds: Floats) -> Floats:
-    """By how much each unit direction's best |t| exceeds its threshold."""
-    t = scores @ directions.T
+def _margin(
+    rows: Stratum, block: Floats, running: Indices, sums: Sums, scores: Floats, thresholds: Floats
+) -> Floats:
+    """By how much the best |t| of each ``running`` vector of the block exceeds its threshold."""
     # Heavily weighted rows, and those that a cluster repeats, are not new evidence.
-    t /= np.sqrt(np.maximum((directions * directions) @ rows.root**2, 1.0))
-    repeats = np.ones_like(t)
+    t = sums.products / np.sqrt(np.maximum(sums.weighted_squares, sums.squares))
+    carriers, repeats = sums.squares**2 / sums.fourths, np.ones((1, 1))
     if rows.clusters is not None:
-        repeats = np.array([rows.design_effects(directions * score) for score in scores])
+        vectors = block[running]
+        repeats = np.array([rows.design_effects(vectors * score) for score in scores])
+        carriers /= rows.design_effects(vectors)
     t /= np.sqrt(repeats)
     # A skewed score on a skewed column passes a normal threshold too often (Cornish-Fisher).
     # With products of splines and a long-tailed outcome, such entries widen intervals by half.
     weighted = scores * rows.root
-    skew = np.outer(_sum_of_cubes(weighted) / len(rows.root), _sum_of_cubes(directions))
-    bar = thresholds[:, None] + _NARROW_MARGIN * (rows.carriers(directions) < WIDELY_CARRIED)
+    of_scores = np.einsum("ki,ki->k", weighted * weighted, weighted) / len(rows.root)
+    skew = of_scores[:, None] * (sums.cubes / sums.squares**1.5)
+    bar = thresholds[:, None] + _NARROW_MARGIN * (carriers < WIDELY_CARRIED)
     lean = np.maximum(np.sign(t) * skew * np.sqrt(repeats), 0)
     return (np.abs(t) - bar - lean * (bar**2 - 1) / 6).max(axis=0)
-
-
-def _sum_of_cubes(vectors: Floats) -> Floats:
-    return np.einsum("ji,ji->j", vectors * vectors, vectors)

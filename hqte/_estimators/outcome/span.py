@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hqte._arrays import NO_INDICES, sum_of_squares
 from hqte._estimators.outcome.standard import Stratum
 from hqte._solvers import Columns
-from hqte._typing import Floats, Indices
+from hqte._typing import Floats, Indices, Mask
 
 # A column with a smaller share of new variance is collinear up to rounding.
 _COLLINEAR = 1e-12
@@ -18,9 +19,12 @@ NOTHING_NEW = 1e-10
 _BARELY_NEW = 0.01
 # Fewer rows than this cannot give a coefficient that is close to normal.
 WIDELY_CARRIED = 10.0
-# So many columns share a pass over the basis. If those before it in the panel leave a column less
-# than this share, its rounding errors have grown, and it gets a pass of its own.
-_PANEL, _CANCELLED = 16, 0.1
+# So many columns share a pass over the basis, and are then made orthonormal by their Gram matrix.
+_PANEL = 64
+# That multiplies rounding errors. A column for which it would by more than this waits for the next.
+_MOST_GROWTH = 10.0
+# A projection that leaves less than this share of a squared length is repeated ("twice is enough").
+_CANCELLED = 0.5
 
 
 @dataclass(frozen=True)
@@ -54,35 +58,64 @@ class Span:
         positions = np.array(
             [j for j in dict.fromkeys(positions.tolist()) if j not in held], np.intp
         )
-        if not len(positions):
+        room = int(min(len(positions), limit - len(self)))
+        if room <= 0:
             return self
-        block = self.columns.take(positions)
-        basis, size, admitted = np.concatenate([self.basis, block]), len(self), []
-        lengths, older = sum_of_squares(block), size
-        for k, position in enumerate(positions):
-            if size + 1 > limit:
+        basis, size = np.empty((len(self) + room, self.basis.shape[1])), len(self)
+        basis[:size], admitted = self.basis, [self.positions]
+        for first in range(0, len(positions), _PANEL):
+            if size == len(basis):
                 break
-            if k % _PANEL == 0:
-                block[k : k + _PANEL], older = _beyond(basis[:size], block[k : k + _PANEL]), size
-            new = _beyond(basis[older:size], block[k])
-            if new @ new < _CANCELLED * (block[k] @ block[k]):
-                new = _beyond(basis[:size], new)
-            if new @ new > _COLLINEAR * lengths[k] and (insist or self._suffices(new, share)):
-                basis[size] = new / np.sqrt(new @ new)
-                size += 1
-                admitted.append(position)
-        chosen = np.concatenate([self.positions, np.array(admitted, np.intp)])
-        return Span(self.rows, self.columns, chosen, basis[:size])
+            panel = positions[first : first + _PANEL]
+            block = self.columns.take(panel)
+            lengths, older = sum_of_squares(block), 0
+            while len(panel) and size < len(basis):
+                _take_out(basis[:size], block, known=older)
+                units, new = _leading_units(block[: len(basis) - size])
+                fit = new > _COLLINEAR * lengths[: len(new)]
+                if not insist:
+                    fit &= self._suffice(units, new, share)
+                count = len(fit) if fit.all() else int(fit.argmin())
+                basis[size : size + count], older, size = units[:count], size, size + count
+                admitted.append(panel[:count])
+                rest = slice(count + (count < len(fit)), None)
+                panel, block, lengths = panel[rest], block[rest], lengths[rest]
+        return Span(self.rows, self.columns, np.concatenate(admitted), basis[:size])
 
-    def _suffices(self, new: Floats, share: float) -> bool:
-        unweighted = new / self.columns.row_weight
-        variance = unweighted @ unweighted / len(new)
-        enough = variance > _BARELY_NEW or self.rows.carriers(new[None])[0] > WIDELY_CARRIED
-        return bool(variance > share and enough)
+    def _suffice(self, units: Floats, new: Floats, share: float) -> Mask:
+        """Whether these unit directions, with the squared lengths ``new``, are worth fitting."""
+        inverse_weight = self.columns.row_weight**-2
+        variance = new * np.einsum("ji,ji,i->j", units, units, inverse_weight) / units.shape[1]
+        enough = variance > _BARELY_NEW
+        if not enough.all():
+            enough[~enough] = self.rows.carriers(units[~enough]) > WIDELY_CARRIED
+        return (variance > share) & enough
 
 
-def _beyond(basis: Floats, vectors: Floats) -> Floats:
-    """Take out the parts along ``basis``, and once more for what cancellation left."""
-    for _ in range(2 if len(basis) else 0):
-        vectors = vectors - (vectors @ basis.T) @ basis
-    return vectors
+def _take_out(basis: Floats, block: Floats, known: int) -> None:
+    """Make ``block`` orthogonal to ``basis``, as it is to the first ``known`` vectors; in place."""
+    if known == len(basis):
+        return
+    before = sum_of_squares(block)
+    block -= (block @ basis[known:].T) @ basis[known:]
+    cancelled = sum_of_squares(block) < _CANCELLED * before
+    if cancelled.any():
+        block[cancelled] -= (block[cancelled] @ basis.T) @ basis
+
+
+def _leading_units(block: Floats) -> tuple[Floats, Floats]:
+    """Cholesky QR of as many leading vectors as it is accurate for, which is at least one.
+
+    Return the unit vectors, and the squared length that each brought.
+    """
+    gram = block @ block.T
+    count = len(gram)
+    while count and (cholesky := dpotrf(gram[:count, :count], lower=True))[1]:
+        count = cholesky[1] - 1  # the vectors before the first that is dependent
+    if not count:
+        return block[:1], np.zeros(1)
+    factor = cholesky[0]
+    inverse = dtrtri(factor, lower=True)[0]
+    accurate = inverse**2 @ gram.diagonal()[:count] <= _MOST_GROWTH
+    count = count if accurate.all() else int(accurate.argmin())
+    return inverse[:count, :count] @ block[:count], factor.diagonal()[:count] ** 2
