@@ -137,7 +137,7 @@ class EscapedSummary(Summary):
         return "\n".join([*(table.as_html() for table in self.tables), *notes])
 
     def as_latex(self) -> str:
-        notes = [rf"{{\footnotesize\noindent {to_latex(note)}\par}}" for note in self._notes()]
+        notes = [rf"{{\footnotesize\raggedright {to_latex(note)}\par}}" for note in self._notes()]
         return "\n".join([*(table.as_latex_tabular() for table in self.tables), *notes]) + "\n"
 
     def as_csv(self) -> str:

@@ -1,4 +1,4 @@
-"""What results offer that weight each arm toward a target: balance, and its failure."""
+"""What the results of `fit` and `fit_unconditional` share: the learner, balance, sensitivity."""
 
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any

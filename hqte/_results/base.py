@@ -53,7 +53,7 @@ class Results(ReportingResults):
             The file, whose name is used as it is.
         remove_data : bool, default False
             Whether to leave out all that has a value per row. Tables, bands and tests still
-            work; `at`, `densities`, `balancing_weights` and `plot_balance` do not.
+            work; whatever needs rows, such as `at` and `balance_table`, does not.
 
         Raises
         ------
