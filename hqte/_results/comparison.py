@@ -203,7 +203,10 @@ class Comparison(PrintsSummary):
 
     @property
     def _axis_label(self) -> str:
-        labels = {each._axis_label for each in self._results.values()}
+        every = self._results.values()
+        labels = {each._axis_label for each in every}
+        if len(labels) > 1:  # the notes say which are among compliers
+            labels = {each._axis_label.removesuffix(each._among) for each in every}
         return labels.pop() if len(labels) == 1 else "Estimate"
 
     def _aligned(self, arrays: list[Any]) -> Floats:

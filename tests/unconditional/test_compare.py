@@ -65,3 +65,10 @@ def test_a_journal_table_says_what_it_shows_and_sets_minus_signs():
     assert "Unconditional quantile treatment effect; treatment: t (1 vs 0)" in table.extra_txt
     assert "Among the treated" in table.as_latex()
     assert "{[}$-$" in table.as_latex()
+
+
+def test_effects_on_one_outcome_are_titled_so_whoever_they_are_among():
+    frame = make_frame().assign(z=lambda d: d.t)
+    among = HQTE.from_formula("y ~ x | t", frame, instrument="z").fit()
+    assert compare({"a": among}).summary().tables[0].title == "Effect on y among compliers"
+    assert compare({"a": among, "b": make_model().fit()}).summary().tables[0].title == "Effect on y"
