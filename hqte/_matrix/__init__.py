@@ -3,8 +3,21 @@
 from hqte._matrix.dense import Dense
 from hqte._matrix.joined import Joined
 from hqte._matrix.narrow import Narrow
+from hqte._matrix.products import combination, inner, project_out
 from hqte._matrix.protocol import Matrix
 from hqte._matrix.sparse import Sparse
 from hqte._matrix.wrapping import locked, unwrap, wrap
 
-__all__ = ["Dense", "Joined", "Matrix", "Narrow", "Sparse", "locked", "unwrap", "wrap"]
+__all__ = [
+    "Dense",
+    "Joined",
+    "Matrix",
+    "Narrow",
+    "Sparse",
+    "combination",
+    "inner",
+    "locked",
+    "project_out",
+    "unwrap",
+    "wrap",
+]

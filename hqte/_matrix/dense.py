@@ -20,10 +20,9 @@ from hqte._typing import Floats, Indices, Mask
 FEW_VECTORS = 7
 # Rows enough for a product of matrices to run at full speed.
 _BLOCK_ROWS = 256
-# Beyond this many vectors, multiplying the rows that are left out costs more than copying the rest.
-_MOST_PADDED = 128
-# So it does for any number, if a third of the rows are left out and a block stays in the cache.
-_MOST_KEPT, _MOST_CACHED_COLUMNS = 2 / 3, 2048
+# Copying a row costs about what multiplying it by so many vectors does, if its block stays in the
+# cache and if not. That is weighed against multiplying the rows that are left out.
+_MOST_CACHED_COLUMNS, _COST_OF_COPY, _COST_OF_UNCACHED_COPY = 2048, 8, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +39,10 @@ class Dense:
     @property
     def nbytes(self) -> int:
         return self.shape[0] * self.shape[1] * self.source.itemsize
+
+    @property
+    def splits_cheaply(self) -> bool:
+        return True
 
     def rows(self, index: Indices | Mask | slice) -> "Dense":
         if self.index is not None:
@@ -68,12 +71,14 @@ class Dense:
             return totals.reshape(*vectors.shape[:-1], self.shape[1])
         if self.index is None:
             return vectors @ self.source
-        if vectors.ndim == 2 and (len(vectors) > _MOST_PADDED or self._is_cheap_to_gather):
+        first = self.index.min(initial=len(self.source))
+        stretch = self.source[first : self.index.max(initial=0) + 1]
+        if vectors.ndim == 2 and self._is_worth_copying(len(vectors), len(stretch)):
             blocks = self._blocks(_BLOCK_ROWS)
             return reduce(np.add, (vectors[:, part] @ block for part, block in blocks))
-        padded = np.zeros((*vectors.shape[:-1], len(self.source)))
-        padded[..., self.index] = vectors
-        return padded @ self.source
+        padded = np.zeros((*vectors.shape[:-1], len(stretch)))
+        padded[..., self.index - first] = vectors
+        return padded @ stretch
 
     def dot(self, coef: Floats) -> Floats:
         product = self.source @ coef
@@ -106,14 +111,11 @@ class Dense:
     def _by_columns(self) -> bool:
         return self.source.strides[0] < self.source.strides[1]
 
-    @property
-    def _is_cheap_to_gather(self) -> bool:
+    def _is_worth_copying(self, n_vectors: int, n_padded: int) -> bool:
         n, p = self.shape
-        return (
-            0 < n < _MOST_KEPT * len(self.source)
-            and p <= _MOST_CACHED_COLUMNS
-            and not self._by_columns
-        )
+        is_cached = p <= _MOST_CACHED_COLUMNS and not self._by_columns
+        cost = _COST_OF_COPY if is_cached else _COST_OF_UNCACHED_COPY
+        return 0 < cost * n < n_vectors * (n_padded - n)
 
     def _blocks(self, height: int) -> Iterator[tuple[slice, Floats]]:
         for first in range(0, self.shape[0], height):

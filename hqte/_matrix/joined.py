@@ -23,6 +23,10 @@ class Joined:
     def nbytes(self) -> int:
         return self.left.nbytes + self.right.nbytes
 
+    @property
+    def splits_cheaply(self) -> bool:
+        return self.left.splits_cheaply
+
     def rows(self, index: Indices | Mask | slice) -> "Joined":
         return Joined(self.left.rows(index), self.right.rows(index))
 

@@ -32,6 +32,10 @@ class Narrow:
     def nbytes(self) -> int:
         return self.shape[0] * self.shape[1] * self.source.itemsize
 
+    @property
+    def splits_cheaply(self) -> bool:
+        return True
+
     def rows(self, index: Indices | Mask | slice) -> "Narrow":
         if self.index is not None:
             return Narrow(self.source, self.index[index])

@@ -16,6 +16,10 @@ class Matrix(Protocol):
     def nbytes(self) -> int:
         """What these rows' entries take, as they are held."""
 
+    @property
+    def splits_cheaply(self) -> bool:
+        """Whether passes over runs of its rows cost no more in all than one over the whole."""
+
     def rows(self, index: Indices | Mask | slice) -> "Matrix":
         """Some rows, as a view."""
 

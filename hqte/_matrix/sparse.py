@@ -36,6 +36,10 @@ class Sparse:
     def nbytes(self) -> int:
         return int(self._own.data.nbytes + self._own.indices.nbytes)
 
+    @property
+    def splits_cheaply(self) -> bool:
+        return False
+
     def rows(self, index: Indices | Mask | slice) -> "Sparse":
         if isinstance(index, slice) and index == slice(None):
             return self

@@ -1,6 +1,6 @@
 """A design matrix as the solvers see it: a few columns at a time, or through products."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 
 from hqte._matrix import Dense, Matrix
+from hqte._pieces import in_pieces, is_one_piece, sum_of_pieces
 from hqte._typing import Floats, Indices
 
 # Up to this size a standardised copy is cheap to hold, and faster to read than a view.
@@ -59,22 +60,23 @@ class Columns:
 
     def take(self, positions: Indices) -> Floats:
         """Return the given columns, one per *row* of a C-ordered (m, n) array."""
-        block = self.source.take(positions)
-        if self.centre is not None and self.scale is not None:
-            block -= self.centre[positions, None]
-            block /= self.scale[positions, None]
-        block *= self.row_weight
+        if self._is_one_piece(len(positions)):
+            return self._take(positions)
+        block = np.empty((len(positions), self.shape[0]))
+
+        def fill(part: slice) -> None:
+            block[:, part] = self.subset(part)._take(positions)
+
+        in_pieces(fill, self.shape[0], len(positions))
         return block
 
     def cross(self, vectors: Floats) -> Floats:
         """Return ``vectors @ matrix`` for vectors of shape (n,) or (k, n)."""
-        vectors = vectors * self.row_weight
-        if self.centre is None or self.scale is None:
-            return self.source.cross(vectors)
-        if vectors.ndim == 1:
-            return self.source.centred_sums(vectors, self.centre, squared=False) / self.scale
-        shift = vectors.sum(axis=1, keepdims=True) * self.centre
-        return (self.source.cross(vectors) - shift) / self.scale
+        return self._summed(lambda columns, part: columns._cross(vectors[..., part]))
+
+    def squared_norms(self) -> Floats:
+        """Return each column's sum of squares."""
+        return self._summed(lambda columns, _: columns._squared_norms())
 
     def combine(self, coefficients: Floats) -> Floats:
         """Return ``matrix @ coefficients``."""
@@ -94,8 +96,33 @@ class Columns:
             total[j:, j] = total[j, j:]
         return total.T
 
-    def squared_norms(self) -> Floats:
-        """Return each column's sum of squares."""
+    def _is_one_piece(self, breadth: int) -> bool:
+        return is_one_piece(self.shape[0], breadth) or not self.source.splits_cheaply
+
+    def _summed(self, function: Callable[["Columns", slice], Floats]) -> Floats:
+        """Over runs of rows, each given as its own matrix and as a slice."""
+        if self._is_one_piece(self.shape[1]):
+            return function(self, slice(None))
+        return sum_of_pieces(lambda part: function(self.subset(part), part), *self.shape)
+
+    def _take(self, positions: Indices) -> Floats:
+        block = self.source.take(positions)
+        if self.centre is not None and self.scale is not None:
+            block -= self.centre[positions, None]
+            block /= self.scale[positions, None]
+        block *= self.row_weight
+        return block
+
+    def _cross(self, vectors: Floats) -> Floats:
+        vectors = vectors * self.row_weight
+        if self.centre is None or self.scale is None:
+            return self.source.cross(vectors)
+        if vectors.ndim == 1:
+            return self.source.centred_sums(vectors, self.centre, squared=False) / self.scale
+        shift = vectors.sum(axis=1, keepdims=True) * self.centre
+        return (self.source.cross(vectors) - shift) / self.scale
+
+    def _squared_norms(self) -> Floats:
         centre = np.zeros(self.shape[1]) if self.centre is None else self.centre
         total = self.source.centred_sums(self.row_weight**2, centre, squared=True)
         return total if self.scale is None else total / self.scale**2

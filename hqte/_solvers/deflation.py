@@ -5,7 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hqte._jit import kernel
+from hqte._pieces import for_each, is_one_piece, runs
 from hqte._typing import Floats, Indices
+
+# A step reads each candidate about this often. If that is much work, threads share so many groups.
+_PASSES, _GROUPS = 4, 4
 
 
 class Sums(NamedTuple):
@@ -25,16 +29,21 @@ def deflated_sums(
 
     The weights of the squares are ``root**2``.
     """
-    powers, products = np.empty((4, len(running))), np.empty((len(scores), len(running)))
-    _deflate(block, running, direction, root, np.ascontiguousarray(scores), powers, products)
-    return Sums(powers[0], powers[1], powers[2], powers[3], products)
+    sums = np.empty((len(running), 4 + len(scores)))
+    scores = np.ascontiguousarray(scores)
+
+    def deflate(some: slice) -> None:
+        _deflate(block, running[some], direction, root, scores, sums[some])
+
+    count = 1 if is_one_piece(len(root), _PASSES * len(running)) else _GROUPS
+    list(for_each(deflate, runs(len(running), count)))
+    return Sums(sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3], sums[:, 4:].T)
 
 
 @kernel
 def _deflate(
-    block: Floats, running: Indices, direction: Floats, root: Floats, scores: Floats,
-    powers: Floats, products: Floats,
-) -> None:  # fmt: skip
+    block: Floats, running: Indices, direction: Floats, root: Floats, scores: Floats, sums: Floats
+) -> None:
     for j in range(len(running)):
         vector = block[running[j]]
         along = squares = weighted = cubes = fourths = 0.0
@@ -47,9 +56,9 @@ def _deflate(
             weighted += square * root[i] * root[i]
             cubes += square * value
             fourths += square * square
-        powers[0, j], powers[1, j], powers[2, j], powers[3, j] = squares, weighted, cubes, fourths
+        sums[j, 0], sums[j, 1], sums[j, 2], sums[j, 3] = squares, weighted, cubes, fourths
         for k in range(len(scores)):
             product = 0.0
             for i in range(len(vector)):
                 product += scores[k, i] * vector[i]
-            products[k, j] = product
+            sums[j, 4 + k] = product

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from hqte._arrays import NO_INDICES
+from hqte._matrix import combination, inner
 from hqte._solvers.columns import Columns
 from hqte._solvers.simplex import QuantileFit, break_ties, simplex
 from hqte._typing import Floats, Indices
@@ -18,14 +19,14 @@ _ENTRY_TOLERANCE = 1e-9
 # Each restart costs about as much as carrying this many further columns.
 _FEWEST_TO_ADD = 8
 # With fewer rows, pooling the far ones costs more than it saves.
-_FEWEST_ROWS_TO_POOL = 4000
+_FEWEST_ROWS_TO_POOL = 2000
 # Rows kept near the fit, in units of sqrt(n m): the number whose sign a rough start leaves open.
-_NEAR_ROWS = 2.0
-# Steps of the rough fit that finds those rows; it has usually settled after half as many.
-_ROUGH_STEPS = 12
+_NEAR_ROWS = 0.6
+# Steps of the rough fit that finds those rows; further ones bring it hardly nearer.
+_ROUGH_STEPS = 5
 # From zero, the pivots grow faster than the columns. Beyond this n m^2 they take far longer than
 # a rough fit and a second call.
-_WORK_FOR_ROUGH_START = 2 * 10**7
+_WORK_FOR_ROUGH_START = 10**6
 
 
 def fit_quantile(
@@ -35,11 +36,13 @@ def fit_quantile(
     *,
     weights: Floats | None = None,
     start: QuantileFit | None = None,
+    gram: Floats | None = None,
     maxiter: int | None = None,
 ) -> QuantileFit:
     """Minimise ``sum weights * rho_tau(y - exog @ coef)``; redundant columns get zero.
 
-    ``start`` is a fit to the same rows and columns, at any level or weights.
+    ``start`` is a fit to the same rows and columns, at any level or weights. ``gram`` spares
+    finding the products of the weighted columns.
     """
     columns = exog.T
     if weights is not None:
@@ -49,9 +52,13 @@ def fit_quantile(
     rough = None
     if start is None and len(y) * len(columns) ** 2 > _WORK_FOR_ROUGH_START:
         # The residuals of any fit have the same optimal vertex, and a cold start is near it.
-        rough = _rough_residual(columns, untied, tau, free)
+        rough = _rough_residual(columns, untied, tau, free, gram)
         near = _fit_dense(columns, rough, rough, tau, free, vertex, maxiter, rough)
-        vertex = near.interpolated, near.active
+        vertex = rows, active = near.interpolated, near.active
+        if near.converged and len(active):
+            coef = np.zeros(len(columns))
+            coef[active] = np.linalg.solve(columns[np.ix_(active, rows)].T, y[rows])
+            return replace(near, coef=coef)
     return _fit_dense(columns, y, untied, tau, free, vertex, maxiter, rough)
 
 
@@ -116,13 +123,14 @@ def _fit_dense(
         rows = near.nonzero()[0]
         pools = np.array([~near & (residual > 0), ~near & (residual <= 0)], float)
         fit = simplex(
-            np.concatenate([columns.take(rows, axis=1), (pools @ columns.T).T], axis=1),
+            np.concatenate([columns.take(rows, axis=1), inner(pools, columns).T], axis=1),
             np.concatenate([y[rows], pools @ y]),
             np.concatenate([untied[rows], pools @ untied]),
             tau,
             penalty,
             (np.searchsorted(rows, vertex[0]), vertex[1]),
             maxiter,
+            n_pooled=2,
         )
         score = fit.score[-2:] @ pools
         score[rows] = fit.score[:-2]
@@ -131,28 +139,32 @@ def _fit_dense(
             continue
         own = fit.interpolated < len(rows)
         vertex = (rows[fit.interpolated], fit.active) if own.all() else (NO_INDICES, NO_INDICES)
-        misplaced = (pools[0] - pools[1]) * (y - fit.coef @ columns) < -np.abs(untied - y)
+        misplaced = (pools[0] - pools[1]) * (y - combination(fit.coef, columns)) < -np.abs(
+            untied - y
+        )
         if not (fit.converged and misplaced.any()):
             return QuantileFit(fit.coef, score, *vertex, fit.converged)
         near |= misplaced
 
 
-def _rough_residual(columns: Floats, y: Floats, tau: float, penalty: Floats) -> Floats:
+def _rough_residual(
+    columns: Floats, y: Floats, tau: float, penalty: Floats, gram: Floats | None = None
+) -> Floats:
     """Residuals of a few Newton-like steps that take the density as equal in all rows."""
     n = len(y)
-    gram = columns @ columns.T
+    gram = inner(columns, columns) if gram is None else gram
     norm = np.sqrt(np.diag(gram))
     norm[norm == 0] = 1.0
     # A slight ridge copes with collinear columns.
     inverse = np.linalg.inv(gram / np.outer(norm, norm) + 1e-8 * np.eye(len(norm)))
     inverse /= np.outer(norm, norm)
-    coef = inverse @ (columns @ y)
-    residual = y - coef @ columns
+    coef = inverse @ inner(y, columns)
+    residual = y - combination(coef, columns)
     step = np.abs(residual).mean()
     for _ in range(_ROUGH_STEPS):
-        gradient = columns @ (tau - (residual < 0)) - penalty * np.sign(coef)
+        gradient = inner(np.where(residual < 0, tau - 1, tau), columns) - penalty * np.sign(coef)
         direction = inverse @ gradient
-        change = direction @ columns
+        change = combination(direction, columns)
         slope = gradient @ direction
         # One secant step on the slope along the direction.
         drop = change @ np.subtract(residual < step * change, residual < 0, dtype=float)

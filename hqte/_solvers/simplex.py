@@ -15,6 +15,8 @@ _TIE_BREAK = 1e-10
 _DRIFT_TOLERANCE = 1e-9
 # A compiled call does about this many multiplications, so that Ctrl-C is heard in between.
 _WORK_PER_CALL = 5 * 10**8
+# No pooled row is scaled beyond this, so that the tolerances keep their meaning.
+_LARGEST_POOL = 100.0
 # Fits take under 20 pivots a column; the default limit only stops a runaway.
 _PIVOTS_PER_COLUMN = 500
 
@@ -51,14 +53,17 @@ def simplex(
     penalty: Floats,
     start: tuple[Indices, Indices],
     maxiter: int | None,
+    n_pooled: int = 0,
 ) -> QuantileFit:
     """Minimise ``sum rho_tau(y - coef @ columns) + penalty @ |coef|``; ``columns`` is (m, n).
 
     ``untied`` is ``break_ties(y)``. ``start`` is a vertex's interpolated rows and active
-    columns, both empty for a cold start.
+    columns, both empty for a cold start. The last ``n_pooled`` rows are sums of many.
     """
     m, n = columns.shape
     norm = np.sqrt(sum_of_squares(columns))
+    if n_pooled:  # they would scale the columns at random, and cost several times the pivots
+        norm = np.maximum(np.sqrt(sum_of_squares(columns[:, :-n_pooled])), norm / _LARGEST_POOL)
     norm[norm == 0] = 1.0
     columns = columns / norm[:, None]
     upper = np.concatenate([np.full(n, tau), penalty / norm])

@@ -1,11 +1,12 @@
 """Quantile regression in which each outcome is spread over a triangular kernel."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from hqte._arrays import sum_of_squares
+from hqte._matrix import combination, inner
+from hqte._pieces import for_each, is_one_piece, runs
 from hqte._solvers.smooth_kernel import TILE, curvature, newton_directions, search_lines
 from hqte._typing import Floats, Indices, Mask
 
@@ -51,19 +52,28 @@ def fit_smooth_quantile(
     """
     residual, score, converged = start.copy(), np.empty(start.shape), np.zeros(len(tau), bool)
     steps = _STEPS if maxiter is None else maxiter
-    for some in _batches(len(tau), *basis.shape):
+
+    def solve(some: slice) -> None:
         levels = residual[some], np.array(tau[some], float), width[some]
         converged[some] = _newton(basis, *levels, mass, score[some], steps)
+
+    list(for_each(solve, _batches(len(tau), *basis.shape)))
     return SmoothFit(residual, score, converged)
 
 
 def curvatures(basis: Floats, density: Floats) -> Floats:
     """The lower triangle of ``basis @ diag(row) @ basis.T`` for each row of ``density``."""
     s = len(basis)
-    hessians, *room = _room_for_hessians(len(density), s)
-    for row, hessian in zip(density, hessians, strict=True):
-        curvature(basis, row, hessian, *room)
-    return np.tril(hessians[:, :s, :s])
+    lower = np.empty((len(density), s, s))
+
+    def fill(some: slice) -> None:
+        (hessian,), *room = _room_for_hessians(1, s)
+        for row, triangle in zip(density[some], lower[some], strict=True):
+            curvature(basis, row, hessian, *room)
+            triangle[:] = hessian[:s, :s]
+
+    list(for_each(fill, _batches(len(density), *basis.shape)))
+    return np.tril(lower)
 
 
 def _newton(
@@ -78,7 +88,7 @@ def _newton(
     moving = np.ones(len(tau), bool)
     for taken in range(steps + 1):
         search_lines(residual, change, slope, tau, width, mass, moving, score)
-        gradient = score @ basis.T
+        gradient = inner(score, basis)
         length = sum_of_squares(gradient)
         moving = ~(length < _TOLERANCE)
         if taken == steps or not moving.any():
@@ -87,13 +97,14 @@ def _newton(
         newton_directions(
             basis, residual, width, mass, damping, moving, renewed, gradient, slope, change, *room
         )
-        np.dot(gradient, basis, out=change)
+        combination(gradient, basis, out=change)
     return ~moving
 
 
-def _batches(n_levels: int, s: int, n: int) -> Iterator[slice]:
-    size = max(_WORK_PER_CALL // (n * s * s + 1), 1)
-    return (slice(first, first + size) for first in range(0, n_levels, size))
+def _batches(n_levels: int, s: int, n: int) -> list[slice]:
+    """An even number of them if the work is large, for threads to share."""
+    count = n_levels * n * s * s // _WORK_PER_CALL + 1
+    return runs(n_levels, count if is_one_piece(n, s * n_levels) else count + count % 2)
 
 
 def _room_for_hessians(count: int, s: int) -> tuple[Floats, Floats, Indices]:

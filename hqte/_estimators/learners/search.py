@@ -14,6 +14,7 @@ from hqte._estimators.outcome.score_tests import threshold
 from hqte._estimators.outcome.selection import LARGEST_SHARE
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Standardised, Stratum
+from hqte._matrix import inner, project_out
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
@@ -53,7 +54,7 @@ class Regression(Protocol):
 
 def whitening(regressors: Floats) -> Floats:
     """The matrix that turns (s, n) regressors into an orthonormal basis of their span."""
-    gram = regressors @ regressors.T
+    gram = inner(regressors, regressors)
     scaling = ratio(np.ones(len(gram)), np.sqrt(np.diag(gram)))
     values, vectors = np.linalg.eigh(gram * np.outer(scaling, scaling))
     kept = values > _COLLINEAR
@@ -100,10 +101,13 @@ class TermSearch:
         Each stratum has its own basis of the former, which keeps the digits of nearly collinear
         columns, and of one with a wild value.
         """
-        lines = np.zeros((max(map(len, self._spans)), len(self._data.order)))
+        n_lines = max(map(len, self._spans))
+        regressors = np.zeros((n_lines + len(self.terms), len(self._data.order)))
         for span, rows in zip(self._spans, self._regression.strata, strict=True):
-            lines[: len(span), rows] = span.basis * (norm(span.rows.root) / span.rows.root)
-        return np.concatenate([lines, self._values])
+            root = span.rows.root
+            np.multiply(span.basis, norm(root) / root, out=regressors[: len(span), rows])
+        regressors[n_lines:] = self._values
+        return regressors
 
     def run(self, rounds: int = _ROUNDS, *, formula_stands: bool = True) -> "TermSearch":
         """Add columns, and terms in up to so many rounds; it can be called again."""
@@ -250,7 +254,7 @@ class _ScoreTests:
         scores, variances, grams, self._rounding = [], [], [], _COLLINEAR * sum_of_squares(block)
         for stratum, basis in zip(strata, fit.bases, strict=True):
             new, own = block[:, stratum], residual[stratum]
-            new -= (new @ basis.T) @ basis
+            project_out(basis, new)
             scores.append(new @ own)
             grams.append(new @ new.T)
             variance = np.square(new) @ own**2

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hqte._arrays import sum_of_squares
-from hqte._estimators.outcome.span import NOTHING_NEW, WIDELY_CARRIED, Span
+from hqte._estimators.outcome.span import NOTHING_NEW, WIDELY_CARRIED, Span, Stacked
 from hqte._estimators.outcome.standard import Stratum
 from hqte._solvers import Sums, deflated_sums
 from hqte._typing import Floats, Indices
@@ -33,13 +33,17 @@ class Explained:
 
     def catch_up(self, span: Span, scores: Floats) -> Floats:
         """Add those of the new vectors, and return those of ``scores`` from the same pass."""
-        found = span.columns.cross(np.concatenate([scores, span.basis[len(self.products) :]]))
+        new = span.basis[len(self.products) :]
+        if len(new) > _SHORTLIST:  # copying so many would cost more than a pass of their own
+            self.products = np.concatenate([self.products, span.columns.cross(new)])
+            return span.columns.cross(scores)
+        found = span.columns.cross(np.concatenate([scores, new]))
         self.products = np.concatenate([self.products, found[len(scores) :]])
         return found[: len(scores)]
 
 
 def significant(
-    span: Span,
+    span: Span | Stacked,
     norms: Floats,
     scores: Floats,
     thresholds: Floats,
@@ -79,12 +83,17 @@ def significant(
 
 
 def _shortlist(
-    span: Span, norms: Floats, scores: Floats, thresholds: Floats, known: Floats | Explained | None
+    span: Span | Stacked,
+    norms: Floats,
+    scores: Floats,
+    thresholds: Floats,
+    known: Floats | Explained | None,
 ) -> Indices:
     """The strongest columns that pass if rows are independent, from one pass over the design."""
     if isinstance(known, np.ndarray):
         pulls, new = span.columns.cross(scores), known
     else:
+        assert isinstance(span, Span)
         explained = known or Explained(len(norms))
         pulls = explained.catch_up(span, scores)
         new = norms - sum_of_squares(explained.products.T)

@@ -1,14 +1,13 @@
 """Select: the columns that move an arm's outcome, as a whole or in either tail."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from hqte._arrays import NO_INDICES
 from hqte._estimators.outcome.score_tests import Explained, significant, threshold
-from hqte._estimators.outcome.span import Span
+from hqte._estimators.outcome.span import Span, Stacked
 from hqte._estimators.outcome.standard import Arm, Stratum
+from hqte._matrix import combination
 from hqte._progress import stage
 from hqte._solvers import fit_quantile, fit_smooth_quantile
 from hqte._typing import Floats, Indices
@@ -75,14 +74,7 @@ def select_jointly(
 ) -> Indices:
     """Columns that move both arms' outcomes alike, too weakly for either to tell alone."""
     stage("selecting columns for both arms")
-    spans = [centre.span for centre in centres]
-    row_weight = np.concatenate([span.columns.row_weight for span in spans])
-    both = Span(
-        everyone,
-        replace(everyone.columns, row_weight=row_weight),
-        NO_INDICES,
-        block_diag(*(span.basis for span in spans)),
-    )
+    both = Stacked(everyone, [centre.span for centre in centres])
     weights = np.split(everyone.root**2, [len(centres[0].residual)])
     ranks = [_rank_scores(c.residual, w)[:1] for c, w in zip(centres, weights, strict=True)]
     bar = threshold(FALSE_JOINT_ENTRIES, len(norms))
@@ -92,8 +84,11 @@ def select_jointly(
 def fit_centre(arm: Arm, precision: Floats, span: Span) -> Centre:
     """Start from an exact median fit, which needs no bandwidth, and polish it."""
     y = arm.y * precision * arm.root
-    exact = fit_quantile(span.basis.T, y, 0.5, weights=arm.root, maxiter=arm.maxiter)
-    residual = (y - exact.coef @ span.basis) / arm.root
+    if (arm.root == 1).all():
+        exact = fit_quantile(span.basis.T, y, 0.5, gram=np.eye(len(span)), maxiter=arm.maxiter)
+    else:
+        exact = fit_quantile(span.basis.T, y, 0.5, weights=arm.root, maxiter=arm.maxiter)
+    residual = (y - combination(exact.coef, span.basis)) / arm.root
     return polish_centre(arm, precision, span, Centre(span, residual, exact.converged))
 
 

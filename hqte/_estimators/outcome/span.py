@@ -1,12 +1,15 @@
 """An orthonormal basis for chosen columns, which admits only those that bring something new."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hqte._arrays import NO_INDICES, sum_of_squares
 from hqte._estimators.outcome.standard import Stratum
+from hqte._matrix import combination, inner, project_out
 from hqte._solvers import Columns
 from hqte._typing import Floats, Indices, Mask
 
@@ -45,7 +48,7 @@ class Span:
 
     def remainder(self, vectors: Floats) -> Floats:
         """What the span leaves of each vector."""
-        return vectors - (vectors @ self.basis.T) @ self.basis
+        return project_out(self.basis, np.array(vectors))
 
     def extended(
         self, positions: Indices, *, limit: float = np.inf, share: float = 0.0, insist: bool = False
@@ -92,15 +95,38 @@ class Span:
         return (variance > share) & enough
 
 
+@dataclass(frozen=True)
+class Stacked:
+    """Each stratum's own span, as one over all their rows."""
+
+    rows: Stratum
+    spans: Sequence[Span]
+
+    @cached_property
+    def columns(self) -> Columns:
+        row_weight = np.concatenate([span.columns.row_weight for span in self.spans])
+        return replace(self.rows.columns, row_weight=row_weight)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.spans))
+
+    def remainder(self, vectors: Floats) -> Floats:
+        """What the spans leave of each of (k, n) vectors."""
+        left, ends = vectors.copy(), np.cumsum([span.basis.shape[1] for span in self.spans])
+        for span, own in zip(self.spans, np.hsplit(left, ends[:-1]), strict=True):
+            project_out(span.basis, own)
+        return left
+
+
 def _take_out(basis: Floats, block: Floats, known: int) -> None:
     """Make ``block`` orthogonal to ``basis``, as it is to the first ``known`` vectors; in place."""
     if known == len(basis):
         return
     before = sum_of_squares(block)
-    block -= (block @ basis[known:].T) @ basis[known:]
+    project_out(basis[known:], block)
     cancelled = sum_of_squares(block) < _CANCELLED * before
     if cancelled.any():
-        block[cancelled] -= (block[cancelled] @ basis.T) @ basis
+        block[cancelled] = project_out(basis, block[cancelled])
 
 
 def _leading_units(block: Floats) -> tuple[Floats, Floats]:
@@ -108,7 +134,7 @@ def _leading_units(block: Floats) -> tuple[Floats, Floats]:
 
     Return the unit vectors, and the squared length that each brought.
     """
-    gram = block @ block.T
+    gram = inner(block, block)
     count = len(gram)
     while count and (cholesky := dpotrf(gram[:count, :count], lower=True))[1]:
         count = cholesky[1] - 1  # the vectors before the first that is dependent
@@ -118,4 +144,4 @@ def _leading_units(block: Floats) -> tuple[Floats, Floats]:
     inverse = dtrtri(factor, lower=True)[0]
     accurate = inverse**2 @ gram.diagonal()[:count] <= _MOST_GROWTH
     count = count if accurate.all() else int(accurate.argmin())
-    return inverse[:count, :count] @ block[:count], factor.diagonal()[:count] ** 2
+    return combination(inverse[:count, :count], block[:count]), factor.diagonal()[:count] ** 2

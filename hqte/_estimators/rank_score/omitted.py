@@ -19,6 +19,7 @@ from hqte._estimators.outcome.span import NOTHING_NEW
 from hqte._estimators.rank_score.refit import Refit
 from hqte._estimators.records import ArmFit, Concern
 from hqte._levels import format_levels
+from hqte._matrix import project_out
 from hqte._solvers import Balance
 from hqte._typing import Floats
 
@@ -68,7 +69,7 @@ def estimate_omitted_signal(model: OutcomeModel) -> OmittedSignal:
     open_columns = model.unexplained > NOTHING_NEW * model.norms
     limit = CLIP * typical_size(residual)
     scores = _signs(model) * (np.clip(residual, -limit, limit) * arm.root)
-    scores -= scores @ model.span.basis.T @ model.span.basis  # in place, as it is large
+    project_out(model.span.basis, scores)
     products = model.span.columns.cross(scores)
     slopes = products / np.where(open_columns, model.unexplained, np.inf)
     own_fit = scores[0] * (arm.root**2 - 1) * open_columns.sum() / len(residual)

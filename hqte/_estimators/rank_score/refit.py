@@ -7,6 +7,7 @@ step moves all rows' fits together, until a narrow kernel finds the right share 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.rank_score import kernels
@@ -97,7 +98,15 @@ def _row_densities(
 
 def _jacobian(basis: Floats, density: Floats, along_shift: Floats, sparsity: Sparsity) -> Jacobian:
     floor = _LEAST_DENSITY / sparsity.value
-    values, vectors = np.linalg.eigh(curvatures(basis, density), "L")
-    inverse = vectors / np.maximum(values, floor[:, None])[:, None, :] @ vectors.swapaxes(1, 2)
+    inverse = np.array(list(map(_floored_inverse, curvatures(basis, density), floor)))
     noise = density.var(axis=1) / np.maximum(density.mean(axis=1), floor) ** 2
     return Jacobian(density, noise, inverse, np.maximum(along_shift, floor))
+
+
+def _floored_inverse(lower: Floats, floor: float) -> Floats:
+    """The inverse of a symmetric matrix, with its eigenvalues raised to ``floor``."""
+    if len(lower) and not dpotrf(lower - floor * np.eye(len(lower)), lower=True)[1]:
+        root = dtrtri(dpotrf(lower, lower=True)[0], lower=True)[0]  # none is below it
+        return root.T @ root
+    values, vectors = np.linalg.eigh(lower, "L")
+    return vectors / np.maximum(values, floor) @ vectors.T
