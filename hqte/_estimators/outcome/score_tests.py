@@ -117,9 +117,12 @@ def _margin(
     t /= np.sqrt(repeats)
     # A skewed score on a skewed column passes a normal threshold too often (Cornish-Fisher).
     # With products of splines and a long-tailed outcome, such entries widen intervals by half.
-    weighted = scores * rows.root
-    of_scores = np.einsum("ki,ki->k", weighted * weighted, weighted) / len(rows.root)
+    of_scores = _sum_of_cubes(scores * rows.root) / len(rows.root)
     skew = of_scores[:, None] * (sums.cubes / sums.squares**1.5)
     bar = thresholds[:, None] + _NARROW_MARGIN * (carriers < WIDELY_CARRIED)
     lean = np.maximum(np.sign(t) * skew * np.sqrt(repeats), 0)
     return (np.abs(t) - bar - lean * (bar**2 - 1) / 6).max(axis=0)
+
+
+def _sum_of_cubes(vectors: Floats) -> Floats:
+    return np.einsum("ji,ji,ji->j", vectors, vectors, vectors)
