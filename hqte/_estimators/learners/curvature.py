@@ -60,15 +60,18 @@ def find_curvature(
         return Curvature(columns, pool)
     search = TermSearch(data, regression, columns, pool, FALSE_ENTRIES).run(_TRIAL_ROUNDS)
     transform, rejected = IDENTITY, search.margin > _DECISIVE
-    if search.terms:
+    # A rich formula can fit the location, and yet not a scale that varies by orders of magnitude.
+    if search.terms or any(model.scale.n_floored for model in models):
         stage("choosing a scale for the outcome")
         raw = data.sample.endog[data.order]
         fitted = regression.fitted * data.units.y_scale + data.units.y_centre
         fitted = np.clip(fitted, *np.quantile(raw, [0.01, 0.99]))
-        if transform := _best_transform(data, search.regressors, raw, fitted):
+        rival = None if search.terms else (residual / scale, scale * data.units.y_scale)
+        if transform := _best_transform(data, search.regressors, raw, fitted, rival):
             regression = _LocationScale(data, transform(raw), transform(fitted), np.ones(len(y)))
             pool = _pool(data, regression, search.columns)
             search = TermSearch(data, regression, search.columns, pool, FALSE_ENTRIES)
+    if search.terms or transform:
         search.run(formula_stands=False)
     else:
         search.try_squares(pool[:_LEADING], _FAINT)
@@ -78,7 +81,13 @@ def find_curvature(
     return Curvature(search.columns, pool, terms, transform, rejected or bool(transform))
 
 
-def _best_transform(data: Standardised, regressors: Floats, y: Floats, fitted: Floats) -> Transform:
+def _best_transform(
+    data: Standardised,
+    regressors: Floats,
+    y: Floats,
+    fitted: Floats,
+    rival: tuple[Floats, Floats] | None,
+) -> Transform:
     """Compare the scales by unweighted fits, which start from the ``fitted`` values."""
     regression = _LocationScale(data, y, fitted, np.ones(len(y)))
     bases = regression.bases(regressors)
@@ -88,7 +97,7 @@ def _best_transform(data: Standardised, regressors: Floats, y: Floats, fitted: F
         return values - regression.huber(bases, values, transform(fitted))
 
     on_mass = [np.isin(arm.y, [point.value for point in arm.mass_points]) for arm in data.arms]
-    return choose_transform(y, ~np.concatenate(on_mass), data.parts, residuals_under)
+    return choose_transform(y, ~np.concatenate(on_mass), data.parts, residuals_under, rival)
 
 
 class _LocationScale:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hqte._arrays import sum_of_squares
 from hqte._data.sample import Sample
 from hqte._data.target import Population, Target
 from hqte._estimators.learners.cross_fitting import CrossFitter
@@ -81,6 +82,20 @@ class OutcomeFit:
         """What multiplies each row's error under an arm, on the transformed scale."""
         model = self.models[arm].scale
         return model.at(self.take(rows, model.positions)) * self.data.units.y_scale
+
+    def anchors(self, arm: int, rows: Population, coef: Floats) -> Floats:
+        """The fits at which the way back to the outcome's units is taken as a line.
+
+        They are shrunk toward the mean row's by their reliability (empirical Bayes), or else the
+        exponential would let one row with a noisy fit carry a whole profile.
+        """
+        model, units = self.models[arm], self.data.units
+        selected = model.span.positions
+        coordinates = np.linalg.solve(model.products[:, selected].T, self.take(rows, selected))
+        noise = sum_of_squares(coordinates.T) * model.studentised.var() * model.design_effect
+        signal = np.var(model.arm.y - model.centre.residual * model.scale.values)
+        at_mean = coef[..., [units.intercept]] * units.y_scale + units.y_centre
+        return at_mean + (self.fitted(rows, coef) - at_mean) * signal / (signal + noise)
 
     def errors(self, arm: int) -> Floats:
         """The studentised errors of an arm's rows, in the sample's order."""

@@ -22,6 +22,8 @@ _SPACING = 12
 # The outcome keeps its own units unless the log likelihood rises by this much per row, and by this
 # many times the root of their number, which is beyond the entropy's noise.
 _LEAST_GAIN, _CHANCE_GAIN = 0.01, 0.5
+# A transform that by itself gains this share of what a whole scale model does is the simpler story.
+_AS_GOOD = 0.9
 
 
 @dataclass(frozen=True)
@@ -59,24 +61,33 @@ IDENTITY = Transform()
 
 
 def choose_transform(
-    y: Floats, counted: Mask, strata: list[slice], residuals_under: Callable[[Transform], Floats]
+    y: Floats,
+    counted: Mask,
+    strata: list[slice],
+    residuals_under: Callable[[Transform], Floats],
+    rival: tuple[Floats, Floats] | None = None,
 ) -> Transform:
     """Maximise the likelihood of the ``counted`` rows, with errors of any one law in each stratum.
 
     Box and Cox's normal likelihood would also bend an additive outcome whose errors are skewed.
+    ``rival`` has the errors and scales of a model in the outcome's own units that must be matched.
     """
 
+    def of_errors(errors: Floats, scales: Floats) -> float:
+        entropy = sum(_total_entropy(errors[s][counted[s]]) for s in strata)
+        return float(-entropy - np.log(scales[counted]).sum())
+
     def likelihood(transform: Transform) -> float:
-        residuals = residuals_under(transform)
-        entropy = sum(_total_entropy(residuals[s][counted[s]]) for s in strata)
-        return float(-entropy - np.log(transform.slope(transform(y[counted]))).sum())
+        return of_errors(residuals_under(transform), transform.slope(transform(y)))
 
     n = np.count_nonzero(counted)
     if min(np.count_nonzero(counted[s]) for s in strata) <= 2 * _SPACING:
         return IDENTITY
     likelihoods = {transform: likelihood(transform) for transform in _candidates(y, y[counted])}
     best = max(likelihoods, key=likelihoods.__getitem__)
-    gain = likelihoods[best] - likelihood(IDENTITY)
+    gain = likelihoods[best] - (plain := likelihood(IDENTITY))
+    if rival is not None and gain < _AS_GOOD * (of_errors(*rival) - plain):
+        return IDENTITY
     return best if gain > _LEAST_GAIN * n + _CHANCE_GAIN * np.sqrt(n) else IDENTITY
 
 

@@ -117,7 +117,9 @@ class Debiaser:
         outcome, shares = self.outcome, [rows.shares for rows in target.populations]
         if not outcome.transform:
             return Aim(self._units.profile(z), shares, self._units.y_scale)
-        slopes = [outcome.transform.slope(outcome.location(d, rows)) for rows in target.populations]
+        centre = self._models[d].centre_coefficients
+        anchors = [outcome.anchors(d, rows, centre) for rows in target.populations]
+        slopes = list(map(outcome.transform.slope, anchors))
         mean = float(np.average(np.hstack(slopes), weights=np.abs(np.hstack(shares))))
         weights = [share * (slope / mean) for share, slope in zip(shares, slopes, strict=True)]
         vector = np.sum(list(map(outcome.cross, target.populations, weights)), axis=0)
@@ -154,7 +156,7 @@ class Debiaser:
             row_weight = row_weight * (aim.unit / units.y_scale)
             row_weight /= outcome.transform.slope(centre * units.y_scale + units.y_centre)
             weights = calibrated(model, weights, row_weight, units.profile(z), outcome.n_own)
-            pilot, u = self._on_own_scale(target, aim, model, coef, weights.balance.weights)
+            pilot, u = self._on_own_scale(d, target, aim, model, coef, weights.balance.weights)
             slope = outcome.transform.slope(own_fit)
         else:
             u = weights.balance.weights[None]
@@ -186,7 +188,7 @@ class Debiaser:
         return fit
 
     def _on_own_scale(
-        self, target: Target, aim: Aim, model: OutcomeModel, coef: Floats, u: Floats
+        self, d: int, target: Target, aim: Aim, model: OutcomeModel, coef: Floats, u: Floats
     ) -> tuple[Floats, Floats]:
         """The average of the rows' quantiles, and the weights that match its gradient; (T, n)."""
         transform, units, selected = self.outcome.transform, self._units, model.span.positions
@@ -195,8 +197,10 @@ class Debiaser:
         for rows in target.populations:
             columns, shares = self.outcome.take(rows, selected), rows.shares
             fitted = coef[:, selected] @ columns * units.y_scale + units.y_centre
-            pilot += transform.inverse(fitted) @ shares
-            weights = transform.slope(fitted) * (shares * (units.y_scale / aim.unit))
+            anchors = self.outcome.anchors(d, rows, coef)
+            slopes = transform.slope(anchors)
+            pilot += (transform.inverse(anchors) + slopes * (fitted - anchors)) @ shares
+            weights = slopes * (shares * (units.y_scale / aim.unit))
             gradient += weights @ columns.T
             size += np.abs(weights).sum(axis=1) / len(target.populations)
         inside = np.linalg.solve(model.products[:, selected].T, gradient.T).T @ model.span.basis

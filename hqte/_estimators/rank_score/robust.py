@@ -25,6 +25,8 @@ _PREMIUM = {False: 0.15, True: 1.5}
 _DOUBT, _NO_DOUBT = 2.0, 3.0
 # A combination with less than this share of its length outside the fitted columns is one of them.
 _NEARLY_FITTED = 1e-4
+_CALIBRATION = 0.15
+_RIDGES = np.r_[0.0, np.geomspace(_NEARLY_FITTED**2, 1, 200), np.inf]
 # Where a profile sets columns, the weights go to this multiple of n^(4/5) nearest rows.
 _NEIGHBOURS = 1.5
 
@@ -104,7 +106,12 @@ def calibrated(
     gap = (z[own] - columns @ weights.balance.weights) / sizes
     left, values, right = np.linalg.svd(model.span.remainder(columns / sizes[:, None]), False)
     free = values > _NEARLY_FITTED
-    return _moved(model, weights, (gap @ left[:, free] / values[free]) @ right[free])
+    gaps, values = gap @ left[:, free], values[free]
+    # Exact balance on a nearly fitted combination would cost any variance, so take the least
+    # ridge penalty that keeps within the premium.
+    steps = gaps * values / (values**2 + _RIDGES[:, None])
+    affordable = sum_of_squares(steps) <= _CALIBRATION * np.sum(weights.balance.weights**2)
+    return _moved(model, weights, steps[affordable.argmax()] @ right[free])
 
 
 def _nearness(scale: Floats, rows: Population, changed: Indices, own: Indices) -> Floats:
