@@ -198,3 +198,12 @@ def test_more_columns_than_rows():
     y = 2 * x[:, 0] + t + stats.norm.rvs(size=300, random_state=rng)
     results = HQTE(y, np.column_stack([np.ones(300), x]), t).fit_unconditional()
     assert abs(results.params.item() - 1) < 2 * results.bse.item() < 0.7
+
+
+@pytest.mark.parametrize("law", [stats.lognorm(1.2), stats.expon(), stats.t(3)])
+def test_the_density_holds_in_short_and_long_tails(law):
+    n, tau = 150, np.array([0.05, 0.1, 0.9])
+    y = np.tile(law.ppf((np.arange(n) + 0.5) / n), 2)
+    results = HQTE(y, np.ones((2 * n, 1)), np.repeat([0, 1], n)).fit_unconditional(tau)
+    exact = np.sqrt(2 * tau * (1 - tau) / n) / law.pdf(law.ppf(tau))
+    assert_allclose(results.bse, exact, rtol=0.1)

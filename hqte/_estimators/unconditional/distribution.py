@@ -116,18 +116,20 @@ class Distribution:
 
         The bandwidth is Hall and Sheather's (1988). The quotient is taken against normal scores,
         on which most quantile functions are nearly straight; against levels it is 5% to 15% too
-        large with 150 rows. NaN where there is no stretch to measure.
+        large with 150 rows. Its window is centred in those scores too: one that is centred in
+        levels reaches far into the tail, and at 0.1 is up to a fifth too flat for skewed times.
+        NaN where there is no stretch to measure.
         """
         z = special.ndtri(tau)
         shape = 1.5 * (USUAL_Z * stats.norm.pdf(z)) ** 2 / (2 * z**2 + 1)
-        bandwidth = np.cbrt(shape / self.n_effective)
+        half = np.cbrt(shape / self.n_effective) / stats.norm.pdf(z)
         middles = self.monotone - np.diff(self.monotone, prepend=0) / 2
         barred = self.mass_points | (self.support <= self.scores.identified[0])
         walls = np.r_[-1, np.flatnonzero(barred), len(barred)]
         wall = np.searchsorted(walls, self.places(tau))
         last = len(barred) - 1
-        low = np.maximum(tau - bandwidth, middles[np.minimum(walls[wall - 1] + 1, last)])
-        high = np.minimum(tau + bandwidth, middles[np.maximum(walls[wall] - 1, 0)])
+        low = np.maximum(special.ndtr(z - half), middles[np.minimum(walls[wall - 1] + 1, last)])
+        high = np.minimum(special.ndtr(z + half), middles[np.maximum(walls[wall] - 1, 0)])
         rise = np.interp(high, middles, self.support) - np.interp(low, middles, self.support)
         # A stretch of levels may end at 0 or 1 where the estimate was clipped.
         edge = 0.5 / np.count_nonzero(self.scores.steps)
