@@ -208,3 +208,9 @@ def test_a_function_that_writes_to_its_argument_harms_nothing(build, frame):
     design = build("y ~ spoil(x) + x | t", namespace={"spoil": spoil})
     pd.testing.assert_frame_equal(frame, before)
     assert_array_equal(design.exog[:, 2], before.x)
+
+
+def test_a_name_with_a_dot_and_a_digit_needs_no_quoting(build, frame):
+    design = build("y ~ x.1 + a | t", frame.rename(columns={"x": "x.1"}))
+    assert design.exog_names == ("Intercept", 'Q("x.1")', "a")
+    assert design.exog[:, 1].tolist() == frame.x.tolist()

@@ -60,8 +60,10 @@ class FactorReader:
 
     def read(self, text: str) -> Factor:
         """The factor that ``text`` spells."""
-        if text in self.columns:
-            return self.column(text)
+        # patsy reads R's name wt.1 as a name and a number, and puts a space between them.
+        for spelling in (text, text.replace(" .", ".")):
+            if spelling in self.columns:
+                return self.column(spelling)
         try:
             return self._read_expression(text)
         except (SyntaxError, RecursionError, MemoryError):  # the last two: ast's "too complex"
