@@ -5,8 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from hqte._arrays import effective_size
+from hqte._concerns import thin_tails
 from hqte._data.profiles.features import features_of, read_variables
-from hqte._data.sample import Sample
+from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population, Target
 from hqte._estimators import prepare
 from hqte._estimators.heterogeneity.pseudo_outcomes import row_effects
@@ -15,7 +17,6 @@ from hqte._estimators.heterogeneity.sorting import (
     Sorter,
     difference,
     group_quantiles,
-    thin_tails,
 )
 from hqte._estimators.records import Settings
 from hqte._inference.effects import Effects
@@ -60,8 +61,10 @@ def fit_sorted(
             # What is in doubt for these rows as a profile is in doubt for them as a group.
             mean = sample.exog.rows(rows).cross(share)
             fits = estimator.fit(Target.of(label, Population(sample, mean, rows)))
-            concerns.append([*fits[0].concerns, *fits[1].concerns, *thin_tails(arms, tau)])
+            concerns.append([*fits[0].concerns, *fits[1].concerns])
             for d, fit in enumerate(fits):
+                n_rows = effective_size(np.asarray(arms[d].loading))
+                concerns[-1] += thin_tails(ARM_NAMES[d], tau, n_rows)
                 estimate = np.where(np.isnan(fit.estimate), np.nan, arms[d].estimate)
                 arms[d] = replace(arms[d], estimate=estimate, bias=fit.bias)
         by_group.append(list(map(difference, by_group[-1], by_group[0])))

@@ -116,7 +116,7 @@ def _concerns(
             f"Up to {lacking.max()} of {reps} bootstrap replicates have no estimate at "
             f"tau = {format_levels(tau[lacking > 0])}."
         )
-        concerns.append(Concern("method", finding, _LEFT_OUT))
+        concerns.append(Concern("method", finding, _LEFT_OUT).at(tau[lacking > 0]))
     stopped = sum(not each.converged for each in replicates)
     if stopped:
         finding = f"A solver stopped early in {stopped} of {reps} bootstrap replicates."

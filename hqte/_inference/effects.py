@@ -85,7 +85,7 @@ def _with_missing_errors(
             "density",
             f"The effect has no positive standard error at tau = {format_levels(levels)}.",
             "Ignore its interval there, and choose levels at which the outcome varies.",
-        )
+        ).at(levels)
 
     missing = ~(effect.std_error > 0) & ~np.isnan(effect.value)
     return tuple(

@@ -1,7 +1,6 @@
 """Concerns and notes, merged into at most one warning of each class."""
 
 import inspect
-import re
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -29,8 +28,6 @@ MAX_CELLS_NAMED = 5
 
 MARK = "\N{DAGGER}"  # of an estimate that has a warning
 MARK_NOTE = f"Estimates marked {MARK} have a warning."
-# How a finding names the levels to which it is confined.
-NAMED_LEVELS = re.compile(r"tau ?= ?(0\.\d+(?:, 0\.\d+)*)")
 
 PACKAGE = Path(__file__).parents[1]
 
@@ -103,9 +100,8 @@ def marked(names: Iterable[str], warned: ArrayLike) -> list[str]:
 
 
 def _levels_of(concern: Concern, tau: Floats) -> Mask:
-    """The fitted levels that a finding names, or all if it names none."""
-    named = [level for run in NAMED_LEVELS.findall(concern.finding) for level in run.split(",")]
-    chosen = np.isin(tau, np.array(concern.levels or named, dtype=float))
+    """The fitted levels to which a concern is confined, or else all."""
+    chosen = np.isin(tau, concern.levels)
     return chosen if chosen.any() else ~chosen
 
 

@@ -65,5 +65,5 @@ def quantile_gap(
         f"touch or cross in {np.mean(gap == 0):.0%} of rows, so the outcome's overall spread "
         "stands in for the density",
         "Distrust that level, or try a larger bandwidth or fewer columns",
-    )
+    ).at([pilot.tau])
     return np.full(len(gap), 2 * h * spread), converged, (concern,)

@@ -29,7 +29,8 @@ def sandwich_loading(arm: ArticleArm, pilot: Pilot, density: Density, z: Floats)
             f"In the {arm.name} arm at tau={pilot.tau:g}, some fitted columns are empty, "
             "collinear or too rare to have a density, and the profile depends on them"
         )
-        concerns = (Concern("balance", finding, "Drop those columns, or change the profile"),)
+        remedy = "Drop those columns, or change the profile"
+        concerns = (Concern("balance", finding, remedy).at([pilot.tau]),)
     return Loading(arm.weights * (exog @ (direction / size)), concerns=concerns)
 
 

@@ -133,7 +133,8 @@ class CensoredRankScore:
         # If the arm is too small in any case, the shared check on tails says so.
         thin = known & (beyond < FEWEST_IN_TAIL) & (short_side * len(refit.rows) >= FEWEST_IN_TAIL)
         found = [thin_tail(name, tau[k], beyond[k]) for k in np.flatnonzero(thin)]
-        if levels := format_levels(tau[known & ~thin & (unseen > _MODEL_SHARE)]):
+        hidden = tau[known & ~thin & (unseen > _MODEL_SHARE)]
+        if levels := format_levels(hidden):
             finding = (
                 f"at tau = {levels}, censoring hides the quantile of a whole group of {name} rows"
             )
@@ -141,5 +142,5 @@ class CensoredRankScore:
                 "Its quantile comes from the shape of the other rows' distribution, and the "
                 "interval is rough. Leave the group out of the profile, or use other levels."
             )
-            found.append(Concern("density", finding, remedy))
+            found.append(Concern("density", finding, remedy).at(hidden))
         return found

@@ -59,7 +59,7 @@ class Heap:
             f"If the outcome was cut off there, pass {role}={value:.10g} to the model. If the "
             "heap is real, fit_unconditional() allows for it."
         )
-        return [Concern("density", finding, remedy)]
+        return [Concern("density", finding, remedy).at(tau[bent])]
 
     def _cut_off(self, tail: float, outward: Floats, weights: Floats) -> Mask:
         """The rows whose chance of the heap exceeds ``tail``, if it is monotone in the fit."""

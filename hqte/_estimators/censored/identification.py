@@ -76,11 +76,8 @@ def unidentified_concerns(reaches: list[Reach], tau: Floats) -> list[Concern]:
         f"the effect is not identified at tau = {format_levels(lost)}, where censoring hides the "
         f"quantile of over a third of the rows: {', and '.join(ends) or 'no level can be had'}"
     )
-    return [
-        Concern(
-            "density", finding, "Those levels are NaN; the others, and their band, are unharmed."
-        )
-    ]
+    remedy = "Those levels are NaN; the others, and their band, are unharmed."
+    return [Concern("density", finding, remedy).at(lost)]
 
 
 def mostly_extrapolated(arm_name: str, reaches: list[Reach], tau: Floats) -> list[Concern]:
@@ -95,7 +92,7 @@ def mostly_extrapolated(arm_name: str, reaches: list[Reach], tau: Floats) -> lis
         "The estimate is mostly extrapolation. Fit the outcome's logarithm, whose average a few "
         "rows cannot sway, or use fit_unconditional()."
     )
-    return [Concern("method", finding, remedy)] if swayed.any() else []
+    return [Concern("method", finding, remedy).at(tau[swayed])] if swayed.any() else []
 
 
 def at_the_edge(arm_name: str, levels: Floats) -> list[Concern]:
@@ -108,4 +105,4 @@ def at_the_edge(arm_name: str, levels: Floats) -> list[Concern]:
         "The quantile may lie beyond that limit, so the interval may be too short on that side. "
         "Use levels further from it."
     )
-    return [Concern("density", finding, remedy)] if len(levels) else []
+    return [Concern("density", finding, remedy).at(levels)] if len(levels) else []

@@ -8,8 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hqte._arrays import effective_size
-from hqte._concerns import FEWEST_IN_TAIL, Concern, thin_tail
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Population
 from hqte._estimators import prepare
@@ -103,14 +101,3 @@ def difference(top: Influence, bottom: Influence) -> Influence:
     fields = ("estimate", "values", "loading", "bias")
     pairs = {name: (getattr(top, name), getattr(bottom, name)) for name in fields}
     return replace(top, **{name: a - b for name, (a, b) in pairs.items() if a is not None})
-
-
-def thin_tails(arms: list[Influence], tau: Floats) -> list[Concern]:
-    """The levels beyond which a group has too few rows of an arm."""
-    sizes = [effective_size(np.asarray(arm.loading)) for arm in arms]
-    return [
-        thin_tail(name, level, size * min(level, 1 - level))
-        for name, size in zip(ARM_NAMES, sizes, strict=True)
-        for level in tau
-        if size * min(level, 1 - level) < FEWEST_IN_TAIL
-    ]

@@ -11,6 +11,7 @@ from hqte._estimators.learners.nuisances import OutcomeFit
 from hqte._estimators.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._estimators.outcome.selection import entry_threshold
 from hqte._estimators.outcome.span import Span
+from hqte._estimators.projection import in_formula
 from hqte._estimators.rank_score.balance import Balancer, Weights, is_worth_gram, moved_columns
 from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
 from hqte._estimators.rank_score.omitted import (
@@ -25,7 +26,7 @@ from hqte._estimators.rank_score.support import support_concerns, unmatched_cont
 from hqte._estimators.rank_score.variance import loadings_and_influence
 from hqte._estimators.records import ArmFit, Settings
 from hqte._progress import stage
-from hqte._typing import Floats, Indices
+from hqte._typing import Floats
 
 # Each holds four numbers per row and level.
 _REFITS_KEPT = 3
@@ -175,7 +176,7 @@ class Debiaser:
             influence=influence * aim.unit,
             density=density,
             balancing_weights=np.broadcast_to(row_weights, shape),
-            pilot=self._in_formula(model, coef, own_fit),
+            pilot=in_formula(outcome, d, model.span.positions, coef, own_fit),
             diagnostics=_diagnostics(model, levels, weights, row_weights),
             concerns=tuple(support_concerns(ARM_NAMES[d], names, units, model, weights, tau)),
             cross_validation=() if weights.curve is None else (weights.curve,) * len(tau),
@@ -205,20 +206,6 @@ class Debiaser:
             size += np.abs(weights).sum(axis=1) / len(target.populations)
         inside = np.linalg.solve(model.products[:, selected].T, gradient.T).T @ model.span.basis
         return pilot, inside + np.outer(size, model.span.remainder(u))
-
-    def _in_formula(self, model: OutcomeModel, coef: Floats, own_fit: Floats) -> Floats:
-        """The pilot in the formula's columns; if it has others, its least-squares projection."""
-        outcome, units, p = self.outcome, self._units, self.outcome.n_own
-        if not outcome.added_terms:
-            return units.coefficients(coef)
-        own: Indices = model.span.positions[model.span.positions < p]
-        columns = model.arm.columns.take(own)
-        if units.intercept is not None and units.intercept >= p:  # the formula has none
-            columns += np.outer(units.centre[own] / units.scale[own], model.arm.root)
-        quantiles = outcome.transform.inverse(own_fit) * model.arm.root
-        projected = np.zeros_like(coef)
-        projected[:, own] = np.linalg.lstsq(columns.T, quantiles.T, rcond=None)[0].T
-        return replace(units, y_centre=0.0, y_scale=1.0).coefficients(projected)[:, :p]
 
 
 def _pilot(model: OutcomeModel, levels: Refit) -> Floats:

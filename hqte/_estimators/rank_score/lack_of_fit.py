@@ -10,6 +10,7 @@ from hqte._arrays import loading_variance
 from hqte._concerns import some_of
 from hqte._data.sample import ARM_NAMES
 from hqte._data.target import Population, Target
+from hqte._estimators.checks import UNMATCHED, least_chance
 from hqte._estimators.learners.nuisances import Nuisances
 from hqte._estimators.learners.terms import Column, columns_in, variables_in
 from hqte._estimators.rank_score.debias import Debiaser
@@ -25,8 +26,6 @@ _NEIGHBOURS, _NEAR_IN, _MOST_ASKED = 8, 4, 2000
 # Misfit with this share of the errors' variance, if it is this many standard errors from none, is
 # a third of their size: enough to bias an estimate wherever treatment follows it a little.
 _PATTERN, _BEYOND_CHANCE = 0.1, 4.0
-# Overlap is poor if this share of a profile's rows has less than this chance of one arm.
-_UNMATCHED, _LEAST_CHANCE = 0.05, 0.02
 
 
 def with_rows(nuisances: Nuisances, target: Target) -> Target:
@@ -79,7 +78,7 @@ def misfit_concerns(
         else "A design vector trusts the formula. Add such terms to it, or give the profile as "
         "values of variables or as Profile.mean, with learner='auto'."
     )
-    return [Concern("method", finding, remedy)]
+    return [Concern("method", finding, remedy).at(tau[biased])]
 
 
 def pattern_concerns(nuisances: Nuisances) -> list[Concern]:
@@ -124,12 +123,9 @@ def overlap_concerns(nuisances: Nuisances, target: Target) -> list[Concern]:
     for rows in target.populations:
         treated = nuisances.propensity.at(rows)
         for name, chance in zip(ARM_NAMES, (1 - treated, treated), strict=True):
-            # In a very uneven trial, a small chance is no sign of a gap.
-            least = _LEAST_CHANCE * min(
-                2 * np.mean(nuisances.sample.treated == (name == "treated")), 1
-            )
+            least = least_chance(float(np.mean(nuisances.sample.treated == (name == "treated"))))
             share = abs(rows.shares @ (chance < least))
-            if share > _UNMATCHED:
+            if share > UNMATCHED:
                 columns = nuisances.propensity.leading_columns(nuisances.data)
                 finding = (
                     f"overlap is poor: {share:.0%} of its rows have a chance under {least:.2g} of "
@@ -137,7 +133,7 @@ def overlap_concerns(nuisances: Nuisances, target: Target) -> list[Concern]:
                 )
                 remedy = (
                     "For those rows the estimate extrapolates, and its interval may miss. Ask for "
-                    "rows that both arms have rows like, for example with Profile.mean(where=...)."
+                    "rows that are common in both arms, for example with Profile.mean(where=...)."
                 )
                 found.append(Concern("balance", finding, remedy))
     return found

@@ -136,7 +136,7 @@ def _concerns(arm_name: str, levels: Floats) -> tuple[Concern, ...]:
         "The intervals allow for a rough estimate of that bias. "
         "Trust levels near 0.5, or combine such columns into a score chosen in advance."
     )
-    return (Concern("method", finding, remedy),) if len(levels) else ()
+    return (Concern("method", finding, remedy).at(levels),) if len(levels) else ()
 
 
 def confounding_concerns(

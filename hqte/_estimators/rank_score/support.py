@@ -48,7 +48,7 @@ def support_concerns(
             f"at tau = {format_levels(tau[thin])} it rests on too few rows of the {arm_name} arm, "
             f"about {rows:.0f}, because of"
         )
-        return [unsupported_profile(finding, columns or ["the weights of the rows"])]
+        return [unsupported_profile(finding, columns or ["the weights of the rows"]).at(tau[thin])]
     return []
 
 

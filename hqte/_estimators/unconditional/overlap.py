@@ -5,6 +5,7 @@ import numpy as np
 from hqte._concerns import Concern
 from hqte._data.messages import count_rows
 from hqte._data.sample import ARM_NAMES, Sample
+from hqte._estimators.refusals import FEWEST_ROWS, fewest_rows
 from hqte._estimators.unconditional.protocol import Group
 from hqte._typing import Floats, Mask
 from hqte.exceptions import EstimationError
@@ -13,19 +14,17 @@ from hqte.exceptions import EstimationError
 EXTREME = 0.05
 # Extreme rows that make up less of the population than this move no quantile by much.
 _HARMLESS = 0.02
-# A quantile and its density need a few rows each. A resample has fewer distinct rows.
-_FEWEST_ROWS, _FEWEST_DRAWN = 8, 2
 
 
 def check_group(sample: Sample, group: Group) -> None:
     """Refuse a group that has too few rows of an arm."""
-    fewest = _FEWEST_ROWS if sample.drawn_from is None else _FEWEST_DRAWN
+    fewest = fewest_rows(sample)
     for d, name in enumerate(ARM_NAMES):
         count = np.count_nonzero(group.rows & (sample.treated == d))
         if count < fewest:
             raise EstimationError(
                 f"The group {group.label!r} has {count} {name} rows; a quantile and its standard "
-                f"error need at least {_FEWEST_ROWS}. Merge small groups. For the effect among "
+                f"error need at least {FEWEST_ROWS}. Merge small groups. For the effect among "
                 "one arm's rows, pass population='treated' or 'controls'."
             )
 
@@ -51,7 +50,7 @@ def poor_overlap(
     offers = [kind for kind in ("treated" if arm else "controls", "overlap") if kind != group.kind]
     remedy = (
         "Nothing is trimmed: for such rows the estimate extrapolates, and its interval may miss. "
-        "See plot_overlap(), and ask for a population that both arms have rows like, such as "
+        "See plot_overlap(), and ask for a population that is common in both arms, such as "
         f"population={' or '.join(map(repr, offers))}."
     )
     return (Concern("balance", finding, remedy),)

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from hqte._arrays import norms
-from hqte._concerns import FEWEST_IN_TAIL, Concern, thin_tail
+from hqte._concerns import Concern, thin_tails
 from hqte._data.sample import ARM_NAMES
 from hqte._estimators.unconditional.distribution import USUAL_Z, Distribution
 from hqte._levels import format_levels
@@ -103,11 +103,8 @@ class Quantiles:
 
 def _rough_error(arm: Distribution, y: Floats) -> Floats:
     """The function's standard error, without the corrections for few clusters."""
-    influence, clusters = arm.influence(y), arm.scores.sample.clusters
-    if clusters is None:
-        return norms(influence)
-    sums = np.array([np.bincount(clusters, row) for row in influence], dtype=float)
-    return np.maximum(norms(influence), norms(sums))
+    influence = arm.influence(y)
+    return np.maximum(norms(influence), norms(arm.scores.sample.totals(influence)))
 
 
 def quantile_concerns(arm: Distribution, d: int, tau: Floats) -> list[Concern]:
@@ -130,9 +127,5 @@ def quantile_concerns(arm: Distribution, d: int, tau: Floats) -> list[Concern]:
                 f"the {name} arm's quantile is not identified at tau = "
                 f"{format_levels(tau[beyond])}: the {reachable}"
             )
-            concerns.append(Concern("density", finding, remedy))
-    in_tail = np.round(arm.n_effective * np.minimum(tau, 1 - tau), 6)
-    thin = (in_tail < FEWEST_IN_TAIL) & ~hidden
-    return concerns + [
-        thin_tail(name, *pair) for pair in zip(tau[thin], in_tail[thin], strict=True)
-    ]
+            concerns.append(Concern("density", finding, remedy).at(tau[beyond]))
+    return concerns + thin_tails(name, tau[~hidden], arm.n_effective)
