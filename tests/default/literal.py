@@ -135,3 +135,25 @@ def lean(arms, u, v, units, premium):
     gap = np.concatenate([-steps[0] * e[0], steps[1] * e[1]])
     share = min(1, max(premium * variance / cost, abs(gap.sum()) / np.linalg.norm(gap) - 2))
     return [a + share * step for a, step in zip(u, steps, strict=True)]
+
+
+def calibrate(arm, u, columns, target):
+    """Step 6, under a scale."""
+    sizes = np.linalg.norm(columns, axis=0)
+    free, gap = arm.outside(columns / sizes), (target - u @ columns) / sizes
+    for ridge in [0, *np.geomspace(1e-8, 1, 200)]:
+        step = free @ np.linalg.pinv(free.T @ free + ridge * np.eye(len(gap)), 1e-8) @ gap
+        if step @ step <= 0.15 * u @ u:
+            return u + step
+    return u
+
+
+def way_back(arm, rows, coef, origin, width, reach):
+    """Step 9, under a scale: the rows' quantiles and slopes. The first column is the constant."""
+    fitted, leverage = rows @ coef, np.sum((rows @ np.linalg.pinv(arm.a)) ** 2, axis=1)
+    point = coef[0] + (fitted - coef[0]) * np.minimum(
+        max(0.1, 3 * np.median(leverage)) / leverage, 1
+    )
+    point = np.clip(point, reach.min(), reach.max())
+    slope = width * np.cosh(point)
+    return origin + width * np.sinh(point) + slope * (fitted - point), slope

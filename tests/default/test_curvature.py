@@ -143,3 +143,22 @@ def test_terms_that_separate_the_arms_give_no_wild_number():
     """Whole classes are treated, so products of their covariates tell the treatment."""
     results = real_model("star", "long").fit(0.5)
     assert abs(results.params.item() - 7) < 2 * results.bse.item() < 25
+
+
+def test_a_scale_is_found_behind_a_formula_that_fits_the_location():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": rng.normal(size=2000), "t": np.arange(2000) % 2})
+    frame["y"] = np.exp(1.2 * frame.a + 0.5 * rng.normal(size=2000))
+    rich = HQTE.from_formula("y ~ bs(a, df=8) | t", frame).fit()
+    assert "asinh" in rich.added_terms[0]
+
+
+def test_a_small_group_keeps_its_own_fit_on_another_scale():
+    """All its rows have a high leverage, so none is shrunk."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": rng.normal(size=1000), "t": np.arange(1000) % 2})
+    frame["few"] = frame.index < 12
+    frame["y"] = np.exp(frame.a + 3 * frame.few + 0.1 * rng.normal(size=1000))
+    results = HQTE.from_formula("y ~ a + few | t", frame).fit(0.5, Profile.mean(where=frame.few))
+    assert "asinh" in results.added_terms[0]
+    assert results.arm(0).params.item() == pytest.approx(np.exp(frame.a[:12] + 3).mean(), rel=0.1)

@@ -69,25 +69,23 @@ def test_the_default_on_another_scale_with_added_terms():
     for d in (0, 1):
         rows, scale = treated == d, outcome.models[d].scale.values
         arm = literal.Arm(columns[rows], bent[rows], scale, np.arange(columns.shape[1]))
-        slope = width * np.cosh(np.clip(columns @ arm.centre, bent.min(), bent.max()))
+        slope = literal.way_back(arm, columns, arm.centre, origin, width, bent)[1]
         weights = shares * slope / (shares @ slope)
         arms.append(arm)
         units.append(shares @ slope)
-        slopes.append(slope[rows] / units[-1])
+        centre = np.clip(columns[rows] @ arm.centre, bent.min(), bent.max())
+        slopes.append(width * np.cosh(centre) / units[-1])
         u.append(arm.balance(weights @ columns, None))
         v.append(literal.inverse_weights(arm, weights[rows], found.chances[d][rows], 1))
     u = literal.lean(arms, u, v, units, premium=1.5)
     for d, arm in enumerate(arms):
         real, plain = results.arm(d), arm.a[:, :4] / slopes[d][:, None]
-        u[d] += np.linalg.pinv(arm.outside(plain).T) @ (shares @ columns[:, :4] - u[d] @ plain)
+        u[d] = literal.calibrate(arm, u[d], plain, shares @ columns[:, :4])
         weights = results.balancing_weights.to_numpy()[treated == d, 0]
         assert_allclose(weights @ x[treated == d], shares @ x, atol=1e-9)
         for tau, estimate, std_error in zip(TAU, real.params, real.bse, strict=True):
-            fitted = columns @ arm.refit(tau)
-            inside = np.clip(fitted, bent.min(), bent.max())
-            slope = width * np.cosh(inside)
+            quantiles, slope = literal.way_back(arm, columns, arm.refit(tau), origin, width, bent)
             own = arm.balance(shares * slope @ columns, None) + shares @ slope * arm.outside(u[d])
-            quantiles = origin + width * np.sinh(inside) + slope * (fitted - inside)
             total = shares @ quantiles + arm.correction(own)
             assert total == pytest.approx(estimate, abs=ESTIMATE * std_error)
             assert np.sqrt(arm.variance(own)) == pytest.approx(std_error, rel=STD_ERROR)

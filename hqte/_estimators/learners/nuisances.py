@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from hqte._arrays import sum_of_squares
 from hqte._data.sample import Sample
 from hqte._data.target import Population, Target
 from hqte._estimators.learners.cross_fitting import CrossFitter
@@ -19,6 +18,10 @@ from hqte._estimators.records import Settings
 from hqte._matrix import Dense, Joined
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
+
+# A fit that rests on under ten rows has an exponential that is mostly noise. It stands out if it
+# also has this many times the leverage of its profile's median row.
+_SURE_LEVERAGE, _OUTLYING = 0.1, 3.0
 
 
 @dataclass(frozen=True)
@@ -83,19 +86,23 @@ class OutcomeFit:
         model = self.models[arm].scale
         return model.at(self.take(rows, model.positions)) * self.data.units.y_scale
 
-    def anchors(self, arm: int, rows: Population, coef: Floats) -> Floats:
-        """The fits at which the way back to the outcome's units is taken as a line.
+    def way_back(self, arm: int, rows: Population, coef: Floats) -> tuple[Floats, Floats]:
+        """`fitted` in the outcome's own units, and the slopes that take an error there.
 
-        They are shrunk toward the mean row's by their reliability (empirical Bayes), or else the
-        exponential would let one row with a noisy fit carry a whole profile.
+        A row of outlying leverage takes the tangent at a fit that is shrunk toward the mean row's.
+        On the curve itself, its noise could carry a whole profile.
         """
-        model, units = self.models[arm], self.data.units
+        fitted, model, units = self.fitted(rows, coef), self.models[arm], self.data.units
+        if not self.transform:
+            return fitted, np.ones_like(fitted)
         selected = model.span.positions
         coordinates = np.linalg.solve(model.products[:, selected].T, self.take(rows, selected))
-        noise = sum_of_squares(coordinates.T) * model.studentised.var() * model.design_effect
-        signal = np.var(model.arm.y - model.centre.residual * model.scale.values)
-        at_mean = coef[..., [units.intercept]] * units.y_scale + units.y_centre
-        return at_mean + (self.fitted(rows, coef) - at_mean) * signal / (signal + noise)
+        leverage = np.square(coordinates).sum(axis=0) * model.design_effect
+        limit = max(_SURE_LEVERAGE, _OUTLYING * np.median(leverage))
+        at_mean = self.fitted(rows, coef * ~units.varies)
+        shrunk = at_mean + (fitted - at_mean) / np.maximum(leverage / limit, 1)
+        slopes = self.transform.slope(shrunk)
+        return self.transform.inverse(shrunk) + slopes * (fitted - shrunk), slopes
 
     def errors(self, arm: int) -> Floats:
         """The studentised errors of an arm's rows, in the sample's order."""

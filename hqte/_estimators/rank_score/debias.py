@@ -119,8 +119,7 @@ class Debiaser:
         if not outcome.transform:
             return Aim(self._units.profile(z), shares, self._units.y_scale)
         centre = self._models[d].centre_coefficients
-        anchors = [outcome.anchors(d, rows, centre) for rows in target.populations]
-        slopes = list(map(outcome.transform.slope, anchors))
+        slopes = [outcome.way_back(d, rows, centre)[1] for rows in target.populations]
         mean = float(np.average(np.hstack(slopes), weights=np.abs(np.hstack(shares))))
         weights = [share * (slope / mean) for share, slope in zip(shares, slopes, strict=True)]
         vector = np.sum(list(map(outcome.cross, target.populations, weights)), axis=0)
@@ -192,17 +191,14 @@ class Debiaser:
         self, d: int, target: Target, aim: Aim, model: OutcomeModel, coef: Floats, u: Floats
     ) -> tuple[Floats, Floats]:
         """The average of the rows' quantiles, and the weights that match its gradient; (T, n)."""
-        transform, units, selected = self.outcome.transform, self._units, model.span.positions
+        selected = model.span.positions
         pilot, size = np.zeros((2, len(coef)))
         gradient = np.zeros((len(coef), len(selected)))
         for rows in target.populations:
-            columns, shares = self.outcome.take(rows, selected), rows.shares
-            fitted = coef[:, selected] @ columns * units.y_scale + units.y_centre
-            anchors = self.outcome.anchors(d, rows, coef)
-            slopes = transform.slope(anchors)
-            pilot += (transform.inverse(anchors) + slopes * (fitted - anchors)) @ shares
-            weights = slopes * (shares * (units.y_scale / aim.unit))
-            gradient += weights @ columns.T
+            quantiles, slopes = self.outcome.way_back(d, rows, coef)
+            pilot += quantiles @ rows.shares
+            weights = slopes * (rows.shares * (self._units.y_scale / aim.unit))
+            gradient += weights @ self.outcome.take(rows, selected).T
             size += np.abs(weights).sum(axis=1) / len(target.populations)
         inside = np.linalg.solve(model.products[:, selected].T, gradient.T).T @ model.span.basis
         return pilot, inside + np.outer(size, model.span.remainder(u))

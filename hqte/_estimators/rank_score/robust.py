@@ -25,7 +25,7 @@ _PREMIUM = {False: 0.15, True: 1.5}
 _DOUBT, _NO_DOUBT = 2.0, 3.0
 # A combination with less than this share of its length outside the fitted columns is one of them.
 _NEARLY_FITTED = 1e-4
-_CALIBRATION = 0.15
+# The penalties that calibration tries, from none to one that forbids any change.
 _RIDGES = np.r_[0.0, np.geomspace(_NEARLY_FITTED**2, 1, 200), np.inf]
 # Where a profile sets columns, the weights go to this multiple of n^(4/5) nearest rows.
 _NEIGHBOURS = 1.5
@@ -107,10 +107,10 @@ def calibrated(
     left, values, right = np.linalg.svd(model.span.remainder(columns / sizes[:, None]), False)
     free = values > _NEARLY_FITTED
     gaps, values = gap @ left[:, free], values[free]
-    # Exact balance on a nearly fitted combination would cost any variance, so take the least
-    # ridge penalty that keeps within the premium.
+    # Exact balance on a nearly fitted combination has no limit to its cost, so take the least
+    # ridge penalty that keeps within the lower premium.
     steps = gaps * values / (values**2 + _RIDGES[:, None])
-    affordable = sum_of_squares(steps) <= _CALIBRATION * np.sum(weights.balance.weights**2)
+    affordable = sum_of_squares(steps) <= _PREMIUM[False] * np.sum(weights.balance.weights**2)
     return _moved(model, weights, steps[affordable.argmax()] @ right[free])
 
 
