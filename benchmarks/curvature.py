@@ -32,8 +32,6 @@ TWINS = {
     "nhefs": ("nhefs", DATA_SETS["nhefs"].short),
     "star": ("star", DATA_SETS["star"].short),
 }
-# These take over a second a draw, and get a third of the draws.
-FEWER_DRAWS = ("twin k401, splines", "twin k401, interacted")
 # The designs that are also fitted with learner="linear", on a third of the draws.
 TRUSTED = ("log-linear", "quadratic", "multiplied in a trial", "arms curve apart")
 
@@ -82,7 +80,7 @@ def main() -> None:
     frames = []
     for cell in study.select(list(cells)):
         function, name = cells[cell]
-        count = study.draws // 3 if cell in FEWER_DRAWS or function is trusting else study.draws
+        count = study.draws // 3 if function is trusting else study.draws
         draws = study.run(cell, functools.partial(function, name), count)
         frames.append(draws.assign(kind=cell.removesuffix(f" {name}"), design=name))
     draws = pd.concat(frames).assign(silent=lambda f: ~f["covered"] & ~f["warned"])
