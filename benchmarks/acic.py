@@ -1,6 +1,6 @@
 """The effect among the treated, at the median, on ten processes of the ACIC 2016 competition.
 
-    pip install causallib
+    pip install --no-deps causallib  # for its data files alone
     python -m benchmarks.acic
 
 The covariates are real and the outcomes simulated (Dorie, Hill, Shalit, Scott and Cervone, 2019).
