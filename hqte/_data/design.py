@@ -44,7 +44,12 @@ class Design:
 
     @property
     def exog(self) -> Any:
-        """The covariates as they are held, to hand to users. Computations take ``sample.exog``."""
+        """The covariates in the form in which they came, to hand to users; a formula's are dense.
+
+        Computations take ``sample.exog``.
+        """
+        if self.formula is not None:
+            return read_only(self.sample.exog.to_array())
         return unwrap(self.sample.exog)
 
     @property

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hqte._data.assembly import assemble
 from hqte._data.covariates import FormulaSource, OtherColumns, Variables
@@ -25,17 +26,19 @@ from hqte._data.frames import (
     require_finite,
 )
 from hqte._data.labels import row_numbers
-from hqte._data.matrices import chunks, nonfinite_columns
+from hqte._data.matrices import FLOAT_BYTES, MAX_COPIED_BYTES, chunks, nonfinite_columns
 from hqte._data.roles import LIMITS, read_roles
 from hqte._data.rows import KeptRows, subset_rows
 from hqte._data.selection import Selection, select_sample
 from hqte._data.treatment import code_treatment
-from hqte._matrix import Dense
+from hqte._matrix import Dense, Matrix, Sparse
 from hqte._typing import Floats, Mask
 from hqte.exceptions import FormulaError
 
 # Writing fewer columns at a time would waste most of each cache line of a tall design.
 _NARROWEST_TILE = 32
+# With at most this share of entries that are not zero, a sparse pass is quicker than a dense one.
+_MOSTLY_ZERO = 0.05
 
 
 def design_from_formula(
@@ -95,10 +98,7 @@ def design_from_formula(
         refuse_lags(coded.expression, sample, len(frame))
         notes += question_factor(coded, sample, frame)
     layout = Layout(parsed.terms, factors, len(endog))
-    exog = np.empty((len(endog), len(layout.names)))
-    plain.copy_into(exog, rows, layout.plain)
-    for block in layout.blocks:
-        exog[:, block.columns] = block.build(layout.values)
+    exog = _build(layout, plain, rows)
 
     covariates = [*plain.names, *raw]
     variables = Variables(
@@ -112,13 +112,30 @@ def design_from_formula(
     return assemble(
         selection,
         endog,
-        Dense(exog),
+        exog,
         variables,
         endog_name=parsed.outcome.name,
         exog_names=distinct_names(layout.names),
         treatment_name=parsed.treatment.name,
         notes=[*notes, *row_numbers(covariates, frame)],
     )
+
+
+def _build(layout: Layout, plain: "NumericColumns", rows: KeptRows) -> Matrix:
+    """The design, which is sparse if it is large and mostly dummies."""
+    n, p = len(rows.kept), len(layout.names)
+    entries = len(layout.plain) + sum(b.entries_per_row(layout.values) for b in layout.blocks)
+    if FLOAT_BYTES * n * p <= MAX_COPIED_BYTES or entries > _MOSTLY_ZERO * p:
+        exog = np.empty((n, p))
+        plain.copy_into(exog, rows, layout.plain)
+        for block in layout.blocks:
+            exog[:, block.columns] = block.build(layout.values)
+        return Dense(exog)
+    numbers = np.empty((n, len(layout.plain)))
+    plain.copy_into(numbers, rows, {name: j for j, name in enumerate(layout.plain)})
+    parts = [sparse.csr_array(numbers), *(b.build_sparse(layout.values, n) for b in layout.blocks)]
+    places = np.r_[list(layout.plain.values()), *(block.columns for block in layout.blocks)]
+    return Sparse.of(sparse.hstack(parts, format="csr")[:, np.argsort(places)])
 
 
 def _refuse_borrowed_columns(borrowed: Namespace, n_rows: int) -> None:

@@ -57,6 +57,14 @@ def test_the_stated_size_is_near_the_true_peak(fit, monkeypatch):
     assert 0.6 < stated[0] / peak < 1.3
 
 
+def test_keeping_more_columns_than_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(_memory, "free_bytes", lambda: 2e8)
+    groups = sparse.csr_array((np.ones(20_000), (np.arange(20_000), np.arange(20_000) // 20)))
+    model = HQTE(np.random.default_rng(0).normal(size=20_000), groups, np.arange(20_000) % 2)
+    with pytest.raises(MemoryError, match=r"keeps 1,000 columns of 20,000 rows .* fewer in keep"):
+        model.fit(keep=model.exog_names)
+
+
 def test_a_method_that_needs_a_dense_copy_is_refused(monkeypatch):
     monkeypatch.setattr(_memory, "free_bytes", lambda: 1e8)
     rng = np.random.default_rng(0)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import patsy
+from scipy import sparse
 
 from hqte._data.formula.coding import CodedFactor
 from hqte._data.formula.factors import INTERCEPT_NAME, Factor
@@ -41,6 +42,37 @@ class Block:
                 outer = columns[:, :, None] * product[:, None, :]
             product = outer.reshape(len(outer), -1)
         return product
+
+    def build_sparse(self, values: Mapping[Factor, np.ndarray], n_rows: int) -> sparse.csr_array:
+        """The same columns for all rows, without their zeros."""
+        product = sparse.csr_array(np.ones((n_rows, 1)))
+        for factor, contrast in self.contrasts.items():
+            columns = sparse.csr_array(values[factor] if contrast is None else contrast)
+            product = _row_products(
+                columns if contrast is None else columns[values[factor]], product
+            )
+        return product
+
+    def entries_per_row(self, values: Mapping[Factor, np.ndarray]) -> float:
+        """About how many of a row's values are not zero."""
+        return math.prod(
+            values[factor].shape[1]
+            if contrast is None
+            else np.count_nonzero(contrast) / len(contrast)
+            for factor, contrast in self.contrasts.items()
+        )
+
+
+def _row_products(slow: sparse.csr_array, fast: sparse.csr_array) -> sparse.csr_array:
+    """Each row's Kronecker product."""
+    n_rows, width = fast.shape
+    partners = fast[np.repeat(np.arange(n_rows), np.diff(slow.indptr))]  # a row for each entry
+    counts = np.diff(partners.indptr)
+    with np.errstate(over="ignore"):  # the caller checks for it
+        entries = np.repeat(slow.data, counts) * partners.data
+    columns = np.repeat(slow.indices, counts) * width + partners.indices
+    shape = n_rows, slow.shape[1] * width
+    return sparse.csr_array((entries, columns, partners.indptr[slow.indptr]), shape)
 
 
 class Layout:

@@ -17,6 +17,7 @@ from hqte._estimators.outcome.selection import (
 )
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Arm, Standardised, Stratum
+from hqte._memory import require_memory
 from hqte._solvers import Columns, Substituted
 from hqte._typing import Floats, Indices
 
@@ -35,6 +36,8 @@ _FEW_COLUMNS, _ROWS_PER_COLUMN = 40, 8
 _PASSES = 2
 # The joint selection ends when a repeat finds less than noise would, usually the first.
 _JOINT_ROUNDS = 6
+# At its peak a fit holds its selected columns this many times over, as dense floats.
+_COPIES = 5
 
 
 @dataclass(frozen=True)
@@ -162,6 +165,11 @@ def fit_outcome_models(
     p, smaller_arm = len(units.scale), min(data.sample.arm_sizes)
     few = p <= min(_FEW_COLUMNS, smaller_arm / _ROWS_PER_COLUMN)
     kept = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
+    require_memory(
+        8 * _COPIES * len(kept) * len(data.order),
+        f"A fit that keeps {len(kept):,} columns of {len(data.order):,} rows",
+        "Name fewer in keep, and let selection find the others that matter.",
+    )
     models = []
     for arm in arms:
         start = arm.across_clusters(np.arange(p) if few and arm.tuning.lam is None else found)
