@@ -80,7 +80,8 @@ def _solve_with_cvxpy(
         # The status says the same, and the caller reports it.
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:
-            problem.solve(solver=cp.CLARABEL, **_ACCURACY, **limit)
+            # The default backend aborts the process if cvxpy was compiled with its assertions.
+            problem.solve(cp.CLARABEL, canon_backend="SCIPY", **_ACCURACY, **limit)
         except cp.SolverError:
             return np.zeros(n), np.zeros(p), True, False
     if u.value is None or gap.value is None:

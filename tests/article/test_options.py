@@ -79,7 +79,9 @@ def test_the_lasso_minimises_the_articles_objective():
     coef = cp.Variable(20)
     residual, size = y - exog @ coef, np.sqrt((exog**2).mean(axis=0))
     loss = cp.sum(cp.maximum(0.3 * residual, -0.7 * residual))
-    cp.Problem(cp.Minimize(loss + 30 * np.sqrt(0.21) * size @ cp.abs(coef))).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(loss + 30 * np.sqrt(0.21) * size @ cp.abs(coef))).solve(
+        cp.CLARABEL, canon_backend="SCIPY"
+    )
     pilots = fit("lasso", lam=30).pilot_params.droplevel("profile", axis=1)
     assert_allclose(pilots[0.3].iloc[:, 1], coef.value, atol=1e-5)
 

@@ -57,7 +57,9 @@ class Arm:
         gap = cp.abs(self.everything[:, others].T @ u - z[others])
         excess = cp.pos(gap - gamma * np.sqrt(np.maximum(new, unit / 2)))
         cost = cp.sum_squares(u) + cp.sum_squares(excess) / (0.02 * unit * n)
-        cp.Problem(cp.Minimize(n * cost), [self.a.T @ u == z[self.selected]]).solve("CLARABEL")
+        cp.Problem(cp.Minimize(n * cost), [self.a.T @ u == z[self.selected]]).solve(
+            "CLARABEL", canon_backend="SCIPY"
+        )
         return u.value
 
     def refit(self, tau):

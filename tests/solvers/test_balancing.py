@@ -49,7 +49,7 @@ def test_path_matches_cvxpy_and_ends_where_the_primal_is_infeasible(seed, n, p):
     for gamma in smallest * 1.01 + np.array([1, 0.3, 1e-3, 0.1]):
         u = cp.Variable(n)
         problem = cp.Problem(cp.Minimize(cp.sum_squares(u)), [cp.abs(u @ A - target) <= gamma])
-        problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+        problem.solve("CLARABEL", canon_backend="SCIPY", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
         balance = program.solve(gamma)
         assert balance.feasible
         assert balance.converged

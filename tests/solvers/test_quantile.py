@@ -76,7 +76,7 @@ def test_l1_fit_matches_cvxpy(seed, n, p):
     coef = cp.Variable(p)
     residual = y - X @ coef
     loss = cp.sum(cp.maximum(tau * residual, (tau - 1) * residual)) + penalty @ cp.abs(coef)
-    reference = cp.Problem(cp.Minimize(loss)).solve(solver="CLARABEL")
+    reference = cp.Problem(cp.Minimize(loss)).solve("CLARABEL", canon_backend="SCIPY")
     fit = fit_l1_quantile(Columns.of(X), y, tau, penalty)
     assert assert_optimal(fit, X, y, tau, penalty) == pytest.approx(reference, rel=1e-6, abs=1e-6)
 
