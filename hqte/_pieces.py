@@ -33,7 +33,7 @@ def on_threads(n_jobs: int) -> Iterator[None]:
     if count <= 1:
         yield
         return
-    helpers = ThreadPoolExecutor(count)  # its threads start with the first piece
+    helpers = ThreadPoolExecutor(count, "hqte")  # its threads start with the first piece
     token = _helpers.set(helpers)
     try:
         yield

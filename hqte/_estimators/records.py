@@ -73,7 +73,8 @@ class ArmFit:
 
     estimate: Floats  # (T,)
     loading: Floats  # (T, n): a_i, with any finite-sample factor
-    influence: Floats  # (T, n): each row's share of the estimation error, a_i psi_i
+    # (T, n): each row's share of the error, a_i psi_i. It may be (T, 0) where no cluster needs it.
+    influence: Floats
     density: Floats  # (T, n), per unit of the outcome
     balancing_weights: Floats  # (T, n): exog.T @ weights is close to the profile
     pilot: Floats  # (T, p), in the units of the data

@@ -68,6 +68,8 @@ def _paired(control: Floats, treated: Floats, exact: bool = False) -> list[tuple
 def _independent(cells: Sequence[Cell], d: int) -> Part:
     """An arm's error from independent rows, or as much of it as the clusters' scores lack."""
     own = [cell.independent[d] for cell in cells]
+    if len(cells) == 1 and cells[0].scores is None:
+        return own[0]  # a copy might be half of all that the fit holds
     factor = np.concatenate([part.factor for part in own])
     for k, cell in enumerate(cells):
         if cell.scores is not None:

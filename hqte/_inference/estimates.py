@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import special
@@ -10,12 +10,15 @@ from scipy import special
 from hqte._arrays import norms
 from hqte._inference import gaussian
 from hqte._levels import format_levels
+from hqte._pieces import runs
 from hqte._typing import Floats, Mask
 
 # A covariance matrix of this many estimates takes 800 MB.
 MAX_JOINT_ESTIMATES = 10_000
 # Up to this many estimates, the root of their correlation matrix takes a fraction of a second.
 MAX_DENSE_DRAWS = 1_000
+# A factor is rescaled this many entries at a time, so that no second one as large is held.
+_MOST_COPIED = 2**24
 
 # Intervals use the normal law. A noisy standard error is widened until the usual 95% interval
 # equals Student's.
@@ -154,9 +157,13 @@ class Estimates:
         _check_size(max(len(self.cells), len(other.cells)), len(self.tau))
         matrix = np.zeros((self.value.size, other.value.size))
         for part, other_part in zip(self.parts, other.parts, strict=True):
-            left = self._standardised(part)
-            right = left if other is self else other._standardised(other_part)
-            blocks = (left @ right.T).reshape(*self.value.shape, *other.value.shape)
+            width = part.factor.shape[2]
+            count = max(part.factor.size, other_part.factor.size) // _MOST_COPIED + 1
+            products = reduce(
+                np.add,
+                (self._products(part, other, other_part, some) for some in runs(width, count)),
+            )
+            blocks = products.reshape(*self.value.shape, *other.value.shape)
             if part.kernel is not None:
                 blocks *= part.kernel[:, None, :]
             matrix += blocks.reshape(matrix.shape)
@@ -180,11 +187,16 @@ class Estimates:
     def _widening(self, part: Part) -> Floats:
         return np.ones(self.df.shape) if part.exact else self._student_factor
 
-    def _standardised(self, part: Part) -> Floats:
-        """A factor in units of the standard errors, (KT, r)."""
+    def _products(self, part: Part, other: "Estimates", other_part: Part, some: slice) -> Floats:
+        left = self._standardised(part, some)
+        return left @ (left if other is self else other._standardised(other_part, some)).T
+
+    def _standardised(self, part: Part, some: slice = slice(None)) -> Floats:
+        """Some columns of a factor in units of the standard errors, (KT, r)."""
         varying = self.std_error > 0
         rows = (
-            part.factor * (self._widening(part) / np.where(varying, self.std_error, 1))[..., None]
+            part.factor[..., some]
+            * (self._widening(part) / np.where(varying, self.std_error, 1))[..., None]
         )
         rows[~varying] = 0
         return rows.reshape(self.value.size, -1)

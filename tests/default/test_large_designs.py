@@ -1,12 +1,15 @@
 """A design too large to copy is read in place, with the same results."""
 
+import threading
+
 import numpy as np
 import pytest
 from default.cases import assert_same, case_of, simulate
 from numpy.testing import assert_allclose
 from scipy.linalg.blas import dsyrk
 
-from hqte._matrix import Dense
+from hqte._matrix import Dense, combination, inner, project_out
+from hqte._pieces import on_threads
 from hqte._solvers import Columns, Substituted
 
 COPY_LIMIT = "hqte._solvers.columns._COPY_LIMIT_BYTES"
@@ -70,3 +73,54 @@ def test_a_fit_in_place_equals_one_on_a_copy(monkeypatch, order, origin, person)
     expected = case.fit()
     monkeypatch.setattr(COPY_LIMIT, 0)
     assert_same(case.fit(), expected)
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    monkeypatch.setattr("hqte._pieces._FEWEST_ENTRIES", 1)
+    monkeypatch.setattr("hqte._pieces._SHORTEST", 16)
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (3,), (9,)])
+@pytest.mark.parametrize("s", [1, 6, 7])
+def test_products_in_pieces_are_the_plain_ones(small_pieces, shape, s):
+    rng = np.random.default_rng(0)
+    basis, vectors = np.linalg.qr(rng.normal(size=(203, s)))[0].T.copy(), rng.random((*shape, 203))
+    coef = vectors @ basis.T
+    assert_allclose(inner(vectors, basis), coef)
+    assert_allclose(combination(coef, basis), coef @ basis)
+    assert_allclose(project_out(basis, vectors.copy()), vectors - coef @ basis)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_pieces_change_only_rounding_and_threads_not_even_that(request, monkeypatch, order):
+    case = case_of(simulate("heteroscedastic"))
+    case = case.but(x=np.asarray(case.x, order=order))
+    expected = case.fit()
+    monkeypatch.setattr(COPY_LIMIT, 0)
+    request.getfixturevalue("small_pieces")
+    alone = case.fit()
+    assert_same(alone, expected, within=1e-8)
+    with on_threads(3):
+        shared = case.fit()
+        assert any(thread.name.startswith("hqte") for thread in threading.enumerate())
+    assert shared.params.equals(alone.params)
+    assert shared.bse.equals(alone.bse)
+
+
+@pytest.mark.parametrize("most_kept", [0, 10**6])
+@pytest.mark.parametrize("clustered", [False, True])
+def test_levels_in_batches_give_the_same_fit(monkeypatch, most_kept, clustered):
+    case = case_of(simulate(nvars=10))
+    groups = np.arange(len(case.y)) % 50 if clustered else None
+    case, tau = case.but(y=np.exp(case.y / 3), z=None, groups=groups), np.arange(2, 9) / 10
+    expected = case.fit(tau)
+    covariance = expected.cov_params()
+    monkeypatch.setattr("hqte._estimators.rank_score.refit._ROWS_PER_BATCH", 500)
+    monkeypatch.setattr("hqte._estimators.rank_score.refit.MOST_KEPT", most_kept)
+    monkeypatch.setattr("hqte._inference.estimates._MOST_COPIED", 500)
+    found = case.fit(tau)
+    assert_same(found, expected, within=1e-9)
+    assert_allclose(found.cov_params(), covariance)
+    for name in ("pilot_params", "densities"):
+        assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-10)

@@ -1,10 +1,11 @@
 """From an outcome model to both arms' estimates at a profile: balance, refit and correct."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from hqte._arrays import effective_size, loading_variance
+from hqte._arrays import effective_size, norms
 from hqte._data.sample import ARM_NAMES
 from hqte._data.target import Population, Target
 from hqte._estimators.learners.nuisances import OutcomeFit
@@ -20,7 +21,7 @@ from hqte._estimators.rank_score.omitted import (
     estimate_omitted_signal,
     outward_push,
 )
-from hqte._estimators.rank_score.refit import Refit, refit
+from hqte._estimators.rank_score.refit import Refit, Refits
 from hqte._estimators.rank_score.robust import InverseWeights, calibrated
 from hqte._estimators.rank_score.support import support_concerns, unmatched_contrast
 from hqte._estimators.rank_score.variance import loadings_and_influence
@@ -28,7 +29,7 @@ from hqte._estimators.records import ArmFit, Settings
 from hqte._progress import stage
 from hqte._typing import Floats
 
-# Each holds four numbers per row and level.
+# Each may hold four numbers per row and level.
 _REFITS_KEPT = 3
 
 
@@ -58,7 +59,7 @@ class Debiaser:
         )
         stage("looking for omitted signal")
         self._omitted = [estimate_omitted_signal(model) for model in self._models]
-        self._refits: list[dict[tuple[bytes, bool], tuple[OutcomeModel, Refit]]] = [{}, {}]
+        self._refits: list[dict[tuple[bytes, bool], Refits]] = [{}, {}]
         self._score_covs = [
             score_covariance(self._tau, relative_widths(model.n_effective)[1])
             for model in self._models
@@ -80,23 +81,23 @@ class Debiaser:
         for d, base in enumerate(self._models):
             stage(f"refitting and balancing the {ARM_NAMES[d]} arm")
             span = base.widened(needed, NEW_SHARE, span=base.widened(moved))
-            model, levels = self._refitted(d, span, use_gram[d])
+            refits.append(self._refitted(d, span, use_gram[d]))
+            model = refits[d].model
             if len(model.span) > len(base.span):
                 balancers[d] = Balancer(model, aims[d].vector, rare, use_gram[d])
             models.append(model)
-            refits.append(levels)
             weights.append(balancers[d].weights(self._settings))
         if self._inverse is not None:
             shares = [[each * aim.unit for each in aim.row_weights] for aim in aims]
             weights = self._inverse.lean(target, models, weights, shares, [a.unit for a in aims])
 
         fits, pushes = [], []
-        for d, (model, levels) in enumerate(zip(models, refits, strict=True)):
-            fits.append(self._estimate(d, target, z, aims[d], model, levels, weights[d]))
-            u, root = weights[d].balance.weights, model.arm.root
-            pushes.append(outward_push(self._omitted[d], levels, u, root, self._tau) * aims[d].unit)
+        for d, aim in enumerate(aims):
+            fits.append(self._estimate(d, target, z, aim, refits[d], weights[d]))
+            push = outward_push(self._omitted[d], refits[d], weights[d].balance.weights)
+            pushes.append(push * aim.unit)
         unit = max(aim.unit for aim in aims)
-        variance = sum(loading_variance(self._tau, fit.loading / unit) for fit in fits)
+        variance = self._tau * (1 - self._tau) * sum((norms(f.loading) / unit) ** 2 for f in fits)
         balances = [each.balance for each in weights]
         confounded = confounding_concerns(self._omitted, balances, float(np.sqrt(np.min(variance))))
         fits[1] = replace(fits[1], concerns=fits[1].concerns + confounded)
@@ -104,13 +105,13 @@ class Debiaser:
 
     def quantiles(self, arm: int, rows: Population) -> Floats:
         """The pilot's quantiles for some rows, in the outcome's units; (T, m)."""
-        coef = _pilot(*self._refitted(arm, self._models[arm].span, False))
+        coef = self._refitted(arm, self._models[arm].span, False).coef
         return self.outcome.transform.inverse(self.outcome.fitted(rows, coef))
 
     def sparsities(self, arm: int, rows: Population) -> Floats:
         """One over the density at those quantiles; (T, m)."""
-        outcome, (model, levels) = self.outcome, self._refitted(arm, self._models[arm].span, False)
-        slope = outcome.transform.slope(outcome.fitted(rows, _pilot(model, levels)))
+        outcome, levels = self.outcome, self._refitted(arm, self._models[arm].span, False)
+        slope = outcome.transform.slope(outcome.fitted(rows, levels.coef))
         return np.outer(levels.sparsity.value, outcome.scale(arm, rows)) * slope
 
     def _aim(self, d: int, target: Target, z: Floats) -> Aim:
@@ -125,58 +126,42 @@ class Debiaser:
         vector = np.sum(list(map(outcome.cross, target.populations, weights)), axis=0)
         return Aim(self._units.profile(vector), weights, self._units.y_scale * mean)
 
-    def _refitted(self, d: int, span: Span, use_gram: bool) -> tuple[OutcomeModel, Refit]:
+    def _refitted(self, d: int, span: Span, use_gram: bool) -> Refits:
         """An arm's model and fits on a span. Similar profiles ask for the same one."""
         use_gram &= len(span) > len(self._models[d].span)
         kept, key = self._refits[d], (span.positions.tobytes(), use_gram)
         found = kept.get(key)
         if found is None:
-            model = self._models[d].on(span, use_gram)
-            found = model, refit(model, self._tau)
+            found = Refits(self._models[d].on(span, use_gram), self._tau)
             self._refits[d] = dict([*kept.items(), (key, found)][-_REFITS_KEPT:])
         return found
 
     def _estimate(
-        self,
-        d: int,
-        target: Target,
-        z: Floats,
-        aim: Aim,
-        model: OutcomeModel,
-        levels: Refit,
-        weights: Weights,
+        self, d: int, target: Target, z: Floats, aim: Aim, refits: Refits, weights: Weights
     ) -> ArmFit:
-        """The refit at the profile, plus the weighted rank scores."""
-        outcome, units, tau = self.outcome, self._units, self._tau
-        coef, slope = _pilot(model, levels), np.ones((1, 1))
+        """An arm's estimates at all levels, with all that is reported beside them."""
+        outcome, units, tau, model = self.outcome, self._units, self._tau, refits.model
         row_weight = model.span.columns.row_weight  # times u, a row's weight in the outcome's units
-        own_fit = levels.fitted / model.span.columns.row_weight * units.y_scale + units.y_centre
         if outcome.transform:
             centre = model.arm.y - model.centre.residual * model.scale.values
             row_weight = row_weight * (aim.unit / units.y_scale)
             row_weight /= outcome.transform.slope(centre * units.y_scale + units.y_centre)
             weights = calibrated(model, weights, row_weight, units.profile(z), outcome.n_own)
-            pilot, u = self._on_own_scale(d, target, aim, model, coef, weights.balance.weights)
-            slope = outcome.transform.slope(own_fit)
-        else:
-            u = weights.balance.weights[None]
-            pilot = levels.fitted @ u[0] * aim.unit + units.level(z) * units.y_centre
-        correction = levels.sparsity.value * np.sum(levels.wide_score * model.span.remainder(u), 1)
-        shape = levels.fitted.shape
-        loading, influence = loadings_and_influence(model, levels, np.broadcast_to(u, shape), tau)
-        row_weights = weights.balance.weights * row_weight
-        density = np.outer(1 / (levels.sparsity.value * units.y_scale), model.precision) / slope
+        u, row_weights = weights.balance.weights, weights.balance.weights * row_weight
+        estimate, loading, influence, density, pilot, converged = refits.gather(
+            partial(self._corrected, d, target, z, aim, model, u)
+        )
         names = outcome.data.sample.column_names
         biases = weights.balance.gap * self._omitted[d].plausible_slopes
         biases[model.span.positions] = 0.0
         fit = ArmFit(
-            estimate=pilot + correction * aim.unit,
-            loading=loading * aim.unit,
-            influence=influence * aim.unit,
+            estimate=estimate,
+            loading=loading,
+            influence=influence,
             density=density,
-            balancing_weights=np.broadcast_to(row_weights, shape),
-            pilot=in_formula(outcome, d, model.span.positions, coef, own_fit),
-            diagnostics=_diagnostics(model, levels, weights, row_weights),
+            balancing_weights=np.broadcast_to(row_weights, loading.shape),
+            pilot=pilot,
+            diagnostics=_diagnostics(refits, converged, weights, row_weights),
             concerns=tuple(support_concerns(ARM_NAMES[d], names, units, model, weights, tau)),
             cross_validation=() if weights.curve is None else (weights.curve,) * len(tau),
             score_cov=self._score_covs[d],
@@ -186,6 +171,39 @@ class Debiaser:
         if cause := unmatched_contrast(ARM_NAMES[d], names, units, aim.vector, weights):
             return replace(fit, estimate=np.full(len(tau), np.nan), concerns=(cause,))
         return fit
+
+    def _corrected(
+        self,
+        d: int,
+        target: Target,
+        z: Floats,
+        aim: Aim,
+        model: OutcomeModel,
+        u: Floats,
+        fit: Refit,
+    ) -> tuple[Floats, ...]:
+        """Some levels' refit at the profile, plus the weighted rank scores; and its errors."""
+        outcome, units = self.outcome, self._units
+        own_fit = fit.fitted / model.span.columns.row_weight * units.y_scale + units.y_centre
+        density = np.outer(1 / (fit.sparsity.value * units.y_scale), model.precision)
+        if outcome.transform:
+            pilot, u = self._on_own_scale(d, target, aim, model, fit.coef, u)
+            density /= outcome.transform.slope(own_fit)
+        else:
+            pilot, u = fit.fitted @ u * aim.unit + units.level(z) * units.y_centre, u[None]
+        outside = model.span.remainder(u)
+        correction = fit.sparsity.value * np.sum(fit.wide_score * outside, axis=1)
+        loading, influence = loadings_and_influence(model, fit, u, outside)
+        if model.arm.clusters is None:  # the loadings then tell all
+            influence = influence[:, :0]
+        return (
+            pilot + correction * aim.unit,
+            loading * aim.unit,
+            influence * aim.unit,
+            density,
+            in_formula(outcome, d, model.span.positions, fit.coef, own_fit),
+            fit.converged.astype(float),
+        )
 
     def _on_own_scale(
         self, d: int, target: Target, aim: Aim, model: OutcomeModel, coef: Floats, u: Floats
@@ -204,13 +222,10 @@ class Debiaser:
         return pilot, inside + np.outer(size, model.span.remainder(u))
 
 
-def _pilot(model: OutcomeModel, levels: Refit) -> Floats:
-    return model.coefficients(levels.fitted @ model.span.basis.T)
-
-
 def _diagnostics(
-    model: OutcomeModel, levels: Refit, weights: Weights, row_weights: Floats
+    levels: Refits, converged: Floats, weights: Weights, row_weights: Floats
 ) -> dict[str, Floats]:
+    model = levels.model
     values = {
         "lam": entry_threshold(model.arm),
         "n_selected": len(model.span),
@@ -219,6 +234,6 @@ def _diagnostics(
         "gamma": weights.gamma,
         "imbalance": weights.imbalance,
         "ess": effective_size(row_weights),
-        "converged": levels.converged & (model.centre.converged and weights.converged),
+        "converged": converged * (model.centre.converged and weights.converged),
     }
-    return {name: np.full(len(levels.fitted), value, float) for name, value in values.items()}
+    return {name: np.full(len(converged), value, float) for name, value in values.items()}

@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from hqte._arrays import loading_variance
+from hqte._arrays import loading_variance, sum_of_squares
 from hqte._data.sample import ARM_NAMES
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.selection import CLIP, typical_size
 from hqte._estimators.outcome.span import NOTHING_NEW
-from hqte._estimators.rank_score.refit import Refit
+from hqte._estimators.rank_score.refit import Refits
 from hqte._estimators.records import ArmFit, Concern
 from hqte._levels import format_levels
 from hqte._matrix import project_out
@@ -73,7 +73,7 @@ def estimate_omitted_signal(model: OutcomeModel) -> OmittedSignal:
     products = model.span.columns.cross(scores)
     slopes = products / np.where(open_columns, model.unexplained, np.inf)
     own_fit = scores[0] * (arm.root**2 - 1) * open_columns.sum() / len(residual)
-    variance = np.maximum(np.mean(scores**2, axis=1), np.finfo(float).tiny)
+    variance = np.maximum(sum_of_squares(scores) / len(residual), np.finfo(float).tiny)
     totals = np.einsum("kj,kj->k", products, slopes) / variance
     chance = totals[1:].std(ddof=1)
     if chance <= _NO_CHANCE * totals[1:].mean():
@@ -85,7 +85,7 @@ def estimate_omitted_signal(model: OutcomeModel) -> OmittedSignal:
     return OmittedSignal(float(share), float(error), slopes, own_fit)
 
 
-def _signs(model: OutcomeModel) -> Floats:
+def _signs(model: OutcomeModel) -> np.ndarray:
     """A row of ones, then fixed rows of signs, each the same within a cluster; (flips + 1, n).
 
     They are dealt by the residuals' size, so that the order of the data does not matter.
@@ -93,17 +93,17 @@ def _signs(model: OutcomeModel) -> Floats:
     arm, (n, p) = model.arm, model.span.columns.shape
     flips = int(np.clip(_FLIP_WORK // (n * p), _FEWEST_FLIPS, _MOST_FLIPS))
     rank = np.argsort(np.argsort(arm.totals(np.abs(model.centre.residual)[None])[0]))
-    signs = 2.0 * np.random.default_rng(0).integers(2, size=(len(rank), flips + 1), dtype=bool) - 1
-    signs[:, 0] = 1.0
-    return signs[rank].T if arm.membership is None else (arm.membership.T @ signs[rank]).T
+    is_positive = np.random.default_rng(0).integers(2, size=(len(rank), flips + 1), dtype=bool)
+    is_positive[:, 0] = True
+    units = rank if arm.clusters is None else rank[np.unique(arm.clusters, return_inverse=True)[1]]
+    return np.ascontiguousarray(is_positive[units].T).view(np.int8) * np.int8(2) - np.int8(1)
 
 
-def outward_push(
-    omitted: OmittedSignal, fit: Refit, u: Floats, root: Floats, tau: Floats
-) -> Floats:
+def outward_push(omitted: OmittedSignal, fits: Refits, u: Floats) -> Floats:
     """The bias of an arm's quantiles under normal errors, and its standard error; (2, T)."""
     # Only the part of a profile that is a level, and not a contrast, feels the push.
-    reach = (u @ fit.shift) * (fit.shift @ root) * ndtri(tau) * fit.sparsity.slope
+    level = (u @ fits.shift) * (fits.shift @ fits.model.arm.root)
+    reach = level * ndtri(fits.tau) * fits.sparsity.slope
     return np.outer([1 - np.sqrt(1 - omitted.share), omitted.error / 2], reach)
 
 

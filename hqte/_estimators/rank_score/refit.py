@@ -4,7 +4,9 @@ A wide kernel makes the slopes precise, but would pull an outer quantile outward
 step moves all rows' fits together, until a narrow kernel finds the right share below them.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -12,6 +14,8 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.rank_score import kernels
 from hqte._estimators.rank_score.sparsity import Sparsity, estimate_sparsity
+from hqte._matrix import inner
+from hqte._pieces import runs
 from hqte._solvers import curvatures, fit_smooth_quantile
 from hqte._typing import Floats, Mask
 
@@ -21,6 +25,11 @@ _LEAST_DENSITY = 0.2
 _LOW_LEVERAGE = 0.02
 # up to this many times as wide.
 _LONGEST_STRETCH = 2.0
+# Levels are fitted in batches of about this many rows in all, each of which takes a dozen floats.
+_ROWS_PER_BATCH = 2**21
+# A fit holds four floats for each row and level. Up to this many of those, it is kept for
+# further profiles.
+MOST_KEPT = 2**24
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,9 @@ class Jacobian:
 class Refit:
     """An arm's fits at T levels. Each (T, n) array is in the weighted rows' geometry."""
 
+    tau: Floats
     sparsity: Sparsity
+    coef: Floats  # (T, p), in standard units
     fitted: Floats
     wide_score: Floats
     narrow_score: Floats
@@ -47,16 +58,54 @@ class Refit:
     converged: Mask
 
 
-def refit(model: OutcomeModel, tau: Floats) -> Refit:
-    """Fit each level on its own, so that none depends on which others were asked for."""
-    arm, root, leverage = model.arm, model.arm.root, model.leverage
-    sparsity = estimate_sparsity(model, tau)
+class Refits:
+    """An arm's fits at all levels, which are made a batch at a time to bound the memory."""
+
+    def __init__(self, model: OutcomeModel, tau: Floats) -> None:
+        self.model, self.tau, self.sparsity = model, tau, estimate_sparsity(model, tau)
+        self._ones = model.arm.root - model.span.remainder(model.arm.root)
+        self.shift = _unit(self._ones)
+        rows = len(tau) * len(model.arm.y)
+        self._batches = runs(len(tau), rows // _ROWS_PER_BATCH + 1)
+        self._kept = list(map(self._fit, self._batches)) if rows <= MOST_KEPT else []
+
+    @cached_property
+    def coef(self) -> Floats:
+        """The (T, p) coefficients, in standard units."""
+        return self.gather(lambda fit: [fit.coef])[0]
+
+    def gather(self, function: Callable[[Refit], Sequence[Floats]]) -> Sequence[Floats]:
+        """The arrays that ``function`` gives for each batch, joined along their levels."""
+        joined: list[Floats] = []
+        for some, fit in zip(
+            self._batches, self._kept or map(self._fit, self._batches), strict=True
+        ):
+            parts = function(fit)
+            if len(self._batches) == 1:
+                return parts
+            joined = joined or [np.empty((len(self.tau), *part.shape[1:])) for part in parts]
+            for whole, part in zip(joined, parts, strict=True):
+                whole[some] = part
+        return joined
+
+    def _fit(self, some: slice) -> Refit:
+        return _refit(self.model, self.tau[some], self.sparsity.at(some), self._ones)
+
+
+def _unit(vector: Floats) -> Floats:
+    return vector / (np.linalg.norm(vector) or 1.0)
+
+
+def _refit(model: OutcomeModel, tau: Floats, sparsity: Sparsity, ones: Floats) -> Refit:
+    """Fit each level on its own, so that none depends on which others were asked for.
+
+    ``ones`` is the constant, as far as the selected columns span it.
+    """
+    arm, root, leverage, shift = model.arm, model.arm.root, model.leverage, _unit(ones)
     # In a long tail, a kernel as wide as the whole slope would reach into the bulk.
     relative = np.outer(kernels.relative_widths(model.n_effective), sparsity.evenness)
     rounding = arm.rounding * model.precision
     wide, narrow = (np.maximum(w[:, None], rounding) * root for w in relative * sparsity.slope)
-    ones = root - model.span.remainder(root)
-    shift = ones / (np.linalg.norm(ones) or 1.0)
 
     start = model.centre.residual * root - np.outer(sparsity.quantile, ones)
     slopes = fit_smooth_quantile(model.span.basis, start, tau, wide, root, arm.maxiter)
@@ -69,9 +118,12 @@ def refit(model: OutcomeModel, tau: Floats) -> Refit:
 
     density = _row_densities(model, tau, slopes.residual + pull, wide, relative[0])
     along_shift = kernels.triangular(level.residual, narrow) @ (root * shift**2)
+    fitted = arm.y * model.precision * root + pull / 2 - level.residual
     return Refit(
+        tau=tau,
         sparsity=sparsity,
-        fitted=arm.y * model.precision * root + pull / 2 - level.residual,
+        coef=model.coefficients(inner(fitted, model.span.basis)),
+        fitted=fitted,
         wide_score=slopes.score,
         narrow_score=level.score,
         shift=shift,

@@ -33,6 +33,9 @@ class Sparsity:
     bandwidth: Floats  # half the window, in tau
     relative_variance: Floats  # of the estimate of ``value``
 
+    def at(self, levels: slice) -> "Sparsity":
+        return Sparsity(*(values[levels] for values in vars(self).values()))
+
 
 def estimate_sparsity(model: OutcomeModel, tau: Floats) -> Sparsity:
     """A difference quotient against normal scores, which takes out most of the curvature."""

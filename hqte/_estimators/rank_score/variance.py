@@ -5,6 +5,7 @@ import numpy as np
 from hqte._arrays import loading_variance, ratio, sum_of_squares
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.rank_score.refit import Refit
+from hqte._matrix import combination, inner
 from hqte._typing import Floats
 
 # A 95% Student interval's squared length grows by this much per unit of relative variance in a
@@ -16,10 +17,11 @@ _INVERSION = 1.5
 
 
 def loadings_and_influence(
-    model: OutcomeModel, fit: Refit, u: Floats, tau: Floats
+    model: OutcomeModel, fit: Refit, u: Floats, outside: Floats
 ) -> tuple[Floats, Floats]:
-    """Each row's loading and influence value, (T, n), for the balancing weights ``u``, (T, n).
+    """Each row's loading and influence value, (T, n), for the balancing weights ``u``.
 
+    Those are (T, n) or (1, n), and ``outside`` is what the selected columns leave of them.
     The formula is steady, but too small where the density is lower than the scale model says.
     The sandwich sees that, but is noisy: it stands if it is the larger, and else they are averaged.
     """
@@ -27,8 +29,8 @@ def loadings_and_influence(
     # Only a row's own leverage: the clustered covariance allows for that of its cluster.
     inflation = np.sqrt(1 / (1 - model.leverage / model.design_effect))
     loading = fit.sparsity.value[:, None] * u * (root * inflation)
-    influence = _sandwich_influence(model, fit, u) * inflation
-    exact = loading_variance(tau, loading)
+    influence = _sandwich_influence(model, fit, u, outside) * inflation
+    exact = loading_variance(fit.tau, loading)
     observed = sum_of_squares(influence)
 
     formula = exact * fit.variance_kept
@@ -41,15 +43,15 @@ def loadings_and_influence(
     return loading, influence
 
 
-def _sandwich_influence(model: OutcomeModel, fit: Refit, u: Floats) -> Floats:
+def _sandwich_influence(model: OutcomeModel, fit: Refit, u: Floats, outside: Floats) -> Floats:
     """Linearise the two steps of the refit, and the correction for unselected columns."""
     basis = model.span.basis
-    correction = fit.sparsity.value[:, None] * model.span.remainder(u)
-    along = u @ fit.shift
+    correction = fit.sparsity.value[:, None] * outside
+    along = np.broadcast_to(u @ fit.shift, fit.tau.shape)
     # The second step undoes whatever the first does to the mean residual along the shift.
     response = fit.jacobian.density * fit.shift
     undone = ratio(along, response @ fit.shift)[:, None] * response
-    target = (u - undone - fit.jacobian.density * correction) @ basis.T
-    slopes = correction + np.einsum("tjk,tk->tj", fit.jacobian.inverse, target) @ basis
+    target = inner(u - undone - fit.jacobian.density * correction, basis)
+    slopes = correction + combination(np.einsum("tjk,tk->tj", fit.jacobian.inverse, target), basis)
     level = np.outer(along / fit.jacobian.along_shift, fit.shift)
     return slopes * fit.wide_score + level * fit.narrow_score
