@@ -241,3 +241,12 @@ def test_many_weak_columns_are_warned_of_if_they_confound():
     with pytest.warns(HQTEWarning, match="stay out of balance"):
         HQTE(y, x, index + rng.normal(size=800) > 0).fit()
     assert_near(HQTE(y, x, np.arange(800) % 2).fit(), 0)
+
+
+def test_a_column_that_is_nearly_empty_in_one_arm_is_not_fitted_there():
+    """Two tiny values would give it a coefficient that the other arm's rows multiply by 500."""
+    rng, treated = np.random.default_rng(0), np.arange(600) % 2
+    exog = np.column_stack([np.ones(600), rng.normal(size=(600, 3)), np.zeros(600)])
+    exog[1:24:2, -1], exog[[0, 2], -1] = rng.uniform(0.5, 1, 12), [1e-3, 2e-3]
+    results = HQTE(exog[:, 1] + treated + rng.normal(size=600), exog, treated).fit(0.5)
+    assert abs(results.params.item() - 1) < 3 * results.bse.item() < 0.5
