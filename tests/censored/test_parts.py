@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import ndtri
 from statsmodels.duration.hazard_regression import PHReg
 
 from hqte._data.sample import Sample
 from hqte._data.target import Population
+from hqte._estimators.censored.anchors import find_anchors, with_donors
 from hqte._estimators.censored.follow_up import fit_follow_up
 from hqte._estimators.censored.latent import Distributions
 from hqte._estimators.censored.outcomes import Outcomes
@@ -94,3 +96,34 @@ def test_the_score_has_the_right_mean_if_either_model_is_right(wrong):
     if wrong == "outcome":
         true = AugmentedScores(rows, Distributions(IDENTITY, x, 1.0, law), follow_up)
         assert_allclose(true.exceeds(x[None]).var(), true.inflation(x[None]).mean() / 4, rtol=0.02)
+
+
+@pytest.mark.parametrize("spread", [1.0, 1.3])
+def test_anchors_have_the_stated_variance_and_donors_undo_a_wrong_distance(spread):
+    """The working model has the level's quantile right, and those beside it off by ``spread``."""
+    rng, n, tau = np.random.default_rng(5), 100_000, np.array([0.6])
+    x, limits = rng.uniform(-1.2, 1.2, n), (np.full(n, -0.5), np.full(n, 0.8))
+    sample = sample_of(
+        np.clip(x + rng.normal(size=n), *limits), x, lower=limits[0], upper=limits[1]
+    )
+    arm = [Outcomes.of(sample, sample.rows_of(d)) for d in (0, 1)]
+    follow_up = fit_follow_up(standardise(sample, Settings((0.5,))), arm)[0]
+    law = Law(ndtri((np.arange(2000) + 0.5) / 2000), np.full(2000, 1 / 2000))
+    scores = AugmentedScores(Population.of(sample), Distributions(IDENTITY, x, 1.0, law), follow_up)
+    q, low, high = x + ndtri(tau)[:, None], limits[0], np.nextafter(limits[1], 0)
+    anchors = find_anchors(
+        scores, tau, q, (low, high), lambda u: q + spread * ndtri(u) - spread * ndtri(tau)
+    )
+    value, variance = tau - 1 + scores.exceeds(q), np.ones((1, n))
+    for anchor in anchors:
+        value, variance = np.where(
+            anchor.users, [anchor.value, anchor.variance + 0 * q], [value, variance]
+        )
+    loading = np.where(q > high, 3.0, 1.0) / n
+    terms, squares = with_donors(anchors, loading, value, np.ones(n))
+    assert {anchor.side for anchor in anchors} == {-1, 1}
+    assert abs(terms.sum()) < 0.008
+    if spread == 1:
+        assert_allclose(np.sum(terms**2), 0.24 * np.sum(squares * variance), rtol=0.02)
+    else:
+        assert np.sum(loading * value) > 0.02

@@ -30,9 +30,6 @@ from hqte._estimators.records import ArmFit, Settings
 from hqte._levels import format_levels
 from hqte._typing import Floats, Mask
 
-# An estimate rests on the working model if rows without a score give this share of its variance.
-_MODEL_SHARE = 0.25
-
 
 class CensoredRankScore:
     """Fits the completed outcomes as the default method would, and then undoes the completion."""
@@ -64,7 +61,7 @@ class CensoredRankScore:
         else:
             fits, refits = self._adaptive.fit(target), self._adaptive_refits
             concerns = overlap_concerns(self.models.nuisances, target)
-        (control, unseen_control), (treated, unseen_treated) = (
+        (control, rough_control), (treated, rough_treated) = (
             refit.correct(target, fit) for refit, fit in zip(refits, fits, strict=True)
         )
         if self._sample.drawn_from is not None:  # a resample keeps the levels of its data
@@ -72,8 +69,8 @@ class CensoredRankScore:
         populations = target.populations or self._stand_ins(target, control)
         reaches = [[Reach.of(self.models, d, rows) for rows in populations] for d in (0, 1)]
         concerns += unidentified_concerns([*reaches[0], *reaches[1]], self._tau)
-        control = self._judged(0, control, refits[0], reaches[0], unseen_control)
-        treated = self._judged(1, treated, refits[1], reaches[1], unseen_treated)
+        control = self._judged(0, control, refits[0], reaches[0], rough_control)
+        treated = self._judged(1, treated, refits[1], reaches[1], rough_treated)
         return control, replace(treated, concerns=(*treated.concerns, *concerns))
 
     def pilot_quantiles(self, arm: int, rows: Population) -> Floats:
@@ -105,7 +102,7 @@ class CensoredRankScore:
         return (Population(self._sample, target.vector, fixed=np.arange(len(target.vector))),)
 
     def _judged(
-        self, d: int, fit: ArmFit, refit: CensoredRefit, reaches: list[Reach], unseen: Floats
+        self, d: int, fit: ArmFit, refit: CensoredRefit, reaches: list[Reach], rough: Mask
     ) -> ArmFit:
         """The fit with NaN at the levels that are out of reach, and with what to say of it."""
         tau, censored = self._tau, self.models.outcomes[d].share_censored
@@ -116,7 +113,7 @@ class CensoredRankScore:
         margin = EDGE * np.sqrt(tau * (1 - tau) / effective_size(self.models.outcomes[d].weights))
         nearby = np.maximum(*(extrapolated(reaches, tau + step) for step in (-margin, margin)))
         edge = known & (nearby > 1 - MOST_EXTRAPOLATED) & (np.minimum(tau, 1 - tau) > margin)
-        concerns = at_the_edge(ARM_NAMES[d], tau[edge]) + self._scarce(d, refit, known, unseen)
+        concerns = at_the_edge(ARM_NAMES[d], tau[edge]) + self._scarce(d, refit, known, rough)
         concerns += mostly_extrapolated(ARM_NAMES[d], reaches, tau)
         return replace(
             fit,
@@ -125,7 +122,7 @@ class CensoredRankScore:
             facts=(*fit.facts, *facts),
         )
 
-    def _scarce(self, d: int, refit: CensoredRefit, known: Mask, unseen: Floats) -> list[Concern]:
+    def _scarce(self, d: int, refit: CensoredRefit, known: Mask, rough: Mask) -> list[Concern]:
         """Identified levels at which censoring leaves too little for a normal interval."""
         tau, scores, name = self._tau, refit.scores, ARM_NAMES[d]
         short_side = np.minimum(tau, 1 - tau)
@@ -133,14 +130,15 @@ class CensoredRankScore:
         # If the arm is too small in any case, the shared check on tails says so.
         thin = known & (beyond < FEWEST_IN_TAIL) & (short_side * len(refit.rows) >= FEWEST_IN_TAIL)
         found = [thin_tail(name, tau[k], beyond[k]) for k in np.flatnonzero(thin)]
-        hidden = tau[known & ~thin & (unseen > _MODEL_SHARE)]
-        if levels := format_levels(hidden):
+        if len(levels := tau[known & ~thin & rough]):
             finding = (
-                f"at tau = {levels}, censoring hides the quantile of a whole group of {name} rows"
+                f"at tau = {format_levels(levels)}, the estimate rests on a group of {name} rows "
+                "whose quantile censoring hides"
             )
             remedy = (
-                "Its quantile comes from the shape of the other rows' distribution, and the "
-                "interval is rough. Leave the group out of the profile, or use other levels."
+                "Their quantile comes from the shape of the other rows' distribution, and the "
+                "interval is rough. Merge rare categories, leave the group out of the profile, or "
+                "use other levels or fit_unconditional()."
             )
-            found.append(Concern("density", finding, remedy).at(hidden))
+            found.append(Concern("density", finding, remedy).at(levels))
         return found

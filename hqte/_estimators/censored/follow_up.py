@@ -37,7 +37,7 @@ class FollowUp:
     times: Floats  # at which rows were lost
     hazard: Floats  # -log G just after each, for a relative risk of one
     count: Floats  # of the rows lost until then
-    last: float  # where the longest follow-up ended without an event, or inf
+    last: float  # the longest time, beyond which nothing is seen; inf if no row was lost
 
     def risk(self, rows: Population) -> Floats:
         """Each row's relative risk of being lost."""
@@ -102,8 +102,7 @@ class _RiskSets:
 
     def __init__(self, outcomes: Outcomes) -> None:
         y, self._weights = outcomes.y, outcomes.weights
-        ends_lost = outcomes.lost[y == y.max()].any()
-        self.last = float(y.max()) if ends_lost else np.inf
+        self.last = float(y.max()) if outcomes.lost.any() else np.inf
         # The end of the study takes all who are left, and so says nothing of their risks.
         self._is_lost = outcomes.lost & (y < y.max())
         self.n_lost = int(self._is_lost.sum())

@@ -14,8 +14,8 @@ from hqte._typing import Floats, Mask
 MOST_EXTRAPOLATED = 1 / 3
 # A level is at the edge of those that can be had within this many standard errors of it.
 EDGE = 2.0
-# A row whose quantile is out of sight keeps this share of its weight, so that it decides a
-# coefficient only where no other row can.
+# A row that shows nothing near its quantile keeps this share of its weight, so that it
+# decides a coefficient only where no other row can.
 UNSEEN_WEIGHT = 0.02
 # The levels among which a warning names the highest and the lowest that can be had.
 _NAMED_LEVELS = np.arange(1, 100) / 100

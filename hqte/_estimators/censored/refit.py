@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from hqte._arrays import loading_variance, ratio, sum_of_squares
 from hqte._data.target import Population, Target
+from hqte._estimators.censored.anchors import Anchor, find_anchors, with_donors
 from hqte._estimators.censored.identification import UNSEEN_WEIGHT
 from hqte._estimators.censored.models import CensoredModels
 from hqte._estimators.rank_score.debias import Debiaser
@@ -24,20 +25,27 @@ _KERNEL = np.array([-0.63, -0.3, -0.09, 0.09, 0.3, 0.63])
 _COLLINEAR = 1e-9
 # A row with all of a column to itself would otherwise get an infinite variance.
 _HIGHEST_LEVERAGE = 0.9
+# Hidden rows decide an estimate if they give this share of its variance, twice the share of a
+# profile that they may be; or the second share, if they have no anchor.
+_HIDDEN_SHARE, _UNSCORED_SHARE = 2 / 3, 0.25
 
 
 @dataclass(frozen=True)
 class RowScores:
-    """An arm's rows at their fitted quantiles; (T, n) each."""
+    """An arm's rows at their fitted quantiles, or else at their anchors; (T, n) each."""
 
     value: Floats
     seen: Mask  # whether the quantile lies within the row's limits and follow-up
-    inflation: Floats  # the score's variance over tau (1 - tau)
+    scored: Mask  # whether it or an anchor does
+    inflation: Floats  # by which censoring raises the score's variance
+    response: Floats  # the score's slope in the row's location, relative to a seen one's
+    variance: Floats  # over tau (1 - tau)
+    anchors: list[Anchor]
 
     @property
     def precision(self) -> Floats:
-        """Each row's efficient weight, relative to what it would be without censoring."""
-        return np.where(self.seen, 1.0, UNSEEN_WEIGHT) / self.inflation
+        """Each row's weight, relative to what it would be without censoring."""
+        return np.where(self.scored, 1.0, UNSEEN_WEIGHT) / self.inflation
 
 
 class CensoredRefit:
@@ -68,44 +76,64 @@ class CensoredRefit:
         slope = self.outcome.transform.slope(self._fitted(self.rows))
         return self.scores.value * slope * self.outcome.data.units.y_scale / self._density
 
-    def correct(self, target: Target, fit: ArmFit) -> tuple[ArmFit, Floats]:
+    def correct(self, target: Target, fit: ArmFit) -> tuple[ArmFit, Mask]:
         """Turn the completed data's fit at a profile into that of the censored data.
 
         Its weights move toward the rows that censoring spares, and match the same columns again.
-        Also return the share of the variance that comes from rows without a score.
+        Also return the levels at which hidden rows decide the estimate.
         """
-        outcome, scores, tau = self.outcome, self.scores, self._tau
+        outcome, model, scores, tau = self.outcome, self._model, self.scores, self._tau
         unit, slope = outcome.data.units.y_scale, outcome.transform.slope(self._fitted(self.rows))
         columns = np.union1d(self._columns, np.flatnonzero(fit.pilot.any(axis=0)))
         (white, basis), weights = self._basis(columns), self._weights()
         pilot, gradient = self._at(target, columns)
         plain = fit.balancing_weights / (fit.density * unit)
+        response, kept = self._density * scores.response, scores.precision * scores.response
         shrunk = plain * scores.precision
-        shrunk /= np.average(scores.precision, axis=1, weights=np.abs(plain) + 1e-300)[:, None]
-        inverse = self._inverse(basis, weights)
-        unmatched = gradient @ white.T - (shrunk * self._density) @ basis.T
+        shrunk /= np.average(kept, axis=1, weights=np.abs(plain) + 1e-300)[:, None]
+        inverse = np.linalg.inv([(basis * row) @ basis.T for row in weights * response])
+        unmatched = gradient @ white.T - (shrunk * response) @ basis.T
         loading = shrunk + weights * (np.einsum("tjk,tk->tj", inverse, unmatched) @ basis)
         leverage = np.array([sum_of_squares((np.linalg.cholesky(m).T @ basis).T) for m in inverse])
-        leverage = np.minimum(leverage * weights * self._density, _HIGHEST_LEVERAGE)
+        left_out = 1 / np.sqrt(1 - np.minimum(leverage * weights * response, _HIGHEST_LEVERAGE))
 
-        spread = loading * np.sqrt(scores.inflation / (1 - leverage))
-        influence = loading * scores.value / (1 - leverage)
+        donors = self._augmented.outcomes.weights * scores.precision
+        terms, squares = with_donors(scores.anchors, loading, scores.value, donors)
+        spread = np.copysign(np.sqrt(squares * scores.variance), loading) * left_out
+        influence = terms * left_out
         formula = loading_variance(tau, spread)
-        unseen = loading_variance(tau, spread * ~scores.seen)
+        unscored = loading_variance(tau, spread * ~scores.scored)
         observed = sum_of_squares(influence)
         # The completed fit has checked the densities, and says by what factor the formula errs.
-        checked = ratio(sum_of_squares(fit.loading / unit), sum_of_squares(plain))
-        variance = np.maximum(observed + unseen, formula * checked)
-        estimate = pilot + np.sum(loading * scores.value, axis=1) * unit
+        expected = sum_of_squares(plain / np.sqrt(1 - model.leverage / model.design_effect))
+        checked = ratio(sum_of_squares(fit.loading / unit), expected)
+        variance = np.maximum(observed + unscored, formula * checked)
+        estimate = pilot + self._damped(target, pilot, terms.sum(axis=1) * unit)
         corrected = replace(
             fit,
             estimate=np.where(np.isnan(fit.estimate), np.nan, estimate),
             loading=spread * (np.sqrt(ratio(variance, formula)) * unit)[:, None],
             influence=influence * (np.sqrt(ratio(variance, observed)) * unit)[:, None],
-            balancing_weights=loading * self._density / slope,
+            balancing_weights=loading * response / slope,
             score_cov=self._score_cov,
         )
-        return corrected, ratio(unseen, formula)
+        hidden = loading_variance(tau, spread * ~scores.seen)
+        decided = (hidden > _HIDDEN_SHARE * formula) | (unscored > _UNSCORED_SHARE * formula)
+        return corrected, decided
+
+    def _damped(self, target: Target, pilot: Floats, step: Floats) -> Floats:
+        """The shorter of the step in the outcome's units and the same step on the fitted scale.
+
+        They agree to first order, but on a logarithm only the second keeps a time positive.
+        """
+        transform = self.outcome.transform
+        if not transform or len(target.populations) > 1:  # a contrast has no scale of its own
+            return step
+        start = transform(pilot)
+        on_scale = transform.inverse(start + step / transform.slope(start)) - transform.inverse(
+            start
+        )
+        return np.where(np.abs(on_scale) < np.abs(step), on_scale, step)
 
     def _fitted(self, rows: Population) -> Floats:
         units = self.outcome.data.units
@@ -136,19 +164,29 @@ class CensoredRefit:
     def _weights(self) -> Floats:
         return self._augmented.outcomes.weights * self.scores.precision * self._density
 
-    def _inverse(self, basis: Floats, weights: Floats) -> Floats:
-        return np.linalg.inv([(basis * row) @ basis.T for row in weights * self._density])
-
     def _score(self) -> RowScores:
         q, tau, (low, high) = self.quantiles(self.rows), self._tau[:, None], self._limits
         seen = (q >= low) & (q <= high)
-        value = np.where(seen, self._smoothed_scores(), 0.0)
-        # What a row shows of its distribution tells the less, the further it stops short.
+        value, scored = np.where(seen, self._smoothed_scores(), 0.0), seen.copy()
+        # A row without a score tells the less of its distribution, the further it stops short.
         shown = np.where(q < low, (1 - self._reach[0]) / (1 - tau), self._reach[1] / tau)
         inflation = self._augmented.inflation(np.minimum(q, high))
-        return RowScores(
-            value, seen, inflation / np.where(seen, 1, shown.clip(_LEAST_INFORMATION, 1))
-        )
+        inflation /= np.where(seen, 1, shown.clip(_LEAST_INFORMATION, 1))
+        response, variance = np.ones((2, *q.shape))
+        anchors = find_anchors(self._augmented, self._tau, q, self._limits, self._quantiles_at)
+        for anchor in anchors:
+            scored |= anchor.users
+            np.copyto(value, anchor.value, where=anchor.users)
+            np.copyto(inflation, anchor.inflation, where=anchor.users)
+            np.copyto(response, anchor.response, where=anchor.users)
+            np.copyto(variance, anchor.variance, where=anchor.users)
+        return RowScores(value, seen, scored, inflation, response, variance * inflation, anchors)
+
+    def _quantiles_at(self, levels: Floats) -> Floats:
+        """The arm's fitted quantiles, moved to other levels as the working model's move."""
+        transform, latent = self.outcome.transform, self._augmented.latent
+        moved, start = (transform(latent.quantile(u)) for u in (levels, self._tau[:, None]))
+        return transform.inverse(self._fitted(self.rows) + moved - start)
 
     def _smoothed_scores(self) -> Floats:
         """The scores under the default's narrow kernel, which narrows further beside a limit.

@@ -16,6 +16,7 @@ from hqte._estimators.censored.models import CensoredModels
 from hqte._estimators.records import Settings
 from hqte._estimators.unconditional.aipw import weighted_quantiles
 from hqte._estimators.unconditional.calibration import Calibration
+from hqte._estimators.unconditional.confounders import weak_confounders
 from hqte._estimators.unconditional.overlap import poor_overlap
 from hqte._estimators.unconditional.protocol import Group, Scorer, Scores
 from hqte._typing import Floats
@@ -37,7 +38,9 @@ class CensoredAIPW(Scorer):
         self.assigned, self.propensity = sample.treated, models.nuisances.chances[1]
         self.tau = np.array(settings.tau)
         self.added_terms = models.outcome.added_terms
-        self.columns = np.union1d(models.outcome.selected, models.nuisances.propensity.columns)
+        nuisances = models.nuisances
+        found = [models.outcome.selected, nuisances.propensity.columns, weak_confounders(nuisances)]
+        self.columns = np.unique(np.concatenate(found))
         arms = models.outcomes
         self.needs_horizon = any(arm.above.any() for arm in arms)
         self.facts = {
