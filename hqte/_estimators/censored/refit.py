@@ -53,7 +53,7 @@ class CensoredRefit:
 
     def __init__(self, models: CensoredModels, completed: Debiaser, d: int, tau: Floats) -> None:
         self.rows = Population.of(models.sample, models.sample.rows_of(d))
-        self.outcome, self._tau = completed.outcome, tau
+        self.outcome, self._arm, self._tau = completed.outcome, d, tau
         self._augmented = models.scores_of(d, self.rows)
         self._limits, self._reach = models.limits(d, self.rows), models.reach(d, self.rows)
         self._model = self.outcome.models[d]
@@ -63,7 +63,8 @@ class CensoredRefit:
         # On the transformed scale, in standard units.
         self._density = transform.slope(start) * units.y_scale / completed.sparsities(d, self.rows)
         white, basis = self._basis(self._columns)
-        self._coef = (start - units.y_centre) / units.y_scale @ basis.T @ white
+        self._coef = np.zeros((len(tau), len(units.scale)))
+        self._coef[:, self._columns] = (start - units.y_centre) / units.y_scale @ basis.T @ white
         self.scores = self._score()
         self._score_cov = self._covariance_across_levels()
 
@@ -136,23 +137,20 @@ class CensoredRefit:
         return np.where(np.abs(on_scale) < np.abs(step), on_scale, step)
 
     def _fitted(self, rows: Population) -> Floats:
-        units = self.outcome.data.units
-        return self._coef @ self.outcome.take(rows, self._columns) * units.y_scale + units.y_centre
+        return self.outcome.fitted(rows, self._coef)
 
     def _at(self, target: Target, columns: Indices) -> tuple[Floats, Floats]:
         """The profile's fitted quantiles, and their gradient in standard coefficients."""
         outcome, units = self.outcome, self.outcome.data.units
         if not outcome.transform:
             z = outcome.vector(target)
-            pilot = self._coef @ units.profile(z)[self._columns] * units.y_scale
+            pilot = self._coef @ units.profile(z) * units.y_scale
             return pilot + units.level(z) * units.y_centre, units.profile(z)[None, columns]
         pilot, gradient = np.zeros(len(self._tau)), np.zeros((len(self._tau), len(columns)))
         for rows in target.populations:
-            fitted = self._fitted(rows)
-            pilot += outcome.transform.inverse(fitted) @ rows.shares
-            gradient += (
-                outcome.transform.slope(fitted) * rows.shares @ outcome.take(rows, columns).T
-            )
+            quantiles, slopes = outcome.way_back(self._arm, rows, self._coef)
+            pilot += quantiles @ rows.shares
+            gradient += slopes * rows.shares @ outcome.take(rows, columns).T
         return pilot, gradient
 
     def _basis(self, columns: Indices) -> tuple[Floats, Floats]:
