@@ -1,5 +1,8 @@
 """Small array tools that several layers need."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
@@ -9,6 +12,20 @@ NO_INDICES: Indices = np.empty(0, np.intp)
 
 # Between these, a norm's square neither overflows nor loses digits.
 _SAFE_NORMS = (1e-140, 1e140)
+
+
+@dataclass(frozen=True, eq=False)
+class Outer:
+    """``np.outer(left, right)``, which takes no room until it is asked for as an array."""
+
+    left: Floats
+    right: Floats
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
+        return np.outer(self.left, self.right)
+
+    def mean(self, axis: int) -> Floats:
+        return self.left * self.right.mean() if axis else self.right * self.left.mean()
 
 
 def sum_of_squares(rows: Floats) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hqte._arrays import Outer
 from hqte._concerns import Concern
 from hqte._data.profiles.along import Axis
 from hqte._data.profiles.captions import captions
@@ -14,10 +15,12 @@ from hqte._data.sample import ARM_NAMES, Sample
 from hqte._data.target import Target
 from hqte._estimators import Checked, prepare
 from hqte._estimators.checks import crossing_concerns, drops
+from hqte._estimators.rank_score.refit import floats_in_refits
 from hqte._estimators.records import ArmFit, CrossValidation, Estimator, Settings
 from hqte._inference.bootstrap import Replicate
 from hqte._inference.effects import Effects
 from hqte._inference.influence import Cell, Influence, measure
+from hqte._pieces import on_threads
 from hqte._progress import showing_stages
 from hqte._setup import FLOATS_PER_PROFILE, SHARED_FLOATS, Setup
 from hqte._threads import one_blas_thread
@@ -50,7 +53,7 @@ class ArmDetails:
     added_terms: tuple[str, ...]
     facts: tuple[tuple[str, str], ...]
     # (T, n), or (1, n) if all levels share them, or (1, 0) once the data are removed
-    density: Floats
+    density: Floats | Outer
     balancing_weights: Floats
 
 
@@ -100,7 +103,7 @@ class Fitter:
 
     def _fit_profiles(self, targets: list[Target]) -> list[tuple[Cell, tuple[ArmDetails, ...]]]:
         clustered = None if self.setup.clusters is None else self.setup.sample
-        with showing_stages(self.setup.progress):
+        with showing_stages(self.setup.progress), on_threads(self.setup.n_jobs):
             work = _Work(self.estimator, np.array(self.settings.tau), targets, clustered)
             if len(targets) == 1:
                 return [_fit_profile(work, 0)]
@@ -126,12 +129,21 @@ class Fitter:
                 f"data and levels the limit is {max(MAX_KEPT_NUMBERS // per_profile, 1):,} at a "
                 "time. Pass the profiles to at() in batches, or fit fewer levels."
             )
-        shared = 0 if "estimator" in vars(self) else SHARED_FLOATS
         self.setup.require_room(
             len(self.settings.tau),
-            shared + FLOATS_PER_PROFILE * n_profiles,
+            self._floats_needed(n_profiles),
             f"Pass the {n_profiles:,} profiles to at() in batches." if n_profiles > 1 else "",
         )
+
+    def _floats_needed(self, n_profiles: int) -> float:
+        """For each row and level."""
+        shared, per_profile = float(SHARED_FLOATS), FLOATS_PER_PROFILE
+        if self.settings.method == "rank-score" and not self.setup.sample.roles:
+            # It fits many levels in batches, and as a rule its densities take no room.
+            sizes = [len(self.settings.tau) * size for size in self.setup.description.arm_sizes]
+            shared = min(shared, sum(map(floats_in_refits, sizes)) / sum(sizes))
+            per_profile -= 1
+        return per_profile * n_profiles + (0 if "estimator" in vars(self) else shared)
 
 
 @dataclass(frozen=True)
@@ -192,7 +204,7 @@ def _regressors(sample: Sample, d: int, fit: ArmFit) -> Floats | None:
     # A constant is counted even if the pilot has none, since the debiasing step may fit one.
     selected = sample.exog.rows(rows).take(np.flatnonzero(fit.pilot[known].any(axis=0))).T
     # A row of low density holds the fit only weakly, however far out its columns lie.
-    density = fit.density[known].mean(axis=0)
+    density = np.asarray(fit.density)[known].mean(axis=0)
     weight = density / density.max() * sample.weights[rows]
     return np.column_stack([np.ones(len(selected)), selected]) * weight[:, None]
 
@@ -204,7 +216,7 @@ def _details(fit: ArmFit) -> ArmDetails:
         cross_validation=fit.cross_validation,
         added_terms=fit.added_terms,
         facts=fit.facts,
-        density=_once_if_shared(fit.density),
+        density=fit.density if isinstance(fit.density, Outer) else _once_if_shared(fit.density),
         balancing_weights=_once_if_shared(fit.balancing_weights),
     )
 

@@ -27,6 +27,7 @@ from hqte._inference.effects import EFFECT, Effects, gather
 from hqte._inference.estimates import Estimates, Part
 from hqte._inference.influence import Influence, measure
 from hqte._inference.inversion import Inversion, QuantileSet, merged
+from hqte._pieces import on_threads
 from hqte._progress import showing_stages, stage
 from hqte._setup import Setup
 from hqte._threads import one_blas_thread
@@ -99,7 +100,7 @@ class UnconditionalFitter:
         """The quantiles, and with them all that the results offer without the data."""
         self._check_size()
         tau, y = np.array(self.settings.tau), _default_values(self.setup.sample.endog)
-        with one_blas_thread(), showing_stages(self.setup.progress):
+        with one_blas_thread(), showing_stages(self.setup.progress), on_threads(self.setup.n_jobs):
             scorer = self.scorer
             stage("weighting the arms")
             quantiles = [[Quantiles.of(arm, tau) for arm in own] for own in self.arms]

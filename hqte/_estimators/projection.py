@@ -1,6 +1,7 @@
 """A pilot's coefficients in the formula's own columns, as `pilot_params` shows them."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,20 +9,33 @@ from hqte._estimators.learners.nuisances import OutcomeFit
 from hqte._typing import Floats, Indices
 
 
-def in_formula(outcome: OutcomeFit, d: int, used: Indices, coef: Floats, fitted: Floats) -> Floats:
-    """The (T, p) coefficients; if the learner added terms, the least-squares projection.
+class InFormula:
+    """For arm d's fits on the columns that are ``used``. Rows count by their sampling weights."""
 
-    ``coef`` is in standard units, on the columns that are ``used``. ``fitted`` has its values in
-    arm d's rows, on the transformed scale. Rows count by their sampling weights.
-    """
-    units, arm, p = outcome.data.units, outcome.data.arms[d], outcome.n_own
-    if not outcome.added_terms:
-        return units.coefficients(coef)
-    own = used[used < p]
-    columns = arm.columns.take(own)
-    if units.intercept is not None and units.intercept >= p:  # the formula has none
-        columns += np.outer(units.centre[own] / units.scale[own], arm.root)
-    quantiles = outcome.transform.inverse(fitted) * arm.root
-    projected = np.zeros_like(coef)
-    projected[:, own] = np.linalg.lstsq(columns.T, quantiles.T, rcond=None)[0].T
-    return replace(units, y_centre=0.0, y_scale=1.0).coefficients(projected)[:, :p]
+    def __init__(self, outcome: OutcomeFit, d: int, used: Indices) -> None:
+        self._outcome, self._arm = outcome, outcome.data.arms[d]
+        self._own = used[used < outcome.n_own]
+
+    def __call__(self, coef: Floats, fitted: Floats) -> Floats:
+        """The (T, p) coefficients; if the learner added terms, the least-squares projection.
+
+        ``coef`` is in standard units. ``fitted`` has its values in the arm's rows, on the
+        transformed scale.
+        """
+        outcome, units = self._outcome, self._outcome.data.units
+        if not outcome.added_terms:
+            return units.coefficients(coef)
+        projected = np.zeros_like(coef)
+        projected[:, self._own] = outcome.transform.inverse(fitted) * self._arm.root @ self._inverse
+        plain = replace(units, y_centre=0.0, y_scale=1.0)
+        return plain.coefficients(projected)[:, : outcome.n_own]
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        units, own = self._outcome.data.units, self._own
+        columns = self._arm.columns.take(own)
+        if units.intercept is not None and units.intercept >= self._outcome.n_own:
+            # The formula has no intercept.
+            columns += np.outer(units.centre[own] / units.scale[own], self._arm.root)
+        rounding = np.finfo(float).eps * max(columns.shape)
+        return np.asarray(np.linalg.pinv(columns.T, rounding).T, float)

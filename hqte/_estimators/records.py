@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
+from hqte._arrays import Outer
 from hqte._concerns import Concern
 from hqte._data.target import Target
 from hqte._progress import Progress
@@ -75,7 +76,7 @@ class ArmFit:
     loading: Floats  # (T, n): a_i, with any finite-sample factor
     # (T, n): each row's share of the error, a_i psi_i. It may be (T, 0) where no cluster needs it.
     influence: Floats
-    density: Floats  # (T, n), per unit of the outcome
+    density: Floats | Outer  # (T, n), per unit of the outcome
     balancing_weights: Floats  # (T, n): exog.T @ weights is close to the profile
     pilot: Floats  # (T, p), in the units of the data
     # (T,) each: lam, n_selected, bandwidth, n_clipped, gamma, imbalance, ess, converged

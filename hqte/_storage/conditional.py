@@ -42,7 +42,9 @@ def write(
         arms = [own[d] for own in details.arms]
         stacked = {"pilot": _stack([arm.pilot for arm in arms])}
         for name in BY_ROW:
-            kept = [np.empty((1, 0)) if remove_data else getattr(arm, name) for arm in arms]
+            kept = [
+                np.empty((1, 0)) if remove_data else np.asarray(getattr(arm, name)) for arm in arms
+            ]
             stacked[name] = _stack(kept)
         for name in DIAGNOSTIC_TYPES:
             stacked[f"diagnostics/{name}"] = _stack([arm.diagnostics[name] for arm in arms])

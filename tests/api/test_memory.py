@@ -25,7 +25,7 @@ x = np.c_[np.ones(100_000), rng.normal(size=100_000)]
 model = hqte.HQTE(rng.normal(size=100_000), x, np.arange(100_000) % 2)
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (size + 10**9,) * 2)
-model.fit(np.arange(1, 300) / 300)
+model.fit(np.arange(1, 900) / 900)
 """
 
 
@@ -76,7 +76,7 @@ def test_a_method_that_needs_a_dense_copy_is_refused(monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_ulimit_counts():
     run = subprocess.run([sys.executable, "-c", UNDER_ULIMIT], capture_output=True, text=True)
-    assert "299 levels would not fit in memory" in run.stderr
+    assert "899 levels would not fit in memory" in run.stderr
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy.linalg.blas import dsyrk
 
 from hqte._matrix import Dense, combination, inner, project_out
-from hqte._pieces import on_threads
 from hqte._solvers import Columns, Substituted
 
 COPY_LIMIT = "hqte._solvers.columns._COPY_LIMIT_BYTES"
@@ -101,9 +100,11 @@ def test_pieces_change_only_rounding_and_threads_not_even_that(request, monkeypa
     request.getfixturevalue("small_pieces")
     alone = case.fit()
     assert_same(alone, expected, within=1e-8)
-    with on_threads(3):
-        shared = case.fit()
-        assert any(thread.name.startswith("hqte") for thread in threading.enumerate())
+    started, start = [], threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda t: (started.append(t), start(t)))
+    shared = case.fit(n_jobs=3)
+    assert started
+    assert not any(thread.is_alive() for thread in started)
     assert shared.params.equals(alone.params)
     assert shared.bse.equals(alone.bse)
 
@@ -117,7 +118,7 @@ def test_levels_in_batches_give_the_same_fit(monkeypatch, most_kept, clustered):
     expected = case.fit(tau)
     covariance = expected.cov_params()
     monkeypatch.setattr("hqte._estimators.rank_score.refit._ROWS_PER_BATCH", 500)
-    monkeypatch.setattr("hqte._estimators.rank_score.refit.MOST_KEPT", most_kept)
+    monkeypatch.setattr("hqte._estimators.rank_score.refit._MOST_KEPT", most_kept)
     monkeypatch.setattr("hqte._inference.estimates._MOST_COPIED", 500)
     found = case.fit(tau)
     assert_same(found, expected, within=1e-9)

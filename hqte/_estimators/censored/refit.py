@@ -88,7 +88,7 @@ class CensoredRefit:
         columns = np.union1d(self._columns, np.flatnonzero(fit.pilot.any(axis=0)))
         (white, basis), weights = self._basis(columns), self._weights()
         pilot, gradient = self._at(target, columns)
-        plain = fit.balancing_weights / (fit.density * unit)
+        plain = fit.balancing_weights / np.multiply(fit.density, unit)
         response, kept = self._density * scores.response, scores.precision * scores.response
         shrunk = plain * scores.precision
         shrunk /= np.average(kept, axis=1, weights=np.abs(plain) + 1e-300)[:, None]

@@ -21,7 +21,7 @@ from hqte._estimators.complier.signed import Level, describe_levels, minimise, r
 from hqte._estimators.complier.strength import VOID, Strength
 from hqte._estimators.learners.nuisances import Nuisances, OutcomeFit
 from hqte._estimators.outcome.selection import entry_threshold
-from hqte._estimators.projection import in_formula
+from hqte._estimators.projection import InFormula
 from hqte._estimators.rank_score.estimator import RankScore
 from hqte._estimators.records import ArmFit, Settings
 from hqte._levels import format_levels
@@ -248,7 +248,7 @@ class _Arm:
             within_arm=False,
             density=np.array([[level.density] for level in levels]) / stretch,
             balancing_weights=weights,
-            pilot=in_formula(outcome, self.d, np.flatnonzero(coef.any(axis=0)), coef, own_fit),
+            pilot=InFormula(outcome, self.d, np.flatnonzero(coef.any(axis=0)))(coef, own_fit),
             diagnostics={name: np.full(len(tau), v, float) for name, v in diagnostics.items()},
             concerns=(_no_root(self.d, tau[lost]),) if lost.any() else (),
             added_terms=outcome.added_terms,

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from hqte._arrays import effective_size, norms
+from hqte._arrays import Outer, effective_size, norms
 from hqte._data.sample import ARM_NAMES
 from hqte._data.target import Population, Target
 from hqte._estimators.learners.nuisances import OutcomeFit
 from hqte._estimators.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._estimators.outcome.selection import entry_threshold
 from hqte._estimators.outcome.span import Span
-from hqte._estimators.projection import in_formula
+from hqte._estimators.projection import InFormula
 from hqte._estimators.rank_score.balance import Balancer, Weights, is_worth_gram, moved_columns
 from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
 from hqte._estimators.rank_score.omitted import (
@@ -148,9 +148,19 @@ class Debiaser:
             row_weight /= outcome.transform.slope(centre * units.y_scale + units.y_centre)
             weights = calibrated(model, weights, row_weight, units.profile(z), outcome.n_own)
         u, row_weights = weights.balance.weights, weights.balance.weights * row_weight
-        estimate, loading, influence, density, pilot, converged = refits.gather(
-            partial(self._corrected, d, target, z, aim, model, u)
+        estimate, loading, influence, slope, pilot, converged = refits.gather(
+            partial(
+                self._corrected,
+                d,
+                target,
+                z,
+                aim,
+                model,
+                u,
+                InFormula(outcome, d, model.span.positions),
+            )
         )
+        density = Outer(1 / (refits.sparsity.value * units.y_scale), model.precision)
         names = outcome.data.sample.column_names
         biases = weights.balance.gap * self._omitted[d].plausible_slopes
         biases[model.span.positions] = 0.0
@@ -158,7 +168,7 @@ class Debiaser:
             estimate=estimate,
             loading=loading,
             influence=influence,
-            density=density,
+            density=np.divide(density, slope, out=slope) if outcome.transform else density,
             balancing_weights=np.broadcast_to(row_weights, loading.shape),
             pilot=pilot,
             diagnostics=_diagnostics(refits, converged, weights, row_weights),
@@ -180,15 +190,14 @@ class Debiaser:
         aim: Aim,
         model: OutcomeModel,
         u: Floats,
+        in_formula: InFormula,
         fit: Refit,
     ) -> tuple[Floats, ...]:
         """Some levels' refit at the profile, plus the weighted rank scores; and its errors."""
         outcome, units = self.outcome, self._units
         own_fit = fit.fitted / model.span.columns.row_weight * units.y_scale + units.y_centre
-        density = np.outer(1 / (fit.sparsity.value * units.y_scale), model.precision)
         if outcome.transform:
             pilot, u = self._on_own_scale(d, target, aim, model, fit.coef, u)
-            density /= outcome.transform.slope(own_fit)
         else:
             pilot, u = fit.fitted @ u * aim.unit + units.level(z) * units.y_centre, u[None]
         outside = model.span.remainder(u)
@@ -200,8 +209,8 @@ class Debiaser:
             pilot + correction * aim.unit,
             loading * aim.unit,
             influence * aim.unit,
-            density,
-            in_formula(outcome, d, model.span.positions, fit.coef, own_fit),
+            outcome.transform.slope(own_fit) if outcome.transform else np.ones((len(pilot), 1)),
+            in_formula(fit.coef, own_fit),
             fit.converged.astype(float),
         )
 

@@ -29,7 +29,7 @@ _LONGEST_STRETCH = 2.0
 _ROWS_PER_BATCH = 2**21
 # A fit holds four floats for each row and level. Up to this many of those, it is kept for
 # further profiles.
-MOST_KEPT = 2**24
+_MOST_KEPT = 2**24
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Refits:
         self.shift = _unit(self._ones)
         rows = len(tau) * len(model.arm.y)
         self._batches = runs(len(tau), rows // _ROWS_PER_BATCH + 1)
-        self._kept = list(map(self._fit, self._batches)) if rows <= MOST_KEPT else []
+        self._kept = list(map(self._fit, self._batches)) if rows <= _MOST_KEPT else []
 
     @cached_property
     def coef(self) -> Floats:
@@ -90,6 +90,11 @@ class Refits:
 
     def _fit(self, some: slice) -> Refit:
         return _refit(self.model, self.tau[some], self.sparsity.at(some), self._ones)
+
+
+def floats_in_refits(rows: int) -> int:
+    """The most that an arm's refits hold, if its rows times the levels are so many."""
+    return 4 * rows * (rows <= _MOST_KEPT) + 6 * min(rows, _ROWS_PER_BATCH)
 
 
 def _unit(vector: Floats) -> Floats:
