@@ -15,7 +15,12 @@ from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._estimators import prepare
 from hqte._estimators.heterogeneity.prediction import Predictor
-from hqte._estimators.heterogeneity.pseudo_outcomes import precisions, pseudo_outcomes, row_effects
+from hqte._estimators.heterogeneity.pseudo_outcomes import (
+    model_errors,
+    precisions,
+    pseudo_outcomes,
+    row_effects,
+)
 from hqte._estimators.heterogeneity.screen import Screen, screen, slopes_alone
 from hqte._estimators.records import Settings
 from hqte._fit import Fitter
@@ -44,7 +49,8 @@ def find_modifiers(
         y = np.where(np.isnan(mean[:, None]), np.nan, pseudo_outcomes(method, sample))
         if np.isnan(y).any(axis=1).all():
             raise EstimationError(f"{NAME} needs a level at which the effect is identified.")
-        found = screen(sample, features, y, precisions(method, sample), partial_slopes, setup.seed)
+        precision, errors = precisions(method, sample, left_out=True), model_errors(method)
+        found = screen(sample, features, y, precision, errors, partial_slopes, setup.seed)
     if sample.clusters is not None:
         concerns += tuple(clusters.concerns(sample, np.empty(0)))
     if (reps := setup.covariance.reps) is not None:

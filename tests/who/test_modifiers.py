@@ -172,3 +172,19 @@ def test_refusals(method, tmp_path):
     for results, cause in [(article, "'oracle'"), (fitted().arm(0), "arm"), (bare, "remove_data")]:
         with pytest.raises(ValueError, match=f"{method}.*{cause}"):
             getattr(results, method)()
+
+
+def test_no_slope_is_surer_than_the_model_and_the_rows_leverage_allow():
+    rng, n = np.random.default_rng(0), 400
+    x, d = np.column_stack([np.ones(n), rng.lognormal(size=(n, 3))]), np.arange(n) % 2 == 0
+    results = HQTE(rng.normal(size=n), x, d).fit(0.25, learner="linear")
+    density, leverage = results.densities.to_numpy(), np.empty(n)
+    chance = results._fitter.method.nuisances.chances[d.astype(int), np.arange(n)]
+    for rows in (d, ~d):
+        leverage[rows] = np.diag((x * density)[rows] @ np.linalg.pinv((x * density)[rows]))
+    errors = np.sqrt(0.25 * 0.75) / (chance * density[:, 0] * (1 - leverage))
+    squares = (x[:, 1:] - x[:, 1:].mean(axis=0)) ** 2
+    df = squares.sum(axis=0) ** 2 / np.sum(squares**2, axis=0) - 1
+    expected = np.sqrt(errors**2 @ squares) / squares.sum(axis=0)
+    expected *= stats.t.ppf(0.975, df) / stats.norm.ppf(0.975)
+    assert (results.modifiers().slopes["std err"] / expected).min() == pytest.approx(1)

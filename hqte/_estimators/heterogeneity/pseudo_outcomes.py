@@ -37,14 +37,30 @@ class KnownNoise(Protocol):
     def noise(self) -> Floats:
         """A multiple of each row's standard deviation, given its covariates alone; (n,)."""
 
+    def leverages(self) -> Floats:
+        """Each row's share in its own arm's pilot; (n,)."""
 
-def precisions(method: RowEffects, sample: Sample) -> Floats:
+    def deviations(self) -> Floats:
+        """The standard deviation that the model gives to each row's correction; (T, n)."""
+
+
+def precisions(method: RowEffects, sample: Sample, left_out: bool = False) -> Floats:
     """Weights up to one, without which the rows in a long tail would drown out all others."""
     if not isinstance(method, KnownNoise):
         return np.ones(len(sample.endog))
-    noise = method.noise()
+    noise = method.noise() / (1 - method.leverages() if left_out else 1)
     limit = _NOISY * np.median(noise)
     return (limit / np.maximum(noise, limit)) ** 2
+
+
+def model_errors(method: RowEffects) -> Floats | None:
+    """Each row's left-out (HC3) error by the model; (T, n).
+
+    A few rows far out in a column hide the pilot's error there, so their sandwich is too small.
+    """
+    if not isinstance(method, KnownNoise):
+        return None
+    return method.deviations() / (1 - method.leverages())
 
 
 def pilot_effects(method: RowEffects, rows: Population) -> Floats:
@@ -94,11 +110,26 @@ class _RankScoreRows:
         scores = self._tau[:, None] - (sample.endog[own.index] <= pilot.quantiles(arm, own))
         # The fit has absorbed this share of any signal (a degrees-of-freedom adjustment).
         scores /= 1 - pilot.outcome.models[arm].leverage.mean()
-        weights = inverse_chances(sample, arm, self._nuisances.chances)
-        return scores * pilot.sparsities(arm, own) * weights
+        return scores * self._loadings(arm)
 
     def noise(self) -> Floats:
         everyone = Population.of(self._nuisances.sample)
         chances = np.maximum(self._nuisances.chances, np.finfo(float).eps)
         sparsities = [self._pilot.sparsities(d, everyone).mean(axis=0) for d in (0, 1)]
         return np.hypot(*(sparsities / np.sqrt(chances)))
+
+    def leverages(self) -> Floats:
+        return self._by_row([model.leverage for model in self._pilot.outcome.models])
+
+    def deviations(self) -> Floats:
+        loadings = self._by_row([self._loadings(d) for d in (0, 1)])
+        return np.sqrt(self._tau * (1 - self._tau))[:, None] * loadings
+
+    def _loadings(self, arm: int) -> Floats:
+        """What multiplies the rank scores of an arm's own rows; (T, m)."""
+        sample = self._nuisances.sample
+        sparsities = self._pilot.sparsities(arm, Population.of(sample, sample.rows_of(arm)))
+        return sparsities * inverse_chances(sample, arm, self._nuisances.chances)
+
+    def _by_row(self, by_arm: list[Floats]) -> Floats:
+        return np.concatenate(by_arm, axis=-1)[..., np.argsort(self._nuisances.data.order)]

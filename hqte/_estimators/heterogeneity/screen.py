@@ -31,9 +31,15 @@ class Screen:
 
 
 def screen(
-    sample: Sample, features: Features, y: Floats, precision: Floats, partial: bool, seed: int
+    sample: Sample,
+    features: Features,
+    y: Floats,
+    precision: Floats,
+    errors: Floats | None,
+    partial: bool,
+    seed: int,
 ) -> Screen:
-    """Regress the pseudo-outcomes ``y``, (T, n), on each feature.
+    """Regress the pseudo-outcomes ``y``, (T, n), on each feature. ``errors`` are as in `Slopes`.
 
     Only the tests weight the rows by ``precision``, so that the slopes are those of all rows.
     """
@@ -41,11 +47,12 @@ def screen(
     slope, std_error = np.full((2, len(features.owners), len(y)), np.nan)
     units = np.arange(y.shape[1]) if sample.clusters is None else sample.clusters
     multipliers = Multipliers(units, len(features.owners) * int(known.sum()), seed)
-    plain = _regressions(sample, features, y[known], np.ones_like(precision), partial)
+    errors = None if errors is None else errors[known]
+    plain = _regressions(sample, features, y[known], np.ones_like(precision), partial, errors)
     weighted = (
         None
         if precision.min() == 1
-        else _regressions(sample, features, y[known], precision, partial)
+        else _regressions(sample, features, y[known], precision, partial, errors)
     )
     for run, fit, unit in plain:
         place = np.ix_(run, known)
@@ -68,13 +75,19 @@ def slopes_alone(sample: Sample, features: Features, y: Floats, partial: bool) -
 
 
 def _regressions(
-    sample: Sample, features: Features, y: Floats, precision: Floats, partial: bool
+    sample: Sample,
+    features: Features,
+    y: Floats,
+    precision: Floats,
+    partial: bool,
+    errors: Floats | None = None,
 ) -> Iterator[tuple[Indices, Slopes, Floats]]:
     """Runs of features, their fits, and the units of the slopes; NaN where there is none."""
     if not len(y):
         return
     weights = sample.weights * precision
     y, y_unit = standardised(y, weights)
+    errors = None if errors is None else ratio(errors, y_unit[:, None])
     controls = _Controls(sample, features, y, precision) if partial else None
     for run in features.runs(1 if partial else max(_BLOCK_ENTRIES // len(weights), 1)):
         values = features.take(run)
@@ -86,7 +99,7 @@ def _regressions(
             x, left = both[: len(x)], both[len(x) :]
         yield (
             run,
-            Slopes.weighted(sample, precision, x, left),
+            Slopes.weighted(sample, precision, x, left, errors),
             y_unit / np.where(unit > 0, unit, np.nan)[:, None],
         )
 

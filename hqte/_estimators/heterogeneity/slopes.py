@@ -46,19 +46,22 @@ def coefficients(values: Floats, controls: Floats, weights: Floats) -> Floats:
 class Slopes:
     """T outcomes, each on each of k columns. Both are free of the constant and any controls.
 
-    A variance is the largest of three: the classical one, the sandwich of rows, and that of any
-    clusters. A sandwich alone is too often too small where few rows carry a column.
+    A variance is the largest of the classical one, the sandwich of rows, that of any clusters, and
+    any model's. A sandwich alone is too often too small where few rows carry a column.
     """
 
     sample: Sample
     x: Floats  # (k, n)
     y: Floats  # (T, n)
+    errors: Floats | None = None  # (T, n): the rows' standard deviations by a model
 
     @classmethod
-    def weighted(cls, sample: Sample, precision: Floats, x: Floats, y: Floats) -> "Slopes":
+    def weighted(
+        cls, sample: Sample, precision: Floats, x: Floats, y: Floats, errors: Floats | None = None
+    ) -> "Slopes":
         """Weighted least squares, for columns and outcomes that are free under its weights."""
         root = np.sqrt(precision)
-        return cls(sample, x * root, y * root)
+        return cls(sample, x * root, y * root, None if errors is None else errors * root)
 
     @cached_property
     def scores(self) -> Floats:
@@ -75,6 +78,7 @@ class Slopes:
         weights, squares = self.sample.weights, self.y**2
         classical = np.outer(self._squares @ weights**2, squares @ weights / weights.sum())
         variance = np.maximum(classical, self._squares @ (squares * weights**2).T)
+        variance = np.maximum(variance, self._by_model)
         if self.sample.clusters is not None:
             variance = np.maximum(variance, (self._cluster_scores**2).sum(axis=1).T)
         return ratio(self.scores, np.sqrt(variance))
@@ -91,6 +95,7 @@ class Slopes:
             squares = (y - slope[:, None] * self.x) ** 2
             classical = shares.sum(axis=1) * (squares @ weights) / weights.sum()
             variance[:, t] = np.maximum(classical, np.einsum("kn,kn->k", inflated, squares))
+        variance = np.maximum(variance, self._by_model)
         if self.sample.clusters is not None:
             members = sum_within(self.sample.clusters, np.ones(len(weights)))
             leverage, shares = members @ leverage.T, (members @ shares.T).T
@@ -105,6 +110,12 @@ class Slopes:
         by_row = np.ascontiguousarray(self.x.T)
         factors = self.y * (self.sample.weights * signs)
         return np.array([sum_within(codes, own) @ by_row for own in factors])
+
+    @cached_property
+    def _by_model(self) -> Floats | float:
+        if self.errors is None:
+            return 0.0
+        return self._squares @ ((self.errors * self.sample.weights) ** 2).T
 
     @cached_property
     def _cluster_scores(self) -> Floats:
