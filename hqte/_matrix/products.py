@@ -39,6 +39,9 @@ def combination(coef: Floats, basis: Floats, out: Floats | None = None) -> Float
 
 def project_out(basis: Floats, vectors: Floats) -> Floats:
     """Leave of ``vectors`` what the orthonormal rows of ``basis`` do not explain, in place."""
+    if is_one_piece(basis.shape[1], len(basis)):
+        vectors -= vectors @ basis.T @ basis
+        return vectors
     coef = inner(vectors, basis)
 
     def subtract(part: slice) -> None:

@@ -15,6 +15,7 @@ import threadpoolctl
 from api.samples import COVARIANCES, PROFILES, QUARTILES, make_model, numbers
 from api.tasks import Parcel, blas_threads, fail, process_id, scale, who_unpacked
 from numpy.testing import assert_array_equal
+from sklearn.linear_model import Ridge
 
 from hqte import _parallel, _threads
 from hqte._parallel import map_tasks
@@ -140,23 +141,48 @@ def test_an_error_in_a_worker_comes_through():
         run(fail, None, range(4), n_jobs=2)
 
 
-def test_a_dask_cluster_gives_the_same_and_gets_the_data_once():
+@pytest.fixture(scope="module")
+def client():
     distributed = pytest.importorskip("distributed")
-    options = COVARIANCES["cluster-bootstrap"]
-    expected = numbers(make_model().fit(QUARTILES, PROFILES, **options))
     with (
         distributed.LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         ) as cluster,
         distributed.Client(cluster) as client,
-        joblib.parallel_config(backend="dask"),
     ):
-        scattered, scatter = [], client.scatter
-        client.scatter = lambda data, **kwargs: scattered.append(data) or scatter(data, **kwargs)
+        yield client
+
+
+def test_a_dask_cluster_gives_the_same_and_gets_the_data_once(client, monkeypatch):
+    options = COVARIANCES["cluster-bootstrap"]
+    expected = numbers(make_model().fit(QUARTILES, PROFILES, **options))
+    scattered, scatter = [], client.scatter
+    monkeypatch.setattr(client, "scatter", lambda x, **kw: scattered.append(x) or scatter(x, **kw))
+    with joblib.parallel_config(backend="dask"):
         assert_unpacked_once_per_worker()
         assert [np.asarray(data).nbytes > Parcel.SIZE for data in scattered] == [True]
         results = make_model().fit(QUARTILES, PROFILES, **options, n_jobs=-1)
     assert_array_equal(numbers(results), expected)
+
+
+FOLDED = {
+    "cross-fitting": lambda model, n_jobs: model.fit(QUARTILES, learner=Ridge(), n_jobs=n_jobs),
+    "sorted groups": lambda model, n_jobs: model.fit_sorted(QUARTILES, groups=2, n_jobs=n_jobs),
+}
+
+
+@pytest.mark.filterwarnings("ignore::hqte.exceptions.HQTEWarning")
+@pytest.mark.parametrize("fit", FOLDED)
+def test_folds_run_on_a_dask_cluster_and_give_the_same(client, fit):
+    def tasks_done():
+        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    expected, before = FOLDED[fit](make_model(), 1), tasks_done()
+    with joblib.parallel_config(backend="dask"):
+        results = FOLDED[fit](make_model(), -1)
+    assert tasks_done() >= before + 2
+    assert_array_equal(results.params, expected.params)
+    assert_array_equal(results.bse, expected.bse)
 
 
 LONG_BOOTSTRAP = """

@@ -14,7 +14,8 @@ from hqte._estimators.heterogeneity.slopes import Slopes, residuals, standardise
 from hqte._inference.multiplicity import Multipliers, Tests
 from hqte._typing import Floats, Indices
 
-_BLOCK_ENTRIES = 2**16  # so that a block of features stays in a core's cache
+# A block of features stays in a core's cache, but has enough to share the work on the outcomes.
+_BLOCK_ENTRIES, _FEWEST_IN_BLOCK = 2**16, 8
 # So few features, with this many rows for each, are all held fixed. Of more, a choice is.
 _FEW_FEATURES, _ROWS_PER_FEATURE = 100, 5
 _MOST_NEIGHBOURS = 10
@@ -89,7 +90,9 @@ def _regressions(
     y, y_unit = standardised(y, weights)
     errors = None if errors is None else ratio(errors, y_unit[:, None])
     controls = _Controls(sample, features, y, precision) if partial else None
-    for run in features.runs(1 if partial else max(_BLOCK_ENTRIES // len(weights), 1)):
+    for run in features.runs(
+        1 if partial else max(_BLOCK_ENTRIES // len(weights), _FEWEST_IN_BLOCK)
+    ):
         values = features.take(run)
         (x, unit), left = standardised(values, weights), y
         unit[values.min(axis=1) == values.max(axis=1)] = 0  # as it may be in a resample

@@ -36,7 +36,7 @@ class Binned:
         ordered = np.sort(values)
         cuts = _cuts(ordered)
         self._firsts = ordered[cuts]
-        self.codes = self._firsts.searchsorted(values, "right").astype(np.uint8)
+        self.codes = (values >= self._firsts[:, None]).view(np.uint8).sum(axis=0, dtype=np.uint8)
         self.edges = np.full(BINS + 1, n)  # each bin's first rank
         self.edges[0], self.edges[1 : len(cuts) + 1] = 0, cuts
         self.sums = np.zeros(BINS)

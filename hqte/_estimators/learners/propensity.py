@@ -10,7 +10,7 @@ from hqte._arrays import NO_INDICES
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._estimators.learners.cross_fitting import CrossFitter
-from hqte._estimators.learners.search import Linearised, TermSearch, whitening
+from hqte._estimators.learners.search import Linearised, TermSearch, orthonormal
 from hqte._estimators.learners.terms import Term, Variable, evaluate
 from hqte._estimators.outcome.standard import Standardised
 from hqte._typing import Floats, Indices, Mask
@@ -89,8 +89,7 @@ class Logit:
     def refit(self, regressors: Floats) -> Linearised:
         self.maximise(regressors)
         chance, root = expit(self._index), np.sqrt(self._information(self._index))
-        weighted = regressors * root
-        basis = whitening(weighted) @ weighted
+        basis = orthonormal(regressors * root)
         residual = self._weights * (self._label - chance) / root
         return Linearised(root, [basis], self._index * root, [residual - basis @ residual @ basis])
 

@@ -14,7 +14,7 @@ from hqte._estimators.outcome.score_tests import threshold
 from hqte._estimators.outcome.selection import LARGEST_SHARE
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Standardised, Stratum
-from hqte._matrix import inner, project_out
+from hqte._matrix import combination, inner, project_out
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
@@ -59,6 +59,11 @@ def whitening(regressors: Floats) -> Floats:
     values, vectors = np.linalg.eigh(gram * np.outer(scaling, scaling))
     kept = values > _COLLINEAR
     return (vectors[:, kept] / np.sqrt(values[kept])).T * scaling
+
+
+def orthonormal(regressors: Floats) -> Floats:
+    """That basis."""
+    return combination(whitening(regressors), regressors)
 
 
 class TermSearch:

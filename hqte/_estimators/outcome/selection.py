@@ -104,7 +104,8 @@ def typical_size(residual: Floats) -> float:
     """A positive mean absolute value, which the largest tenth cannot sway."""
     size = np.abs(residual)
     cut = 9 * len(size) // 10
-    clipped = np.minimum(size, np.partition(size, cut)[cut]).mean()
+    size.partition(cut)
+    clipped = (size[:cut].sum() + (len(size) - cut) * size[cut]) / len(size)
     nothing = 10.0**-_DIGITS
     return float(clipped if clipped > nothing else max(size.mean(), nothing))
 
