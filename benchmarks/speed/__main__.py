@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed import growth, peers, processes
+from benchmarks.speed import estimands, growth, peers, processes
 from benchmarks.speed.problems import sample, whole_analysis
 from benchmarks.study import markdown_table
 from hqte.exceptions import HQTEWarning
@@ -17,11 +17,10 @@ TABLE = Path(__file__).parents[2] / "docs" / "tables" / "speed.md"
 PARTS = {
     part.__name__: part
     for part in (
-        *(peers.small, peers.biobank, peers.solvers, peers.plain),
-        *(growth.rows, growth.columns, growth.many_signals, growth.profiles),
-        *(growth.formula, growth.workers),
-        *(processes.tall, processes.wide, processes.genotypes, processes.mostly_zero),
-        processes.start_up,
+        *(peers.small, peers.biobank, growth.many_signals, growth.rows, growth.columns),
+        *(processes.tall, processes.wide, processes.levels, processes.genotypes),
+        *(processes.mostly_zero, growth.groups, growth.formula, growth.profiles, growth.workers),
+        *(processes.start_up, estimands.estimands, peers.solvers, peers.plain),
     )
 }
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from benchmarks.speed.problems import (
     DESIGN,
+    GROUPED_FORMULA,
     HARD_DESIGN,
     LEVELS,
     QUICKEST_DESIGN,
+    grouped,
     sample,
     whole_analysis,
 )
@@ -39,9 +41,35 @@ def columns() -> Iterator[Comparison]:
 
 
 def many_signals() -> Iterator[Comparison]:
-    """A design on which well over a hundred columns are selected."""
-    data, work = sample(30_000, 500, HARD_DESIGN), "whole analysis, 30,000 x 500, pseudo-sparse"
-    yield Comparison(work, _whole_seconds(data), "`X.T @ X`", _gram_seconds(data), at_most=8)
+    """Designs on which 150 and 280 columns are selected, the larger also on two threads."""
+    for nobs, nvars in [(30_000, 500), (100_000, 1_000)]:
+        data, work = sample(nobs, nvars, HARD_DESIGN), f"{nobs:,} x {nvars:,}, pseudo-sparse"
+        ours, gram = _whole_seconds(data), _gram_seconds(data)
+        yield Comparison(f"whole analysis, {work}", ours, "`X.T @ X`", gram, at_most=8)
+
+    digits = set()
+
+    def analyse(n_jobs: int) -> None:
+        results = whole_analysis(data.endog, data.exog, data.treatment, n_jobs=n_jobs)
+        digits.add((*results.params, *results.bse))
+
+    alone, paired = side_by_side(partial(analyse, 1), partial(analyse, 2), clock=time.perf_counter)
+    if len(digits) > 1:
+        raise AssertionError("The digits depend on n_jobs.")
+    yield Comparison(
+        f"whole analysis, {work}, `n_jobs=2`", paired, "`n_jobs=1`", alone, at_least=1.5
+    )
+
+
+def groups() -> Iterator[Comparison]:
+    """Ten times the groups, all of whose dummies are kept."""
+
+    def seconds(n_groups: int) -> float:
+        data = grouped(n_groups)
+        return median_seconds(lambda: HQTE.from_formula(GROUPED_FORMULA, data).fit(keep="C(g)"))
+
+    work = '`keep="C(g)"`, 500 groups of 20 rows'
+    yield Comparison(work, seconds(500), "50 groups", seconds(50), at_most=20)
 
 
 def profiles() -> Iterator[Comparison]:

@@ -1,11 +1,7 @@
 """Our solvers and whole analyses beside other libraries, in this process."""
 
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Iterator
 from functools import cache, partial
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +9,7 @@ from sklearn.linear_model import QuantileRegressor
 from statsmodels.regression.quantile_regression import QuantReg
 
 from benchmarks.speed.problems import DESIGN, HARD_DESIGN, penalised_problem, sample, whole_analysis
-from benchmarks.speed.timing import RUNS, Comparison, median_seconds
+from benchmarks.speed.timing import Comparison, median_seconds, seconds_in_r
 from hqte import HQTE
 from hqte._solvers import BalancingProgram, Columns, fit_l1_quantile, fit_quantile
 from hqte._typing import Floats
@@ -23,18 +19,7 @@ GAMMA = 0.05
 # The peers' default accuracy.
 OBJECTIVE_TOLERANCE = 1e-5
 
-CONQUER = """
-data <- as.matrix(read.table(commandArgs(TRUE)[1]))
-lambda <- as.numeric(commandArgs(TRUE)[2])
-X <- data[, -1]; y <- data[, 1]
-once <- function() {
-  start <- Sys.time()
-  conquer::conquer.reg(X, y, lambda = lambda, tau = 0.5, penalty = "lasso")
-  as.numeric(Sys.time() - start, units = "secs")
-}
-invisible(once())
-cat(median(replicate(as.integer(commandArgs(TRUE)[3]), once())))
-"""
+CONQUER = 'conquer::conquer.reg(data[, -1], data[, 1], lambda = {}, tau = 0.5, penalty = "lasso")'
 
 
 def small() -> Iterator[Comparison]:
@@ -95,10 +80,9 @@ def _solvers(nobs: int, nvars: int) -> Iterator[Comparison]:
     _check_equal(*(np.abs(endog - exog @ b).sum() / 2 + penalty @ np.abs(b) for b in solutions))
     ours, work = median_seconds(solve), f"one exact l1 fit, larger arm of {size}"
     yield Comparison(work, ours, "scikit-learn", peer, at_least=100)
-    if shutil.which("Rscript"):
-        yield Comparison(work, ours, "conquer", _conquer(exog, endog, level), at_least=1)
-    else:
-        print("Rscript is not on the PATH, so conquer is left out.")
+    table = np.column_stack([endog, exog[:, 1:]])
+    if conquer := seconds_in_r("conquer", CONQUER.format(level / len(endog)), table):
+        yield Comparison(work, ours, "conquer", conquer, at_least=1)
     yield _weights(exog, data.z, size)
 
 
@@ -121,15 +105,6 @@ def _weights(exog: Floats, z: Floats, size: str) -> Comparison:
     return Comparison(
         f"weights at one gamma, larger arm of {size}", ours, "cvxpy", peer, at_least=200
     )
-
-
-def _conquer(exog: Floats, endog: Floats, level: float) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        table, script = Path(folder, "data.txt"), Path(folder, "conquer.R")
-        np.savetxt(table, np.column_stack([endog, exog[:, 1:]]))
-        script.write_text(CONQUER)
-        command = ["Rscript", str(script), str(table), str(level / len(endog)), str(RUNS)]
-        return float(subprocess.check_output(command))
 
 
 def _check_equal(ours: float, peer: float) -> None:

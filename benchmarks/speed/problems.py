@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, special
 
 from hqte import HQTE, HQTEResults
@@ -19,6 +20,7 @@ QUICKEST_DESIGN = "homoscedastic-sparse-1-sparse"
 HARD_DESIGN = "heteroscedastic-pseudo-sparse-2-sparse"
 LEVELS = np.arange(1, 20) / 20
 BIOBANK_ARMS = (563, 3150)
+GROUPED_FORMULA = "y ~ a + b + c + d + e + C(g) | t"
 
 
 def sample(nobs: int, nvars: int, design: str = DESIGN) -> SimulatedData:
@@ -52,6 +54,16 @@ def mostly_zero(nobs: int, nvars: int) -> tuple[Floats, Any, np.ndarray]:
     return _with_outcome(exog, exog[:, 1:11].toarray(), rng)
 
 
+def grouped(n_groups: int) -> pd.DataFrame:
+    """Twenty rows in each group ``g``, which has its own level, and five covariates."""
+    rng, group = np.random.default_rng(SEED), np.arange(20 * n_groups) // 20
+    data = pd.DataFrame(rng.normal(size=(len(group), 5)), columns=list("abcde"))
+    treated, noise = rng.random(len(group)) < 0.5, rng.normal(size=len(group))
+    return data.assign(
+        g=group, t=treated, y=data.a + rng.normal(size=n_groups)[group] + treated + noise
+    )
+
+
 def _with_outcome(
     exog: Any, signals: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Any, np.ndarray]:
@@ -59,9 +71,12 @@ def _with_outcome(
     return signals.sum(axis=1) / 2 + treatment + rng.normal(size=len(signals)), exog, treatment
 
 
-def whole_analysis(endog: Floats, exog: Any, treatment: np.ndarray) -> HQTEResults:
+def whole_analysis(
+    endog: Floats, exog: Any, treatment: np.ndarray, n_levels: int = len(LEVELS), n_jobs: int = 1
+) -> HQTEResults:
     """From arrays to both arms at 19 levels, the mean profile and its uniform band."""
-    results = HQTE(endog, exog, treatment).fit(LEVELS)
+    tau = np.arange(1, n_levels + 1) / (n_levels + 1)
+    results = HQTE(endog, exog, treatment).fit(tau, n_jobs=n_jobs)
     results.conf_band()
     return results
 

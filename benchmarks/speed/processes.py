@@ -5,26 +5,29 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.speed.problems import sample
+from benchmarks.speed import problems
 from benchmarks.speed.timing import Comparison, median_seconds
 
 # Linux's high-water mark starts afresh in a new program; `resource` would inherit the parent's.
-ANALYSIS = """
-import re, time, numpy as np
+MEASURED = """
+import re, time, numpy as np, hqte
 from benchmarks.speed import problems
-small = problems.sample(600, 400)
-problems.whole_analysis(small.endog, small.exog, small.treatment)
-arrays = {}
+{prepare}
 start = time.process_time()
-problems.whole_analysis(*arrays)
+{work}
 print(time.process_time() - start)
 print(1024e-9 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
+"""
+# A small fit loads the compiled code.
+LOAD = """
+y, x, d = (np.load(path, mmap_mode={mode!r}) for path in {paths!r})
+problems.whole_analysis(y[:2000], x[:2000, :100], d[:2000])
 """
 FIRST_FIT = """
 import numpy as np, hqte
@@ -37,6 +40,7 @@ hqte.HQTE(X[:, 1] + rng.normal(size=200), X, np.arange(200) % 2).fit()
 def tall() -> Iterator[Comparison]:
     """The whole process at its peak, with the interpreter and the design."""
     yield _peak(100_000, 1_000, allowed=2.0)
+    yield _peak(100_000, 1_000, allowed=2.0, design=problems.HARD_DESIGN, label=", pseudo-sparse")
 
 
 def wide() -> Iterator[Comparison]:
@@ -44,38 +48,63 @@ def wide() -> Iterator[Comparison]:
     yield _peak(1_000, 50_000, allowed=2.5)
 
 
+def levels() -> Iterator[Comparison]:
+    """The same with a hundred million rows times levels."""
+    for nobs, n_levels in [(1_000_000, 99), (100_000, 999)]:
+        data = problems.sample(nobs, 30)
+        peak = _analyse((data.endog, data.exog, data.treatment), n_levels=n_levels)[1]
+        work = f"peak memory, {nobs:,} x 30 at {n_levels} levels"
+        yield Comparison(work, peak, "limit", 3.0, at_most=1, unit="GB")
+
+
 def genotypes() -> Iterator[Comparison]:
-    """Two gigabytes of int8."""
-    before = _analyse("problems.genotypes(20_000, 10_000)")[0]
-    after, peak = _analyse("problems.genotypes(200_000, 10_000)")
-    size = "200,000 x 10,000 in int8"
-    yield Comparison(f"whole analysis, {size}", after, "20,000 x 10,000", before, at_most=13)
-    yield Comparison(f"peak memory, {size}", peak, "the design", 2.0, at_most=2, unit="GB")
+    """Two gigabytes of int8, in memory and mapped."""
+    arrays, size = problems.genotypes(200_000, 10_000), "200,000 x 10,000 in int8"
+    (seconds, peak), (mapped, mapped_peak) = _analyse(arrays), _analyse(arrays, mode="r")
+    for nobs, nvars in [(20_000, 10_000), (200_000, 1_000)]:
+        tenth, smaller = _analyse(problems.genotypes(nobs, nvars))[0], f"{nobs:,} x {nvars:,}"
+        yield Comparison(f"whole analysis, {size}", seconds, smaller, tenth, at_most=13)
+    yield Comparison(f"whole analysis, {size}, mapped", mapped, smaller, tenth, at_most=13)
+    for label, used in [(size, peak), (f"{size}, mapped", mapped_peak)]:
+        yield Comparison(f"peak memory, {label}", used, "the design", 2.0, at_most=2, unit="GB")
 
 
 def mostly_zero() -> Iterator[Comparison]:
-    """A sparse design, whose target is that no arm is ever made dense."""
-    peak, work = (
-        _analyse("problems.mostly_zero(50_000, 20_000)")[1],
-        "50,000 x 20,000 sparse at 0.2%",
-    )
-    yield Comparison(f"peak memory, {work}", peak, "as float64", 8.0, at_most=0.25, unit="GB")
+    """A sparse design and a formula's dummies, whose target is that neither is made dense."""
+    prepare = "arrays = problems.mostly_zero(50_000, 20_000)"
+    peak = _measure(prepare, "problems.whole_analysis(*arrays)")[1]
+    work = "peak memory, 50,000 x 20,000 sparse at 0.2%"
+    yield Comparison(work, peak, "as float64", 8.0, at_most=0.25, unit="GB")
+    build = "hqte.HQTE.from_formula(problems.GROUPED_FORMULA, data)"
+    peak = _measure("data = problems.grouped(5_000)", build)[1]
+    work = "peak memory, building the design of `C(g)`, 5,000 groups of 20 rows"
+    yield Comparison(work, peak, "as float64", 4.0, at_most=0.25, unit="GB")
 
 
-def _peak(nobs: int, nvars: int, allowed: float) -> Comparison:
-    data = sample(nobs, nvars)
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [str(Path(folder, f"{k}.npy")) for k in range(3)]
-        for path, array in zip(paths, (data.endog, data.exog, data.treatment), strict=True):
-            np.save(path, array)
-        peak = _analyse(f"list(map(np.load, {paths!r}))")[1]
-    work, size = f"peak memory, {nobs:,} x {nvars:,}", data.exog.nbytes / 1e9
+def _peak(
+    nobs: int, nvars: int, allowed: float, design: str = problems.DESIGN, label: str = ""
+) -> Comparison:
+    data = problems.sample(nobs, nvars, design)
+    peak = _analyse((data.endog, data.exog, data.treatment))[1]
+    work, size = f"peak memory, {nobs:,} x {nvars:,}{label}", data.exog.nbytes / 1e9
     return Comparison(work, peak, "the design", size, at_most=allowed, unit="GB")
 
 
-def _analyse(arrays: str) -> list[float]:
-    """The seconds and the peak gigabytes of a whole analysis of what this expression gives."""
-    return list(map(float, _python(ANALYSIS.format(arrays)).split()))
+def _analyse(
+    arrays: Sequence[np.ndarray], mode: str | None = None, n_levels: int = len(problems.LEVELS)
+) -> list[float]:
+    """`_measure` a whole analysis of arrays that are read from files, or with a ``mode`` mapped."""
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [str(Path(folder, f"{k}.npy")) for k in range(3)]
+        for path, array in zip(paths, arrays, strict=True):
+            np.save(path, array)
+        load = LOAD.format(mode=mode, paths=paths)
+        return _measure(load, f"problems.whole_analysis(y, x, d, {n_levels})")
+
+
+def _measure(prepare: str, work: str) -> list[float]:
+    """The seconds that the code ``work`` takes in a new process, and that one's peak gigabytes."""
+    return list(map(float, _python(MEASURED.format(prepare=prepare, work=work)).split()))
 
 
 def start_up() -> Iterator[Comparison]:
