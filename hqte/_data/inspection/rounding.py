@@ -4,7 +4,7 @@ import numpy as np
 
 from hqte._data.inspection.sketch import Sketch
 from hqte._data.sample import Sample
-from hqte._typing import Floats
+from hqte._typing import Floats, Mask
 
 _SINGLE = float(np.finfo(np.float32).eps)
 # Rounding that moves values by more than this share of their range leaves no copy.
@@ -23,7 +23,8 @@ def find_copy(values: Floats, sample: Sample, sketch: Sketch) -> int | None:
     """A column that is ``values`` over again, perhaps rounded, or before they were."""
     reach, glimpse = _COARSEST * np.ptp(values), values[sketch.rows]
     ends = [glimpse.argmin(), glimpse.argmax()]
-    for k in np.flatnonzero((np.abs(sketch.values[:, ends] - glimpse[ends]) < reach).all(axis=1)):
+    near = np.flatnonzero((np.abs(sketch.values[:, ends] - glimpse[ends]) < reach).all(axis=1))
+    for k in near[_keep_order(sketch.values[near], glimpse)]:
         if _are_copies(sketch.values[k], glimpse, reach):
             column = sample.exog.take(sketch.columns[[k]])[0]
             if _are_copies(column, values, reach):
@@ -53,6 +54,13 @@ def _extent(values: Floats) -> float:
     """The range that values would have without gaps, such as a dummy's huge effect leaves."""
     gaps = np.diff(np.unique(values))
     return float(np.median(gaps)) * len(gaps) if len(gaps) else 0.0
+
+
+def _keep_order(columns: Floats, values: Floats) -> Mask:
+    """Which columns never fall where the values rise, as rounding does not either way."""
+    order, slack = np.argsort(values), 8 * _SINGLE * np.abs(values).max()
+    rises = np.diff(values[order]) > slack
+    return ~((np.diff(columns[:, order]) < -slack) & rises).any(axis=1)
 
 
 def _are_copies(a: Floats, b: Floats, reach: float) -> bool:

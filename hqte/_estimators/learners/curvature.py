@@ -1,18 +1,20 @@
 """What the formula misses in the outcome: a better scale, and further terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hqte._arrays import ratio, sum_of_squares
 from hqte._estimators.learners.cross_fitting import CrossFitter
-from hqte._estimators.learners.search import Linearised, TermSearch, whitening
+from hqte._estimators.learners.search import Linearised, TermSearch, orthonormal, whitening
 from hqte._estimators.learners.terms import Column, Index, Term, Variable
 from hqte._estimators.learners.transform import IDENTITY, Transform, choose_transform
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.scale import FLOOR
-from hqte._estimators.outcome.selection import CLIP, FALSE_ENTRIES, typical_size
+from hqte._estimators.outcome.selection import CLIP, FALSE_ENTRIES, typical_size, typical_sizes
 from hqte._estimators.outcome.standard import Standardised
+from hqte._matrix import combination, inner
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
@@ -92,9 +94,9 @@ def _best_transform(
     regression = _LocationScale(data, y, fitted, np.ones(len(y)))
     bases = regression.bases(regressors)
 
-    def residuals_under(transform: Transform) -> Floats:
-        values = transform(y)
-        return values - regression.huber(bases, values, transform(fitted))
+    def residuals_under(transforms: Sequence[Transform]) -> Floats:
+        values, starts = (np.array([each(v) for each in transforms]) for v in (y, fitted))
+        return values - regression.huber(bases, values, starts)
 
     on_mass = [np.isin(arm.y, [point.value for point in arm.mass_points]) for arm in data.arms]
     return choose_transform(y, ~np.concatenate(on_mass), data.parts, residuals_under, rival)
@@ -112,16 +114,15 @@ class _LocationScale:
         return self._sampling / self.scale
 
     def bases(self, regressors: Floats) -> list[Floats]:
-        weighted = regressors * self.root
-        return [whitening(weighted[:, s]) @ weighted[:, s] for s in self.strata]
+        return [orthonormal(regressors[:, s] * self.root[s]) for s in self.strata]
 
     def huber(self, bases: list[Floats], y: Floats, start: Floats) -> Floats:
-        """Steps of Huber's algorithm of modified residuals."""
+        """Steps of Huber's algorithm of modified residuals, for outcomes (n,) or (k, n)."""
         fitted, root = start.copy(), self.root
         for s, basis in zip(self.strata, bases, strict=True):
             for _ in range(_STEPS):
-                modified = fitted[s] + self._clipped(y[s] - fitted[s], s, _HUBER)
-                fitted[s] = basis @ (modified * root[s]) @ basis / root[s]
+                modified = fitted[..., s] + self._clipped(y[..., s] - fitted[..., s], s, _HUBER)
+                fitted[..., s] = combination(inner(modified * root[s], basis), basis) / root[s]
         return fitted
 
     def refit(self, regressors: Floats) -> Linearised:
@@ -150,8 +151,8 @@ class _LocationScale:
         return Linearised(root, bases, scaled, [location, size])
 
     def _clipped(self, residual: Floats, rows: slice, sizes: float) -> Floats:
-        limit = sizes * typical_size(residual / self.scale[rows]) * self.scale[rows]
-        return np.clip(residual, -limit, limit)
+        limit = sizes * typical_sizes(residual / self.scale[rows]) * self.scale[rows]
+        return np.maximum(np.minimum(residual, limit), -limit)
 
 
 def _pool(data: Standardised, fit: _LocationScale, columns: Indices) -> tuple[Variable, ...]:

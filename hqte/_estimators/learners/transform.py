@@ -3,13 +3,14 @@
 Quantiles commute with an increasing function, so a fit on any such scale answers the same question.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hqte._estimators.learners.terms import minus
 from hqte._estimators.ties import typical_deviation
+from hqte._pieces import runs
 from hqte._typing import Floats, Mask
 
 # Distances of a logarithm's origin beyond the outcome's first or last percentile, and widths of a
@@ -24,6 +25,8 @@ _SPACING = 12
 _LEAST_GAIN, _CHANCE_GAIN = 0.01, 0.5
 # A transform that by itself gains this share of what a whole scale model does is the simpler story.
 _AS_GOOD = 0.9
+# Transforms share their passes over the regressors, in batches of about this many rows in all.
+_ROWS_PER_BATCH = 2**20
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def choose_transform(
     y: Floats,
     counted: Mask,
     strata: list[slice],
-    residuals_under: Callable[[Transform], Floats],
+    residuals_under: Callable[[Sequence[Transform]], Floats],
     rival: tuple[Floats, Floats] | None = None,
 ) -> Transform:
     """Maximise the likelihood of the ``counted`` rows, with errors of any one law in each stratum.
@@ -77,15 +80,16 @@ def choose_transform(
         entropy = sum(_total_entropy(errors[s][counted[s]]) for s in strata)
         return float(-entropy - np.log(scales[counted]).sum())
 
-    def likelihood(transform: Transform) -> float:
-        return of_errors(residuals_under(transform), transform.slope(transform(y)))
+    def likelihoods(some: Sequence[Transform]) -> list[float]:
+        return list(map(of_errors, residuals_under(some), (each.slope(each(y)) for each in some)))
 
     n = np.count_nonzero(counted)
     if min(np.count_nonzero(counted[s]) for s in strata) <= 2 * _SPACING:
         return IDENTITY
-    likelihoods = {transform: likelihood(transform) for transform in _candidates(y, y[counted])}
-    best = max(likelihoods, key=likelihoods.__getitem__)
-    gain = likelihoods[best] - (plain := likelihood(IDENTITY))
+    transforms = [IDENTITY, *_candidates(y, y[counted])]
+    batches = runs(len(transforms), len(transforms) * len(y) // _ROWS_PER_BATCH + 1)
+    plain, *others = (value for some in batches for value in likelihoods(transforms[some]))
+    best, gain = transforms[1 + int(np.argmax(others))], max(others) - plain
     if rival is not None and gain < _AS_GOOD * (of_errors(*rival) - plain):
         return IDENTITY
     return best if gain > _LEAST_GAIN * n + _CHANCE_GAIN * np.sqrt(n) else IDENTITY

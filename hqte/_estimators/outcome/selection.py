@@ -102,12 +102,18 @@ def polish_centre(arm: Arm, precision: Floats, span: Span, start: Centre) -> Cen
 
 def typical_size(residual: Floats) -> float:
     """A positive mean absolute value, which the largest tenth cannot sway."""
-    size = np.abs(residual)
-    cut = 9 * len(size) // 10
-    size.partition(cut)
-    clipped = (size[:cut].sum() + (len(size) - cut) * size[cut]) / len(size)
+    return typical_sizes(residual).item()
+
+
+def typical_sizes(residuals: Floats) -> Floats:
+    """That of each row of (k, n) residuals; (k, 1)."""
+    size, n = np.abs(residuals), residuals.shape[-1]
+    size.partition(cut := 9 * n // 10)
+    clipped = (size[..., :cut].sum(axis=-1, keepdims=True) + (n - cut) * size[..., [cut]]) / n
     nothing = 10.0**-_DIGITS
-    return float(clipped if clipped > nothing else max(size.mean(), nothing))
+    if clipped.min() > nothing:
+        return clipped
+    return np.where(clipped > nothing, clipped, size.mean(axis=-1, keepdims=True).clip(nothing))
 
 
 def _rank_scores(residual: Floats, weight: Floats) -> Floats:
