@@ -15,8 +15,8 @@ from hqte._arrays import ratio
 from hqte._estimators.censored.scores import AugmentedScores
 from hqte._typing import Floats, Mask
 
-# The anchors lie this far from a level, in normal scores. Further off a row tells under a fifth
-# of what it would uncensored, and only by way of the tail's shape.
+# The anchors lie this far from a level, in normal scores. Further off, a score hardly responds to
+# the row's location (by a fifth, at the median), and the distance depends on the tail's shape.
 _DISTANCES = (0.15, 0.4, 0.8, 1.4)
 
 

@@ -17,7 +17,7 @@ from hqte._estimators.rank_score.sparsity import estimate_sparsity
 from hqte._estimators.records import ArmFit
 from hqte._typing import Floats, Indices, Mask
 
-# A row whose quantile is out of sight has at least this share of an uncensored one's precision.
+# A row that has no anchor in sight has at least this share of an uncensored one's precision.
 _LEAST_INFORMATION = 0.01
 # Six equally likely points with the variance of the triangular kernel.
 _KERNEL = np.array([-0.63, -0.3, -0.09, 0.09, 0.3, 0.63])
@@ -80,23 +80,15 @@ class CensoredRefit:
     def correct(self, target: Target, fit: ArmFit) -> tuple[ArmFit, Mask]:
         """Turn the completed data's fit at a profile into that of the censored data.
 
-        Its weights move toward the rows that censoring spares, and match the same columns again.
         Also return the levels at which hidden rows decide the estimate.
         """
         outcome, model, scores, tau = self.outcome, self._model, self.scores, self._tau
         unit, slope = outcome.data.units.y_scale, outcome.transform.slope(self._fitted(self.rows))
         columns = np.union1d(self._columns, np.flatnonzero(fit.pilot.any(axis=0)))
-        (white, basis), weights = self._basis(columns), self._weights()
         pilot, gradient = self._at(target, columns)
         plain = fit.balancing_weights / np.multiply(fit.density, unit)
-        response, kept = self._density * scores.response, scores.precision * scores.response
-        shrunk = plain * scores.precision
-        shrunk /= np.average(kept, axis=1, weights=np.abs(plain) + 1e-300)[:, None]
-        inverse = np.linalg.inv([(basis * row) @ basis.T for row in weights * response])
-        unmatched = gradient @ white.T - (shrunk * response) @ basis.T
-        loading = shrunk + weights * (np.einsum("tjk,tk->tj", inverse, unmatched) @ basis)
-        leverage = np.array([sum_of_squares((np.linalg.cholesky(m).T @ basis).T) for m in inverse])
-        left_out = 1 / np.sqrt(1 - np.minimum(leverage * weights * response, _HIGHEST_LEVERAGE))
+        loading, leverage = self._rebalanced(plain, gradient, columns)
+        left_out = 1 / np.sqrt(1 - np.minimum(leverage, _HIGHEST_LEVERAGE))
 
         donors = self._augmented.outcomes.weights * scores.precision
         terms, squares = with_donors(scores.anchors, loading, scores.value, donors)
@@ -115,12 +107,30 @@ class CensoredRefit:
             estimate=np.where(np.isnan(fit.estimate), np.nan, estimate),
             loading=spread * (np.sqrt(ratio(variance, formula)) * unit)[:, None],
             influence=influence * (np.sqrt(ratio(variance, observed)) * unit)[:, None],
-            balancing_weights=loading * response / slope,
+            balancing_weights=loading * (self._density * scores.response) / slope,
             score_cov=self._score_cov,
         )
         hidden = loading_variance(tau, spread * ~scores.seen)
         decided = (hidden > _HIDDEN_SHARE * formula) | (unscored > _UNSCORED_SHARE * formula)
         return corrected, decided
+
+    def _rebalanced(
+        self, plain: Floats, gradient: Floats, columns: Indices
+    ) -> tuple[Floats, Floats]:
+        """Move the weights toward the rows that censoring spares, and match the columns again.
+
+        Also return each row's leverage.
+        """
+        scores, (white, basis) = self.scores, self._basis(columns)
+        weights = self._augmented.outcomes.weights * scores.precision * self._density
+        response, kept = self._density * scores.response, scores.precision * scores.response
+        shrunk = plain * scores.precision
+        shrunk /= np.average(kept, axis=1, weights=np.abs(plain) + 1e-300)[:, None]
+        inverse = np.linalg.inv([(basis * row) @ basis.T for row in weights * response])
+        unmatched = gradient @ white.T - (shrunk * response) @ basis.T
+        loading = shrunk + weights * (np.einsum("tjk,tk->tj", inverse, unmatched) @ basis)
+        leverage = np.array([sum_of_squares((np.linalg.cholesky(m).T @ basis).T) for m in inverse])
+        return loading, leverage * weights * response
 
     def _damped(self, target: Target, pilot: Floats, step: Floats) -> Floats:
         """The shorter of the step in the outcome's units and the same step on the fitted scale.
@@ -131,9 +141,8 @@ class CensoredRefit:
         if not transform or len(target.populations) > 1:  # a contrast has no scale of its own
             return step
         start = transform(pilot)
-        on_scale = transform.inverse(start + step / transform.slope(start)) - transform.inverse(
-            start
-        )
+        end = start + step / transform.slope(start)
+        on_scale = transform.inverse(end) - transform.inverse(start)
         return np.where(np.abs(on_scale) < np.abs(step), on_scale, step)
 
     def _fitted(self, rows: Population) -> Floats:
@@ -158,9 +167,6 @@ class CensoredRefit:
         left, sizes, basis = np.linalg.svd(self.outcome.take(self.rows, columns), False)
         kept = sizes > _COLLINEAR * sizes.max(initial=0.0)
         return (left[:, kept] / sizes[kept]).T, basis[kept]
-
-    def _weights(self) -> Floats:
-        return self._augmented.outcomes.weights * self.scores.precision * self._density
 
     def _score(self) -> RowScores:
         q, tau, (low, high) = self.quantiles(self.rows), self._tau[:, None], self._limits
