@@ -44,6 +44,15 @@ def test_the_code_of_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeyp
         pyplot.close("all")
 
 
+def test_the_readme_shows_what_its_example_prints(capsys):
+    matplotlib.use("agg")
+    text = PAGES[0].read_text("utf-8")
+    exec(PYTHON_BLOCK.search(text)[1], {})
+    pyplot.close("all")
+    shown = re.search(r"```text\n(.*?)```", text, re.DOTALL)[1]
+    assert capsys.readouterr().out.split() == shown.split()
+
+
 def test_the_blocks_are_found():
     assert ROOT / "docs" / "getting-started.md" in PAGES_WITH_CODE
     assert {"hqte.simulation.make_data", "HQTE.from_formula"} <= {*PUBLIC, *MEMBERS}
