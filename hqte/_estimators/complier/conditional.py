@@ -210,9 +210,9 @@ class _Arm:
             return value, self.mix @ z, units.y_scale
         value, vector, slope = 0.0, np.zeros(len(coef)), 0.0
         for rows in target.populations:
-            fitted = outcome.fitted(rows, coef)
-            weights = outcome.transform.slope(fitted) * rows.shares
-            value += float(outcome.transform.inverse(fitted) @ rows.shares)
+            quantiles, slopes = outcome.way_back(self.d, rows, coef)
+            weights = slopes * rows.shares
+            value += float(quantiles @ rows.shares)
             vector += outcome.cross(rows, weights)
             slope += np.abs(weights).sum() / len(target.populations)
         return value, self.mix @ units.profile(vector / slope), slope * units.y_scale
