@@ -8,6 +8,8 @@ import pytest
 from who.trials import FORMULA, TAU, frame
 
 from hqte import HQTE, SortedResults
+from hqte._estimators.heterogeneity.sorting import difference
+from hqte._inference.influence import Influence
 from hqte.exceptions import DensityWarning, EstimationError
 
 GROUPS = ["group 1", "group 2", "group 3", "group 4"]
@@ -94,3 +96,10 @@ def test_file(tmp_path, remove_data):
             _ = loaded.groups
     else:
         assert loaded.groups.equals(sorted_fit().groups)
+
+
+@pytest.mark.parametrize(("top", "bottom", "gap"), [(3, None, 3), (None, 1, -1), (3, 1, 2)])
+def test_a_group_without_an_allowance_for_bias_adds_none_to_the_gap(top, bottom, gap):
+    ones = np.ones((1, 4))
+    ends = [Influence(ones[:, 0], ones, loading=ones, bias=bias) for bias in (top, bottom)]
+    assert difference(*ends).bias == gap

@@ -98,6 +98,8 @@ def group_quantiles(
 
 def difference(top: Influence, bottom: Influence) -> Influence:
     """One arm's gap between two groups."""
-    fields = ("estimate", "values", "loading", "bias")
-    pairs = {name: (getattr(top, name), getattr(bottom, name)) for name in fields}
-    return replace(top, **{name: a - b for name, (a, b) in pairs.items() if a is not None})
+    fields = ("estimate", "values", "loading")
+    gap = replace(top, **{name: getattr(top, name) - getattr(bottom, name) for name in fields})
+    if bottom.bias is None:
+        return gap
+    return replace(gap, bias=-bottom.bias if top.bias is None else top.bias - bottom.bias)
