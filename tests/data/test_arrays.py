@@ -107,8 +107,10 @@ def test_a_large_matrix_is_neither_copied_nor_locked(monkeypatch, order):
     monkeypatch.setattr(from_arrays, "MAX_COPIED_BYTES", 2**20)
     rng = np.random.default_rng(0)
     exog = np.asarray(rng.normal(size=(5000, 800)), order=order)
+    arrays = rng.normal(size=5000), exog, np.arange(5000) % 2
+    resolve(design_from_arrays(*arrays), None)  # loading the compiled kernels takes memory too
     tracemalloc.start()
-    design = design_from_arrays(rng.normal(size=5000), exog, np.arange(5000) % 2)
+    design = design_from_arrays(*arrays)
     mean = resolve(design, None)[1][0]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
