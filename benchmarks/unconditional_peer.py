@@ -14,7 +14,7 @@ import pandas as pd
 from benchmarks.command import Study
 from benchmarks.unconditional_designs import TUNED, UNSEEN, Case
 
-DRAWS = 15  # each takes DoubleML four seconds
+DRAWS = 60  # each takes DoubleML four seconds
 QUARTILES, GRID = np.array([0.25, 0.5, 0.75]), np.arange(1, 20) / 20
 CASES = {"linear": TUNED["linear"], "multiplicative errors": UNSEEN["multiplicative errors"]}
 
