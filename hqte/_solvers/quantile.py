@@ -18,8 +18,9 @@ from hqte._typing import Floats, Indices
 _ENTRY_TOLERANCE = 1e-9
 # Each restart costs about as much as carrying this many further columns.
 _FEWEST_TO_ADD = 8
-# With fewer rows, pooling the far ones costs more than it saves.
-_FEWEST_ROWS_TO_POOL = 2000
+# With fewer rows, pooling the far ones costs more than it saves. A penalised fit pools anew for
+# each working set, and so needs more.
+_FEWEST_ROWS_TO_POOL, _FEWEST_IF_PENALISED = 2000, 4000
 # Rows kept near the fit, in units of sqrt(n m): the number whose sign a rough start leaves open.
 _NEAR_ROWS = 0.6
 # Steps of the rough fit that finds those rows; further ones bring it hardly nearer.
@@ -112,7 +113,8 @@ def _fit_dense(
     """
     m, n = columns.shape
     size = int(_NEAR_ROWS * np.sqrt(n * (m + 1)))
-    if n < max(_FEWEST_ROWS_TO_POOL, 4 * size) or m == 0:
+    fewest = _FEWEST_IF_PENALISED if penalty.any() else _FEWEST_ROWS_TO_POOL
+    if n < max(fewest, 4 * size) or m == 0:
         return simplex(columns, y, untied, tau, penalty, vertex, maxiter)
 
     residual = _rough_residual(columns, untied, tau, penalty) if rough is None else rough
