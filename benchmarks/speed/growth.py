@@ -107,6 +107,7 @@ def workers() -> Iterator[Comparison]:
         "300 people as profiles, 3,713 x 637": partial(biobank.fit, z=large.exog[:300]),
         "200 Monte Carlo draws, 600 x 400": partial(monte_carlo, DESIGN, 600, 400, reps=200),
     }
+    model.fit(cov_type="bootstrap", cov_kwds={"reps": 10}, n_jobs=2)  # starts the workers
     for work, job in jobs.items():
         runs = partial(job, n_jobs=1), partial(job, n_jobs=2)
         alone, paired = side_by_side(*runs, clock=time.perf_counter)
