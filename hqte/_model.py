@@ -245,8 +245,8 @@ class HQTE:
         maxiter : int, optional
             A limit on each solver's iterations.
         n_jobs : int, default 1
-            Workers for profiles and bootstrap replicates; -1 uses all. Results do not depend
-            on it.
+            Workers for profiles and bootstrap replicates, and threads for one large fit; -1 uses
+            all. Results do not depend on it.
         progress : bool or "auto", default "auto"
             Whether to show the stages of the fit, and a bar over profiles and replicates; "auto"
             does for long work in a terminal or notebook.
