@@ -11,6 +11,7 @@ from hqte._data.target import Population, Target
 from hqte._estimators.censored.anchors import Anchor, find_anchors, with_donors
 from hqte._estimators.censored.identification import UNSEEN_WEIGHT
 from hqte._estimators.censored.models import CensoredModels
+from hqte._estimators.outcome.model import HIGHEST_LEVERAGE
 from hqte._estimators.rank_score.debias import Debiaser
 from hqte._estimators.rank_score.kernels import blurred_level, relative_widths
 from hqte._estimators.rank_score.sparsity import estimate_sparsity
@@ -23,8 +24,6 @@ _LEAST_INFORMATION = 0.01
 _KERNEL = np.array([-0.63, -0.3, -0.09, 0.09, 0.3, 0.63])
 # A direction of the columns that is shorter than this share of the longest is rounding.
 _COLLINEAR = 1e-9
-# A row with all of a column to itself would otherwise get an infinite variance.
-_HIGHEST_LEVERAGE = 0.9
 # Hidden rows decide an estimate if they give this share of its variance, twice the share of a
 # profile that they may be; or the second share, if they have no anchor.
 _HIDDEN_SHARE, _UNSCORED_SHARE = 2 / 3, 0.25
@@ -88,7 +87,7 @@ class CensoredRefit:
         pilot, gradient = self._at(target, columns)
         plain = fit.balancing_weights / np.multiply(fit.density, unit)
         loading, leverage = self._rebalanced(plain, gradient, columns)
-        left_out = 1 / np.sqrt(1 - np.minimum(leverage, _HIGHEST_LEVERAGE))
+        left_out = 1 / np.sqrt(1 - np.minimum(leverage, HIGHEST_LEVERAGE))
 
         donors = self._augmented.outcomes.weights * scores.precision
         terms, squares = with_donors(scores.anchors, loading, scores.value, donors)

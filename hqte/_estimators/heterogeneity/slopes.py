@@ -8,11 +8,9 @@ from scipy import sparse
 
 from hqte._arrays import ratio
 from hqte._data.sample import Sample
+from hqte._estimators.outcome.model import HIGHEST_LEVERAGE
 from hqte._inference.estimates import student_factor
 from hqte._typing import Floats, Indices
-
-# A row or cluster that has a column to itself would otherwise get an infinite residual.
-_HIGHEST_LEVERAGE = 0.9
 
 
 def sum_within(codes: Indices, factors: Floats) -> sparse.csc_array:
@@ -89,7 +87,7 @@ class Slopes:
         weights, length = self.sample.weights, self._length[:, None]
         leverage = ratio(self._squares * weights, length)
         weighted = self.x * weights
-        inflated = weighted**2 / (1 - np.minimum(leverage, _HIGHEST_LEVERAGE))
+        inflated = weighted**2 / (1 - np.minimum(leverage, HIGHEST_LEVERAGE))
         variance, shares = np.empty(self.value.shape), weighted**2
         for t, (y, slope) in enumerate(zip(self.y, self.value.T, strict=True)):
             squares = (y - slope[:, None] * self.x) ** 2
@@ -100,7 +98,7 @@ class Slopes:
             members = sum_within(self.sample.clusters, np.ones(len(weights)))
             leverage, shares = members @ leverage.T, (members @ shares.T).T
             left = self._cluster_scores - self.scores.T[:, None, :] * leverage
-            clustered = (left**2 / (1 - np.minimum(leverage, _HIGHEST_LEVERAGE))).sum(axis=1)
+            clustered = (left**2 / (1 - np.minimum(leverage, HIGHEST_LEVERAGE))).sum(axis=1)
             variance = np.maximum(variance, clustered.T)
         df = ratio(shares.sum(axis=1) ** 2, (shares**2).sum(axis=1)) - 1
         return ratio(np.sqrt(variance), length) * student_factor(np.maximum(df, 1))[:, None]

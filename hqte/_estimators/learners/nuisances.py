@@ -87,14 +87,12 @@ class OutcomeFit:
         return model.at(self.take(rows, model.positions)) * self.data.units.y_scale
 
     def way_back(self, arm: int, rows: Population, coef: Floats) -> tuple[Floats, Floats]:
-        """`fitted` in the outcome's own units, and the slopes that take an error there.
+        """Under a transform, `fitted` in the outcome's units, and the slopes that lead there.
 
         A row of outlying leverage takes the tangent at a fit that is shrunk toward the mean row's.
         On the curve itself, its noise could carry a whole profile.
         """
         fitted, model, units = self.fitted(rows, coef), self.models[arm], self.data.units
-        if not self.transform:
-            return fitted, np.ones_like(fitted)
         selected = model.span.positions
         coordinates = np.linalg.solve(model.products[:, selected].T, self.take(rows, selected))
         leverage = np.square(coordinates).sum(axis=0) * model.design_effect

@@ -22,7 +22,7 @@ from hqte._solvers import Columns, Substituted
 from hqte._typing import Floats, Indices
 
 # A row with all of a column to itself would otherwise get an infinite left-out residual.
-_HIGHEST_LEVERAGE = 0.9
+HIGHEST_LEVERAGE = 0.9
 # Columns on which the clusters' design effect is measured; its median has settled by then.
 _PROBES = 64
 # A solver squares this condition number, and must be left with ten digits.
@@ -63,7 +63,7 @@ class OutcomeModel:
     def leverage(self) -> Floats:
         """Each row's share in its own fit, with that of the rows that repeat it."""
         own = sum_of_squares(self.span.basis.T)
-        return np.minimum(own * self.design_effect, _HIGHEST_LEVERAGE)
+        return np.minimum(own * self.design_effect, HIGHEST_LEVERAGE)
 
     @property
     def studentised(self) -> Floats:

@@ -11,6 +11,7 @@ from scipy import linalg, special
 
 from hqte._arrays import sum_of_squares
 from hqte._data.sample import Sample
+from hqte._estimators.outcome.model import HIGHEST_LEVERAGE
 from hqte._estimators.unconditional.protocol import Group
 from hqte._typing import Floats, Mask
 
@@ -19,8 +20,6 @@ from hqte._typing import Floats, Mask
 _TILT = 0.5
 # A fitted chance stays this far from 0 and 1, so that its odds are finite.
 _LEAST_CHANCE = 1e-6
-# A row with all of a column to itself would otherwise get an infinite left-out residual.
-_HIGHEST_LEVERAGE = 0.9
 # A column whose spread is below this share of its size differs from a constant by rounding.
 _CONSTANT = 1e-9
 # Newton's method stops at this decrement, after about five steps.
@@ -82,7 +81,7 @@ class Calibration:
         fitted = predictions + residuals[:, own] @ self._projection.T @ self._basis
         leverage = np.einsum("ji,ji->i", self._basis[:, own], self._projection)
         factor = self._weights.copy()
-        factor[own] /= 1 - np.minimum(leverage, _HIGHEST_LEVERAGE)
+        factor[own] /= 1 - np.minimum(leverage, HIGHEST_LEVERAGE)
         return self._spread(self.shares[self._rows] * fitted + factor * (values - fitted))
 
     def _spread(self, values: Floats) -> Floats:
