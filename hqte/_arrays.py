@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg.lapack import dposv
 
 from hqte._typing import Floats, Indices
 
@@ -12,6 +13,8 @@ NO_INDICES: Indices = np.empty(0, np.intp)
 
 # Between these, a norm's square neither overflows nor loses digits.
 _SAFE_NORMS = (1e-140, 1e140)
+# A smaller pivot, relative to the diagonal, may hide a singular matrix from Cholesky's method.
+_LEAST_PIVOT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,23 @@ def norms(rows: Floats) -> Floats:
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """A quotient that is zero where there is nothing to divide by."""
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
+
+
+def median(values: Floats) -> float:
+    """That of a vector without NaNs, at a fraction of the overhead of ``np.median``."""
+    if not len(values):
+        return np.nan
+    half = len(values) // 2
+    parted = np.partition(values, half)
+    return float(parted[half] if len(values) % 2 else (parted[:half].max() + parted[half]) / 2)
+
+
+def solve_normal_equations(gram: Floats, products: Floats) -> Floats:
+    """The coefficients of least squares; the shortest ones, if regressors are collinear."""
+    factor, coef, failed = dposv(gram, products)
+    if failed or factor.diagonal().min() ** 2 <= _LEAST_PIVOT * gram.diagonal().max():
+        coef = np.linalg.lstsq(gram, products, rcond=None)[0]
+    return coef
 
 
 def loading_variance(tau: Floats, loading: Floats) -> Floats:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hqte._arrays import median
 from hqte._typing import Floats
 
 # A value is spread at most this far, in probability, past its own share, so that a mass point
@@ -21,8 +22,8 @@ _TOO_COARSE = 0.45
 
 def typical_deviation(y: Floats) -> float:
     """The median distance from the median, among the outcomes that are not tied with it."""
-    deviation = np.abs(y - np.median(y))
-    return float(np.median(deviation[deviation > 0]))
+    deviation = np.abs(y - median(y))
+    return median(deviation[deviation > 0])
 
 
 def rounding_widths(y: Floats) -> Floats:
@@ -31,6 +32,8 @@ def rounding_widths(y: Floats) -> Floats:
     On a grid this is the grid's step, and for a heap the range that its share would fill.
     It is zero for an untied value and at either end of the outcome's range.
     """
+    if _are_distinct(y):
+        return np.zeros(len(y))
     values, place, counts = np.unique(y, return_inverse=True, return_counts=True)
     share = counts / len(y)
     middle = np.cumsum(share) - share / 2
@@ -51,6 +54,8 @@ class MassPoint:
 
 def mass_points(y: Floats, weights: Floats) -> list[MassPoint]:
     """The tied values that rounding does not explain, or that it makes too coarse."""
+    if _are_distinct(y):
+        return []
     values, place, counts = np.unique(y, return_inverse=True, return_counts=True)
     share = np.bincount(place, weights) / weights.sum()
     last = np.cumsum(share)
@@ -62,3 +67,8 @@ def mass_points(y: Floats, weights: Floats) -> list[MassPoint]:
         if peers < needed or share[k] >= _TOO_COARSE:
             points.append(MassPoint(values[k], last[k] - share[k], last[k]))
     return points
+
+
+def _are_distinct(y: Floats) -> bool:
+    ordered = np.sort(y)
+    return bool((ordered[1:] > ordered[:-1]).all())

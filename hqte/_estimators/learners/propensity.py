@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from hqte._arrays import NO_INDICES
+from hqte._arrays import NO_INDICES, solve_normal_equations
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._estimators.learners.cross_fitting import CrossFitter
@@ -108,7 +108,7 @@ class Logit:
             information = self._information(index)
             hessian = (regressors * information) @ regressors.T + np.diag(ridge)
             response = information * index + self._weights * (self._label - expit(index))
-            step = np.linalg.lstsq(hessian, regressors @ response, rcond=None)[0] - coef
+            step = solve_normal_equations(hessian, regressors @ response) - coef
             while (value := objective(coef + step)) < best - _CONVERGED:
                 step /= 2
             coef += step

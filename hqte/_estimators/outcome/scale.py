@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hqte._arrays import NO_INDICES
+from hqte._arrays import NO_INDICES, solve_normal_equations
 from hqte._estimators.outcome.score_tests import significant, threshold
 from hqte._estimators.outcome.selection import CLIP, typical_size
 from hqte._estimators.outcome.span import Span
@@ -90,7 +90,8 @@ def _size_score(rows: Stratum, size: Floats, scale: Floats) -> Floats:
     """How far each residual's size is from what ``scale`` gives it, clipped and centred."""
     relative = size / scale
     score = np.minimum(relative / typical_size(relative), CLIP)
-    return score - np.average(score, weights=rows.root**2)
+    weights = rows.root**2
+    return score - score @ weights / weights.sum()
 
 
 def _explaining(
@@ -111,7 +112,7 @@ def _fit(rows: Stratum, size: Floats, positions: Indices) -> ScaleModel:
     for _ in range(_STEPS):
         weighted = block / scale
         response = rows.root * np.minimum(size / scale, CLIP)
-        coef = np.linalg.lstsq(weighted @ weighted.T, weighted @ response, rcond=None)[0]
+        coef = solve_normal_equations(weighted @ weighted.T, weighted @ response)
         fitted = coef @ block / rows.root
-        scale = np.maximum(fitted, floor := FLOOR * np.abs(fitted).mean())
+        scale = np.maximum(fitted, floor := FLOOR * np.abs(fitted).sum() / len(fitted))
     return ScaleModel(scale, positions, coef, floor).among(slice(None))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hqte._arrays import sum_of_squares
+from hqte._arrays import median, sum_of_squares
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._estimators.records import Settings, Tuning
@@ -75,16 +75,15 @@ def measure_units(sample: Sample) -> Units:
     rare = n * first**2 <= 4 * min(_HANDFUL, _RARE_SHARE * n) * second
     for j in np.flatnonzero(rare & ~constant) if intercept is not None else ():
         (column,) = exog.take(np.array([j]))
-        bulk = np.median(np.abs(column - (middle := np.median(column))))
+        bulk = median(np.abs(column - (middle := median(column))))
         if 0 < bulk < _SWAMPED * scale[j]:
             centre[j], scale[j] = middle, bulk
     span = np.where(constant, 1.0, (high - low) / scale)
-    median = float(np.median(sample.endog))
     y_scale = typical_deviation(sample.endog)
     if intercept is None:
         return Units(centre, scale, span, rare, ~constant, None, 0.0, y_scale)
     centre[intercept], scale[intercept] = 0.0, high[intercept]
-    return Units(centre, scale, span, rare, ~constant, intercept, median, y_scale)
+    return Units(centre, scale, span, rare, ~constant, intercept, median(sample.endog), y_scale)
 
 
 def carried_by(vectors: Floats) -> Floats:
