@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from hqte._arrays import ratio
+from hqte._estimators.learners.bins_kernel import add_by_bin, cut, encode
 from hqte._estimators.learners.terms import Shape, TermFactor, Variable, shaped
-from hqte._typing import Floats, Indices
+from hqte._typing import Floats
 
 # Knots lie between the bins. A step is then moved to the best of all values.
 BINS = 32
@@ -34,18 +36,15 @@ class Binned:
     def __init__(self, variable: Variable, values: Floats) -> None:
         self.variable, self.values, n = variable, values, len(values)
         ordered = np.sort(values)
-        cuts = _cuts(ordered)
-        self._firsts = ordered[cuts]
-        self.codes = (values >= self._firsts[:, None]).view(np.uint8).sum(axis=0, dtype=np.uint8)
         self.edges = np.full(BINS + 1, n)  # each bin's first rank
-        self.edges[0], self.edges[1 : len(cuts) + 1] = 0, cuts
-        self.sums = np.zeros(BINS)
-        self.sums[: len(cuts) + 1] = np.add.reduceat(ordered, self.edges[: len(cuts) + 1])
+        self.sums, self.codes = np.zeros(BINS), np.zeros(n, np.uint8)
+        count = cut(ordered, self.edges, self.sums)
+        self._firsts = ordered[self.edges[1:count]]
+        encode(values, self._firsts, self.codes)
         # At each cut: the foot of its ramp, the values on its two sides, and the top of its ramp.
         reach = int(_RAMP * n)
-        self.around = ordered.take(
-            np.add.outer([-reach, -1, 0, reach], self.edges[1:-1]), mode="clip"
-        )
+        offsets = np.array([-reach, -1, 0, reach])
+        self.around = ordered.take(self.edges[1:-1] + offsets[:, None], mode="clip")
         unit = float(ordered[-1] - ordered[0]) or 1.0
         self.line = TermFactor(variable, "line", float(self.sums.sum() / n), unit)
 
@@ -64,15 +63,6 @@ class Binned:
         return float(values[best] / 2 + values[best + 1] / 2)
 
 
-def _cuts(ordered: Floats) -> Indices:
-    """The ranks at which a new bin starts; tied values share one."""
-    rises = (ordered[1:] > ordered[:-1]).nonzero()[0] + 1
-    if len(rises) < BINS:
-        return rises
-    cuts = rises.take(rises.searchsorted(np.arange(1, BINS) * len(ordered) / BINS), mode="clip")
-    return cuts[np.append(True, cuts[1:] > cuts[:-1])]
-
-
 class Shapes:
     """Every shape of some variables at their bins' means, centred; (variables, shapes, bins).
 
@@ -85,10 +75,9 @@ class Shapes:
         cuts, counts = edges[:, 1:-1], np.diff(edges)
         self._means = ratio(np.array([binned.sums for binned in pool]), counts)
         self._shares = counts / n
-        foot, below, above, top = np.stack([binned.around for binned in pool], axis=1)
-        mean, unit = np.array([[[each.line.knot], [each.line.unit]] for each in pool]).swapaxes(
-            0, 1
-        )
+        foot, below, above, top = np.array([binned.around for binned in pool]).swapaxes(0, 1)
+        mean = np.array([[binned.line.knot] for binned in pool])
+        unit = np.array([[binned.line.unit] for binned in pool])
         knots = below / 2 + above / 2
         can_bend = counts[:, [2]] > 0  # two values have only a line
         has_knot = can_bend & (np.minimum(cuts, n - cuts) >= _FEWEST_BESIDE)
@@ -99,24 +88,33 @@ class Shapes:
         climb = np.maximum((top - foot) / 2, above - knots)
         self._units[:, FAMILIES["ramp"]] = np.where(has_knot, climb, unit)
         means = np.where(counts > 0, self._means, mean)
-        distance = (means[:, None] - self._knots[..., None]) / self._units[..., None]
-        line, square, hinge, ramp, step = (distance[:, family] for family in FAMILIES.values())
-        hinge = np.where(self._is_upper[..., None], shaped("above", hinge), shaped("below", hinge))
-        table = np.hstack(
-            [line, shaped("square", square), hinge, shaped("ramp", ramp), shaped("step", step)]
-        )
+
+        table = means[:, None] - self._knots[..., None]
+        table /= self._units[..., None]
+        _, square, hinge, ramp, step = (table[:, family] for family in FAMILIES.values())
+        square[:] = shaped("square", square)
+        hinge[self._is_upper] = shaped("above", hinge[self._is_upper])
+        hinge[~self._is_upper] = shaped("below", hinge[~self._is_upper])
+        ramp[has_knot] = shaped("ramp", ramp[has_knot])
+        step[:] = shaped("step", step)
         table -= table @ self._shares[..., None]
-        table[:, 1:] *= np.hstack([can_bend, has_knot, has_knot, has_knot])[..., None]
+        table[:, 1:][~np.hstack([can_bend, has_knot, has_knot, has_knot])] = 0.0
         self.table, self.squares = table, table * table
-        self._beyond_lines = self._beyond(slice(None), line)
+
+    def add_by_bin(self, values: Floats, rows: slice, sums: Floats) -> None:
+        """Add some rows' (m, rows) values to the (variables, bins, m) sums."""
+        codes = np.array([binned.codes[rows] for binned in self.pool])
+        add_by_bin(codes, np.ascontiguousarray(values.T), sums)
 
     def beyond(self, fitted: Sequence[TermFactor]) -> Floats:
         """What each variable's line, and its shapes among the ``fitted``, leave of the table."""
-        left = self._beyond_lines.copy()
+        left = self._beyond_lines.copy() if fitted else self._beyond_lines
         for v, binned in enumerate(self.pool):
             if own := [factor for factor in fitted if factor.variable == binned.variable]:
-                known = np.array([[factor.of(self._means[v]) for factor in (binned.line, *own)]])
-                left[v] = self._beyond(slice(v, v + 1), known)[0]
+                root = np.sqrt(self._shares[v])
+                known = [factor.of(self._means[v]) * root for factor in (binned.line, *own)]
+                basis = ratio(np.linalg.qr(np.transpose([root, *known]))[0].T, root)
+                left[v] = self._beyond(slice(v, v + 1), basis[None])[0]
         return left
 
     def factor(self, v: int, family: str, k: int, pulls: Floats) -> TermFactor:
@@ -132,11 +130,17 @@ class Shapes:
                 return binned.centred("above" if self._is_upper[v, k] else "below", knot, unit)
         return binned.centred("step", binned.best_step(knot, pulls), unit)
 
-    def _beyond(self, some: slice, known: Floats) -> Floats:
-        """Some variables' shapes, less their regression on a constant and the ``known`` ones."""
+    @cached_property
+    def _beyond_lines(self) -> Floats:
+        lines = FAMILIES["line"]
+        sizes = np.sqrt(self.squares[:, lines] @ self._shares[..., None])
+        return self._beyond(slice(None), ratio(self.table[:, lines], sizes))
+
+    def _beyond(self, some: slice, basis: Floats) -> Floats:
+        """Some variables' shapes, less their regression on orthonormal ones, (some, k, bins)."""
         table, shares = self.table[some], self._shares[some, :, None]
-        root = np.sqrt(shares)
-        basis = np.linalg.qr(np.concatenate([root, known.swapaxes(1, 2) * root], axis=2))[0]
-        left = table - table @ (basis * root) @ ratio(basis, root).swapaxes(1, 2)
-        left *= (left * left) @ shares > _NOTHING_NEW * (self.squares[some] @ shares)
+        coef = table @ (basis.swapaxes(1, 2) * shares)
+        left = table - np.einsum("vsk,vkb->vsb", coef, basis)
+        variances = (self.squares[some] @ shares)[..., 0]
+        left[variances - (coef * coef).sum(axis=2) <= _NOTHING_NEW * variances] = 0.0
         return left

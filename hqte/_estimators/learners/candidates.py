@@ -6,17 +6,17 @@ knots cost one pass. All other columns are looked at only for a line, a bend and
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
 
-from hqte._arrays import ratio
+from hqte._arrays import ratio, sum_of_squares
 from hqte._data.target import Population
 from hqte._estimators.learners.bins import BINS, FAMILIES, Binned, Shapes
 from hqte._estimators.learners.terms import (
     Column,
+    Shape,
     Term,
     TermFactor,
     Variable,
@@ -24,7 +24,7 @@ from hqte._estimators.learners.terms import (
     variables_in,
 )
 from hqte._estimators.outcome.standard import Standardised
-from hqte._typing import Floats, Indices
+from hqte._typing import Floats
 
 # Neighbouring knots give nearly the same test, so a variable's shapes are worth this many.
 _TESTS = {"line": 1, "square": 2, "hinge": 8, "ramp": 16, "step": 64}
@@ -54,6 +54,8 @@ class Candidate:
 def evidence(scores: Floats, variances: Floats) -> Floats:
     """A squared t for strata (first axis) that agree in sign, or else for those that do not."""
     together = ratio(scores.sum(axis=0) ** 2, variances.sum(axis=0))
+    if len(scores) == 1:
+        return together
     return np.maximum(together, ratio(scores**2, variances).sum(axis=0) - _SECOND_DEGREE)
 
 
@@ -97,11 +99,13 @@ class Proposer:
         if products:
             parents += [(binned.line,) for binned in shapes.pool]
             parents += [term for term in entered if len(term) < _MOST_FACTORS]
-        first, second = self._sums_by_bin(shapes.pool, parents, score)
+        first, second = self._sums_by_bin(shapes, parents, score)
         # These are (strata, variables, shapes, parents).
-        scores, variances = shapes.table @ first, shapes.squares @ second
         alone = shapes.beyond([term[0] for term in entered if len(term) == 1])
-        scores[..., :1], variances[..., :1] = alone @ first[..., :1], alone**2 @ second[..., :1]
+        scores, variances = alone @ first[..., :1], alone**2 @ second[..., :1]
+        if products:
+            scores = np.concatenate([scores, shapes.table @ first[..., 1:]], axis=3)
+            variances = np.concatenate([variances, shapes.squares @ second[..., 1:]], axis=3)
         strength = evidence(scores, variances)
 
         # The best of each family of shapes compete only in the exact test.
@@ -126,10 +130,8 @@ class Proposer:
         p = len(self._data.units.scale)
         if kind == "lines":
             best = _strongest(self._products(score[None])[0], _FAINT)
-            return [Candidate((self._line(j),), p) for j in best]
-        squares = [
-            replace(self._line(j), shape="square") for j in _strongest(self._bends(score), _FAINT)
-        ]
+            return [Candidate((self._standard(j),), p) for j in best]
+        squares = [self._standard(j, "square") for j in _strongest(self._bends(score), _FAINT)]
         count = max(_FEWEST_ANCHORS, _PRODUCT_WORK // (len(score) * p))
         anchors = [v.position for v in self._pool if isinstance(v, Column)][:count]
         anchors = list(range(p)) if count >= p else anchors
@@ -138,9 +140,9 @@ class Proposer:
         strength[np.arange(len(anchors)), anchors] = 0.0
         pairs = [
             sorted((anchors[k // p], k % p))
-            for k in _strongest(strength.ravel(), 2 * np.log(strength.size or 1))
+            for k in _strongest(strength.ravel(), 2 * math.log(strength.size or 1))
         ]
-        products = dict.fromkeys((self._line(j), self._line(k)) for j, k in pairs)
+        products = dict.fromkeys((self._standard(j), self._standard(k)) for j, k in pairs)
         return [Candidate((square,), p) for square in squares] + [
             Candidate(product, len(anchors) * p) for product in products
         ]
@@ -164,33 +166,29 @@ class Proposer:
             self._shapes = Shapes([*known, *(Binned(each, self._values(each)) for each in new)])
         return self._shapes
 
-    def _line(self, j: int) -> TermFactor:
+    def _standard(self, j: int, shape: Shape = "line") -> TermFactor:
+        """A shape of a standardised column."""
         units = self._data.units
-        return TermFactor(self.column(j), "line", units.centre[j], units.scale[j])
+        return TermFactor(self.column(j), shape, units.centre[j], units.scale[j])
 
-    def _sums_by_bin(self, pool: Sequence[Binned], parents: list[Term], score: Floats) -> Floats:
-        """Of each parent times the score, and its square; (2, strata, pool, bins, parents)."""
-        sums = np.zeros((len(self._strata), len(pool) * BINS, 2 * len(parents)))
+    def _sums_by_bin(self, shapes: Shapes, parents: list[Term], score: Floats) -> list[Floats]:
+        """Of each parent times the score, and of its square; (strata, pool, bins, parents) each."""
+        sums = np.zeros((len(self._strata), len(shapes.pool), BINS, 2 * len(parents)))
         for total, stratum in zip(sums, self._strata, strict=True):
             first, stop, _ = stratum.indices(len(score))
             for start in range(first, stop, _BLOCK_ROWS):
                 rows = slice(start, min(start + _BLOCK_ROWS, stop))
                 pulls = self.evaluate(parents, rows) * score[rows]
-                codes = np.stack([binned.codes[rows] for binned in pool], axis=1)
-                cells = (codes + BINS * np.arange(len(pool))).ravel()
-                starts = np.arange(0, len(cells) + 1, len(pool))
-                shape = len(total), len(starts) - 1
-                bins = sparse.csc_array((np.ones(len(cells)), cells, starts), shape)
-                total += bins @ np.concatenate([pulls, pulls**2]).T
-        return np.moveaxis(sums.reshape(len(sums), len(pool), BINS, 2, len(parents)), 3, 0)
+                shapes.add_by_bin(np.concatenate([pulls, pulls**2]), rows, total)
+        return [sums[..., : len(parents)], sums[..., len(parents) :]]
 
     def _products(self, scores: Floats) -> Floats:
         """The evidence that each standardised column explains each of (k, n) scores."""
         everyone = self._data.everyone
         unweighted = scores / everyone.root
         sums = [everyone.columns.subset(s).cross(unweighted[:, s]) for s in self._strata]
-        variances = [np.sum(scores[:, s] ** 2, axis=1, keepdims=True) for s in self._strata]
-        strength = evidence(np.array(sums), np.broadcast_to(variances, np.shape(sums)))
+        variances = [sum_of_squares(scores[:, s])[:, None] for s in self._strata]
+        strength = evidence(np.array(sums), np.array(variances))
         return strength * self._data.units.varies
 
     def _bends(self, score: Floats) -> Floats:
@@ -201,11 +199,12 @@ class Proposer:
             centred = score[stratum] - score[stratum].mean()
             rows = exog.rows(self._data.order[stratum])
             sums.append(rows.moments(centred, units.centre, units.scale)[0])
-            variances.append(np.full(len(units.scale), centred @ centred))
+            variances.append([centred @ centred])
         return evidence(np.array(sums), np.array(variances)) * units.varies
 
 
-def _strongest(strength: Floats, least: float) -> Indices:
-    count = min(_WIDE_SHORTLIST, len(strength))
-    best = np.argpartition(-strength, count - 1)[:count] if count else np.arange(0)
-    return np.sort(best[strength[best] > least])
+def _strongest(strength: Floats, least: float) -> list[int]:
+    (passing,) = (strength > least).nonzero()
+    if len(passing) > _WIDE_SHORTLIST:
+        passing = np.sort(np.argpartition(-strength, _WIDE_SHORTLIST - 1)[:_WIDE_SHORTLIST])
+    return passing.tolist()
