@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hqte._arrays import median
 from hqte._estimators.learners.terms import minus
 from hqte._estimators.ties import typical_deviation
 from hqte._pieces import runs
@@ -59,6 +60,12 @@ class Transform:
             return np.ones_like(values)
         return self.width * np.cosh(np.clip(values, *self.reach))
 
+    def total_log_slope(self, y: Floats) -> float:
+        """The sum of the logarithms of that derivative, at outcomes in their own units."""
+        if self.width is None:
+            return 0.0
+        return float(np.log(np.hypot(self.width, y - self.origin)).sum())
+
 
 IDENTITY = Transform()
 
@@ -76,42 +83,45 @@ def choose_transform(
     ``rival`` has the errors and scales of a model in the outcome's own units that must be matched.
     """
 
-    def of_errors(errors: Floats, scales: Floats) -> float:
-        entropy = sum(_total_entropy(errors[s][counted[s]]) for s in strata)
-        return float(-entropy - np.log(scales[counted]).sum())
+    def entropies(errors: Floats) -> Floats:
+        return np.sum([_total_entropies(errors[:, s][:, counted[s]]) for s in strata], axis=0)
 
-    def likelihoods(some: Sequence[Transform]) -> list[float]:
-        return list(map(of_errors, residuals_under(some), (each.slope(each(y)) for each in some)))
+    def likelihoods(some: Sequence[Transform]) -> Floats:
+        return -entropies(residuals_under(some)) - [each.total_log_slope(used) for each in some]
 
-    n = np.count_nonzero(counted)
+    used, n = y[counted], np.count_nonzero(counted)
     if min(np.count_nonzero(counted[s]) for s in strata) <= 2 * _SPACING:
         return IDENTITY
-    transforms = [IDENTITY, *_candidates(y, y[counted])]
+    transforms = [IDENTITY, *_candidates(y, used)]
     batches = runs(len(transforms), len(transforms) * len(y) // _ROWS_PER_BATCH + 1)
     plain, *others = (value for some in batches for value in likelihoods(transforms[some]))
     best, gain = transforms[1 + int(np.argmax(others))], max(others) - plain
-    if rival is not None and gain < _AS_GOOD * (of_errors(*rival) - plain):
-        return IDENTITY
+    if rival is not None:
+        errors, scales = rival
+        likelihood = -entropies(errors[None])[0] - np.log(scales[counted]).sum()
+        if gain < _AS_GOOD * (likelihood - plain):
+            return IDENTITY
     return best if gain > _LEAST_GAIN * n + _CHANCE_GAIN * np.sqrt(n) else IDENTITY
 
 
 def _candidates(y: Floats, counted: Floats) -> list[Transform]:
     deviation = typical_deviation(y)
-    low, middle, high = np.quantile(y, [0.01, 0.5, 0.99])
+    low, middle, high, *bends = np.quantile(y, [0.01, 0.5, 0.99, *_BENDS])
     end, outward = (low, -1) if high - middle >= middle - low else (high, 1)
     pairs = [(end + outward * gap, gap / 4) for gap in deviation * _ORIGINS]
-    pairs += [(bend, deviation * w) for bend in np.quantile(y, _BENDS) for w in _WIDTHS]
+    pairs += [(bend, deviation * w) for bend in bends for w in _WIDTHS]
     # A bend within one step of a grid would gain from the ties alone.
     step = np.diff(np.unique(counted)).min(initial=deviation)
-    ends = np.array([y.min(), y.max()])
-    transforms = [Transform(float(origin), float(max(width, step))) for origin, width in pairs]
-    return [Transform(each.origin, each.width, tuple(each(ends))) for each in transforms]
+    origins, widths = np.transpose(pairs)
+    widths = np.maximum(widths, step)
+    first, last = np.arcsinh(([[y.min()], [y.max()]] - origins) / widths).tolist()
+    return list(map(Transform, origins.tolist(), widths.tolist(), zip(first, last, strict=True)))
 
 
-def _total_entropy(residuals: Floats) -> float:
-    """Their number times their entropy, up to a constant, from spacings (Vasicek, 1976)."""
+def _total_entropies(residuals: Floats) -> Floats:
+    """Of (k, n) residuals: n times their entropy, up to a constant, by spacings (Vasicek, 1976)."""
     ordered = np.sort(residuals)
-    gaps = ordered[_SPACING:] - ordered[:-_SPACING]
+    gaps = ordered[:, _SPACING:] - ordered[:, :-_SPACING]
     # Tied residuals say nothing of the density.
-    gaps = np.maximum(gaps, np.median(gaps[gaps > 0]) / _SPACING) if gaps.any() else gaps + 1
-    return float(len(ordered) * np.log(gaps).mean())
+    least = [[median(row[row > 0]) / _SPACING if row.any() else 1.0] for row in gaps]
+    return residuals.shape[1] * np.log(np.maximum(gaps, least)).mean(axis=1)
