@@ -1,5 +1,6 @@
 """Bands and tests that hold at all fitted levels at once, by the largest t statistic."""
 
+from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -54,31 +55,26 @@ class SupremumLaw:
     """Draws of the largest of several correlated t statistics, in increasing order."""
 
     draws: Floats
+    df: float
+    two_sided: bool
 
     @classmethod
     def of(
         cls, blocks: Iterable[Floats], n_varying: int, df: float, *, two_sided: bool, reps: int
     ) -> "SupremumLaw":
         """From ``reps`` draws of the statistics, in blocks as `Estimates.draws` yields them."""
-        # The largest statistic is at least any single one, whose quantiles are known exactly.
-        # So simulation noise never makes a band narrower than the pointwise intervals.
-        tail = np.arange(reps, 0, -1) / (reps + 1)
-        draws = -special.ndtri(tail / 2 if two_sided else tail)
-        if n_varying > 1:
-            maxima = [np.fmax.reduce(np.abs(b) if two_sided else b, axis=(0, 1)) for b in blocks]
-            draws = np.maximum(draws, np.sort(np.concatenate(maxima)))
-        if np.isfinite(df):
-            # Standard errors match Student's law at 95% only, and a supremum lies farther out.
-            student = -special.stdtrit(df, special.ndtr(-draws)) / student_factor(df)
-            draws = np.maximum(draws, student)
-        return cls(draws)
+        if n_varying <= 1:
+            return cls(np.full(reps, -np.inf), df, two_sided)
+        maxima = [np.fmax.reduce(np.abs(b) if two_sided else b, axis=(0, 1)) for b in blocks]
+        return cls(np.sort(np.concatenate(maxima)), df, two_sided)
 
     def pvalue(self, statistic: float) -> float:
         """``(1 + hits) / (1 + reps)``, where a hit is a draw that reaches the statistic."""
         if np.isnan(statistic):
             return np.nan
-        hits = len(self.draws) - int(np.searchsorted(self.draws, statistic))
-        return (1 + hits) / (1 + len(self.draws))
+        reps = len(self.draws)
+        hits = reps - bisect_left(range(reps, 0, -1), statistic, key=self._largest)
+        return (1 + hits) / (1 + reps)
 
     def critical_value(self, alpha: float) -> float:
         """The value that a statistic exceeds exactly when its p-value is at most ``alpha``."""
@@ -90,7 +86,19 @@ class SupremumLaw:
                 f"reps={reps} is too few to find the critical value at alpha={alpha}. "
                 f"Pass reps={np.ceil(1 / alpha):.0f} at the least, and better a hundred times that."
             )
-        return float(self.draws[-rank])
+        return self._largest(rank)
+
+    def _largest(self, rank: int) -> float:
+        """The draw of this rank from the top, raised to what is known of its quantile."""
+        # The largest statistic is at least any single one, whose quantiles are known exactly.
+        # So simulation noise never makes a band narrower than the pointwise intervals.
+        tail = rank / (len(self.draws) + 1)
+        draw = np.maximum(-special.ndtri(tail / 2 if self.two_sided else tail), self.draws[-rank])
+        if np.isfinite(self.df):
+            # Standard errors match Student's law at 95% only, and a supremum lies farther out.
+            student = -special.stdtrit(self.df, special.ndtr(-draw)) / student_factor(self.df)
+            draw = np.maximum(draw, student)
+        return float(draw)
 
 
 def uniform_band(estimates: Estimates, alpha: float, *, over: str, reps: int, seed: int) -> Floats:

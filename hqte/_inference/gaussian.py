@@ -1,6 +1,7 @@
 """Correlated standard normal draws for a (K, T) table of estimates, in blocks (K, T, draws)."""
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,9 @@ DRAWS_PER_BLOCK = 2**15
 MIN_BLOCK_REPS = 256
 # Sets the draws apart from others that derive from the same seed.
 RANDOM_STREAM = 1
+# The bands and tests of all curves of one length and seed start from the same independent draws.
+# The latest are kept if they are at most this many, which take 8 MB.
+MOST_KEPT_DRAWS = 2**20
 
 # Dropping this share of a variance moves a critical value by a hundredth of its simulation error.
 NEGLIGIBLE_SHARE = 1e-4
@@ -24,10 +28,11 @@ RANK_STEP, MAX_RANK_SHARE = 64, 0.25
 
 def from_correlation(matrix: Floats, varying: Mask, reps: int, seed: int) -> Iterator[Floats]:
     """Draws from a (KT, KT) matrix, which may be singular; NaN outside ``varying``."""
-    rng, used = _generator(seed), np.flatnonzero(varying)
+    used = np.flatnonzero(varying)
     root = _root(matrix[np.ix_(used, used)])
-    for size in _block_sizes(reps, len(used)):
-        drawn = root @ rng.standard_normal((len(used), size))
+    source = _kept_noise if len(used) * reps <= MOST_KEPT_DRAWS else _noise
+    for noise in source(len(used), reps, seed):
+        drawn, size = root @ noise, noise.shape[1]
         if len(used) < varying.size:
             drawn, known = np.full((varying.size, size), np.nan), drawn
             drawn[used] = known
@@ -54,6 +59,16 @@ def from_factors(
             drawn += by_level @ noise.reshape(len(root), -1, size)
         drawn[~varying.T] = np.nan
         yield drawn.swapaxes(0, 1).astype(np.float64, order="C")
+
+
+def _noise(n_estimates: int, reps: int, seed: int) -> Iterator[Floats]:
+    rng = _generator(seed)
+    return (rng.standard_normal((n_estimates, size)) for size in _block_sizes(reps, n_estimates))
+
+
+@lru_cache(maxsize=1)
+def _kept_noise(n_estimates: int, reps: int, seed: int) -> tuple[Floats, ...]:
+    return tuple(_noise(n_estimates, reps, seed))
 
 
 def _reduced(rows: NDArray, reps: int, rng: np.random.Generator) -> NDArray:

@@ -8,6 +8,7 @@ import pytest
 from inference.known_curves import bridge
 from numpy.testing import assert_allclose
 
+from hqte._inference import gaussian
 from hqte._inference.bands import uniform_band, uniform_test
 from hqte._inference.estimates import Estimates, Part, student_factor
 
@@ -113,3 +114,13 @@ def test_many_cells_get_a_joint_band_but_no_matrix_of_all_pairs():
     assert peak < 1e8
     # Over all directions of a plane, the band is Scheffe's.
     assert_allclose(band[..., 1], np.sqrt(-2 * np.log(0.05)), atol=0.04)
+
+
+def test_kept_draws_are_those_that_would_be_made_again(monkeypatch):
+    def draws(seed):
+        blocks = gaussian.from_correlation(np.eye(6) + 1, np.ones((2, 3), bool), 9000, seed)
+        return np.concatenate(list(blocks), axis=2)
+
+    kept = [draws(seed) for seed in (0, 0, 1, 0)]
+    monkeypatch.setattr(gaussian, "MOST_KEPT_DRAWS", 0)
+    assert np.array_equal(kept, [draws(seed) for seed in (0, 0, 1, 0)])
