@@ -24,6 +24,8 @@ def find_copy(values: Floats, sample: Sample, sketch: Sketch) -> int | None:
     reach, glimpse = _COARSEST * np.ptp(values), values[sketch.rows]
     ends = [glimpse.argmin(), glimpse.argmax()]
     near = np.flatnonzero((np.abs(sketch.values[:, ends] - glimpse[ends]) < reach).all(axis=1))
+    if not len(near):
+        return None
     for k in near[_keep_order(sketch.values[near], glimpse)]:
         if _are_copies(sketch.values[k], glimpse, reach):
             column = sample.exog.take(sketch.columns[[k]])[0]

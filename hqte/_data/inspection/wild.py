@@ -51,8 +51,9 @@ def suspect_columns(sketch: Sketch) -> Indices:
     above, below = distance[:, _FEWEST_BELOW:], distance[:, _FEWEST_BELOW - 1 : -1]
     # A long tail makes long jumps. On the log scale a wild one is several times the last
     # steps below it together.
-    steps = below / distance[:, :-_FEWEST_BELOW]
-    jumps = above > below * np.maximum(_SKETCH_JUMP, steps**_SKETCH_STEPS)
+    jumps = above > below * _SKETCH_JUMP
+    steps = below[jumps] / distance[:, :-_FEWEST_BELOW][jumps]
+    jumps[jumps] = above[jumps] > below[jumps] * steps**_SKETCH_STEPS
     ends = np.array([sketch.lows.min(axis=1), sketch.highs.max(axis=1)])
     return sketch.columns[jumps.any(axis=1) | _are_codes(ends).any(axis=0)]
 

@@ -18,6 +18,7 @@ _WIDE, _NARROW = 0.8, 0.55
 _EXACT_SHARE = 0.1
 # Standard normal errors on which the scores' covariance is integrated.
 _ERRORS = np.linspace(-6, 6, 601)
+_CHANCES = np.exp(-(_ERRORS**2) / 2) / np.exp(-(_ERRORS**2) / 2).sum()
 
 
 def relative_widths(n_effective: float) -> tuple[float, float]:
@@ -70,6 +71,4 @@ def _centred_scores(tau: Floats, relative: Floats | float) -> Floats:
     """Smoothed scores along the errors, scaled so that inner products are covariances."""
     t = np.clip((_ERRORS - ndtri(tau)[:, None]) / relative, -1, 1)
     scores = t - t * np.abs(t) / 2
-    chance = np.exp(-(_ERRORS**2) / 2)
-    chance /= chance.sum()
-    return (scores - (scores @ chance)[:, None]) * np.sqrt(chance)
+    return (scores - (scores @ _CHANCES)[:, None]) * np.sqrt(_CHANCES)

@@ -56,7 +56,9 @@ class OmittedSignal:
     @cached_property
     def plausible_slopes(self) -> Floats:
         """The root mean square of what each column's coefficient may be, given its estimate."""
-        return np.hypot(self.slopes[0], _QUANTILE_NOISE * self.slopes[1:].std(axis=0))
+        flipped = self.slopes[1:]  # their mean is near zero, so it cancels no digits
+        variance = sum_of_squares(flipped.T) / len(flipped) - flipped.mean(axis=0) ** 2
+        return np.sqrt(self.slopes[0] ** 2 + _QUANTILE_NOISE**2 * np.maximum(variance, 0.0))
 
 
 def estimate_omitted_signal(model: OutcomeModel) -> OmittedSignal:
@@ -91,7 +93,7 @@ def _signs(model: OutcomeModel) -> np.ndarray:
     They are dealt by the residuals' size, so that the order of the data does not matter.
     """
     arm, (n, p) = model.arm, model.span.columns.shape
-    flips = int(np.clip(_FLIP_WORK // (n * p), _FEWEST_FLIPS, _MOST_FLIPS))
+    flips = min(max(_FLIP_WORK // (n * p), _FEWEST_FLIPS), _MOST_FLIPS)
     rank = np.argsort(np.argsort(arm.totals(np.abs(model.centre.residual)[None])[0]))
     is_positive = np.random.default_rng(0).integers(2, size=(len(rank), flips + 1), dtype=bool)
     is_positive[:, 0] = True
