@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hqte._estimators.learners.bins import BINS, FAMILIES, Binned, Shapes
+from hqte._estimators.learners.bins import FAMILIES, Binned
+from hqte._estimators.learners.bins_kernel import BINS, add_by_bin
 from hqte._estimators.learners.terms import Column
 
 VALUES = {
@@ -22,7 +23,8 @@ VALUES = {
 
 def make_pool(n):
     z = np.random.default_rng(n).normal(size=(len(VALUES), n))
-    return [Binned(Column(kind, j), VALUES[kind](z[j])) for j, kind in enumerate(VALUES)]
+    columns = {Column(kind, j): VALUES[kind](z[j]) for j, kind in enumerate(VALUES)}
+    return [(Binned(column, values), values) for column, values in columns.items()]
 
 
 def literal_cuts(ordered):
@@ -35,33 +37,49 @@ def literal_cuts(ordered):
 
 @pytest.mark.parametrize("n", [1, 20, 33, 64, 301, 2000])
 def test_bins_are_of_equal_count_but_for_ties(n):
-    for binned in make_pool(n):
-        ordered = np.sort(binned.values)
+    for binned, values in make_pool(n):
+        ordered = np.sort(values)
         cuts = literal_cuts(ordered)
-        codes = np.searchsorted(ordered[cuts], binned.values, side="right")
+        codes = np.searchsorted(ordered[cuts], values, side="right")
+        means = [values[codes == b].mean() for b in range(len(cuts) + 1)]
         assert_array_equal(binned.edges, [0, *cuts] + [n] * (BINS - len(cuts)))
         assert_array_equal(binned.codes, codes)
-        assert_allclose(binned.sums, np.bincount(codes, binned.values, BINS), atol=1e-10)
+        assert_allclose(binned.means[: len(means)], means, atol=1e-12)
 
 
-def test_sums_by_bin():
-    shapes, rows = Shapes(make_pool(301)), slice(40, 250)
-    values = np.random.default_rng(0).normal(size=(3, 210))
-    sums = np.ones((len(VALUES), BINS, 3))
-    shapes.add_by_bin(values, rows, sums)
-    for found, binned in zip(sums, shapes.pool, strict=True):
-        assert_allclose(found, 1 + np.eye(BINS)[binned.codes[rows]].T @ values.T, atol=1e-12)
+@pytest.mark.parametrize("n", [33, 301])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_table_has_the_factors_at_the_means_of_the_bins(family, n):
+    for binned, values in make_pool(n):
+        n_bins = binned.codes.max() + 1
+        for k, tabulated in enumerate(binned.table[FAMILIES[family]][:, binned.codes]):
+            above = binned.codes > k
+            has_knot = n_bins > 2 and min(above.sum(), n - above.sum()) >= 10
+            if {"line": n_bins > 1, "square": n_bins > 2}.get(family, has_knot):
+                factor = binned.factor(family, k, values, pulls=above - 0.5)
+                expected = factor.of(binned.means[binned.codes])
+                assert_allclose(tabulated, expected - expected.mean(), atol=1e-12)
+            else:
+                assert not tabulated.any()
 
 
 @pytest.mark.parametrize("with_square", [False, True])
 def test_shapes_beyond_the_fitted_ones_are_residuals(with_square):
-    shapes = Shapes(make_pool(301))
-    square = shapes.factor(0, "square", 0, np.empty(0))
-    left = shapes.beyond([square] if with_square else [])
-    for v, binned in enumerate(shapes.pool):
-        by_row = shapes.table[v][:, binned.codes].T
-        n_known = FAMILIES["square" if with_square and v == 0 else "line"].stop
+    pool = make_pool(301)
+    first, values = pool[0]
+    for binned, _ in pool:
+        left = binned.beyond([first.square(values)] if with_square else [])
+        by_row = binned.table[:, binned.codes].T
+        n_known = FAMILIES["square" if with_square and binned is first else "line"].stop
         known = np.column_stack([np.ones(301), by_row[:, :n_known]])
         residuals = by_row - known @ np.linalg.lstsq(known, by_row, rcond=None)[0]
-        assert_allclose(left[v][:, binned.codes].T, residuals, atol=1e-10)
-        assert not left[v, :n_known].any()
+        assert_allclose(left[:, binned.codes].T, residuals, atol=1e-10)
+        assert not left[:n_known].any()
+
+
+def test_sums_by_bin():
+    rng = np.random.default_rng(0)
+    codes, values = rng.integers(BINS, size=(4, 210), dtype=np.uint8), rng.normal(size=(210, 3))
+    sums = np.ones((4, BINS, 3))
+    add_by_bin(codes, values, sums)
+    assert_allclose(sums, 1 + np.eye(BINS)[codes].swapaxes(1, 2) @ values, atol=1e-12)

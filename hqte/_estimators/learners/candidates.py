@@ -13,7 +13,8 @@ import numpy as np
 
 from hqte._arrays import ratio, sum_of_squares
 from hqte._data.target import Population
-from hqte._estimators.learners.bins import BINS, FAMILIES, Binned, Shapes
+from hqte._estimators.learners.bins import FAMILIES, Binned
+from hqte._estimators.learners.bins_kernel import BINS, add_by_bin
 from hqte._estimators.learners.terms import (
     Column,
     Shape,
@@ -66,7 +67,6 @@ class Proposer:
         self._data, self._strata = data, strata
         self._rows: Population = data.rows
         self._pool: list[Variable] = []
-        self._shapes: Shapes | None = None  # of the pool as it was when they were last needed
         self._seen: dict[Variable, Floats] = {}
 
     def column(self, position: int) -> Column:
@@ -74,8 +74,8 @@ class Proposer:
 
     def square(self, variable: Variable) -> Term:
         """The square of a variable of the pool."""
-        binned = self._binned_pool().pool[self._pool.index(variable)]
-        return (binned.centred("square", binned.line.knot, binned.line.unit),)
+        (binned,) = self._binned([variable])
+        return (binned.square(self._values(variable)),)
 
     def line(self, variable: Variable) -> Term:
         values = self._values(variable)
@@ -94,18 +94,20 @@ class Proposer:
         """The pool's best shapes, alone, and with ``products`` also times lines and ``entered``."""
         if not self._pool:
             return []
-        shapes = self._binned_pool()
+        pool = self._binned(self._pool)
         parents: list[Term] = [()]
         if products:
-            parents += [(binned.line,) for binned in shapes.pool]
+            parents += [(binned.line,) for binned in pool]
             parents += [term for term in entered if len(term) < _MOST_FACTORS]
-        first, second = self._sums_by_bin(shapes, parents, score)
+        first, second = self._sums_by_bin(pool, parents, score)
+        fitted = [term[0] for term in entered if len(term) == 1]
+        alone = np.array([binned.beyond(fitted) for binned in pool])
         # These are (strata, variables, shapes, parents).
-        alone = shapes.beyond([term[0] for term in entered if len(term) == 1])
         scores, variances = alone @ first[..., :1], alone**2 @ second[..., :1]
         if products:
-            scores = np.concatenate([scores, shapes.table @ first[..., 1:]], axis=3)
-            variances = np.concatenate([variances, shapes.squares @ second[..., 1:]], axis=3)
+            tables = np.array([binned.table for binned in pool])
+            scores = np.concatenate([scores, tables @ first[..., 1:]], axis=3)
+            variances = np.concatenate([variances, tables**2 @ second[..., 1:]], axis=3)
         strength = evidence(scores, variances)
 
         # The best of each family of shapes compete only in the exact test.
@@ -117,12 +119,14 @@ class Proposer:
                 if all(factor.variable != self._pool[v] for factor in parents[m]):
                     ranked.append((2 * math.log(rivals) - best[v, m], v, m, family, rivals))
         sizes = [len(score[stratum]) for stratum in self._strata]
-        found = []
-        for _, v, m, family, rivals in sorted(ranked)[:_SHORTLIST]:
+        found, shortlist = [], sorted(ranked)[:_SHORTLIST]
+        self._read(list(dict.fromkeys(self._pool[v] for _, v, *_ in shortlist)))
+        for _, v, m, family, rivals in shortlist:
             k = int(strength[v, FAMILIES[family], m].argmax())
             signs = np.repeat(np.sign(scores[:, v, FAMILIES[family], m][:, k]), sizes)
             pulls = self.evaluate([parents[m]])[0] * score * signs
-            found.append(Candidate((*parents[m], shapes.factor(v, family, k, pulls)), rivals))
+            factor = pool[v].factor(family, k, self._values(self._pool[v]), pulls)
+            found.append(Candidate((*parents[m], factor), rivals))
         return found
 
     def among_all(self, score: Floats, kind: Literal["lines", "curves"]) -> list[Candidate]:
@@ -159,27 +163,27 @@ class Proposer:
             values = self._rows.take(np.array([column.position for column in unseen]))
             self._seen.update(zip(unseen, values, strict=True))
 
-    def _binned_pool(self) -> Shapes:
-        known = self._shapes.pool if self._shapes else []
-        if self._shapes is None or len(known) < len(self._pool):
-            self._read(new := self._pool[len(known) :])
-            self._shapes = Shapes([*known, *(Binned(each, self._values(each)) for each in new)])
-        return self._shapes
+    def _binned(self, variables: Sequence[Variable]) -> list[Binned]:
+        known = self._data.binned
+        self._read(new := [variable for variable in variables if variable not in known])
+        known.update((variable, Binned(variable, self._values(variable))) for variable in new)
+        return [known[variable] for variable in variables]
 
     def _standard(self, j: int, shape: Shape = "line") -> TermFactor:
         """A shape of a standardised column."""
         units = self._data.units
         return TermFactor(self.column(j), shape, units.centre[j], units.scale[j])
 
-    def _sums_by_bin(self, shapes: Shapes, parents: list[Term], score: Floats) -> list[Floats]:
+    def _sums_by_bin(self, pool: list[Binned], parents: list[Term], score: Floats) -> list[Floats]:
         """Of each parent times the score, and of its square; (strata, pool, bins, parents) each."""
-        sums = np.zeros((len(self._strata), len(shapes.pool), BINS, 2 * len(parents)))
+        sums = np.zeros((len(self._strata), len(pool), BINS, 2 * len(parents)))
         for total, stratum in zip(sums, self._strata, strict=True):
             first, stop, _ = stratum.indices(len(score))
             for start in range(first, stop, _BLOCK_ROWS):
                 rows = slice(start, min(start + _BLOCK_ROWS, stop))
                 pulls = self.evaluate(parents, rows) * score[rows]
-                shapes.add_by_bin(np.concatenate([pulls, pulls**2]), rows, total)
+                codes = np.array([binned.codes[rows] for binned in pool])
+                add_by_bin(codes, np.concatenate([pulls, pulls**2]).T.copy(), total)
         return [sums[..., : len(parents)], sums[..., len(parents) :]]
 
     def _products(self, scores: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -158,6 +159,11 @@ class Standardised:
     def rows(self) -> Population:
         """The rows in this order, in the data's units."""
         return Population.of(self.sample, self.order)
+
+    @cached_property
+    def binned(self) -> dict[Any, Any]:
+        """Each variable's bins in these rows, which one search for terms leaves to the next."""
+        return {}
 
     @cached_property
     def independent(self) -> Stratum:
