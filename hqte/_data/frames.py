@@ -180,7 +180,7 @@ def is_numeric(column: pd.Series) -> bool:
 def as_floats(column: pd.Series, subject: str, advice: str = TEXT_ADVICE) -> Floats:
     """A numeric column as new floats, with NaN where it is missing."""
     present = ~is_missing(column)
-    values = normalize(column[present])
+    values = normalize(column if present.all() else column[present])
     if len(values) and not is_numeric(values):
         raise ValueError(f"{subject} must be numeric, but {describe_values(values)}. {advice}")
     floats = np.full(len(column), np.nan)

@@ -34,7 +34,7 @@ def code_treatment(column: pd.Series, name: str, treated: Any, control: Any) -> 
     """Find the arms, or ask for ``treated`` and ``control`` where the values do not tell."""
     unknown = is_missing(column)
     codes = np.full(len(column), -1)
-    known = normalize(column[~unknown])
+    known = normalize(column[~unknown] if unknown.any() else column)
     require_labels(known, f"The treatment {name!r}")
     codes[~unknown], found = pd.factorize(known)
     values = found.tolist()

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hqte._arrays import median
 from hqte._estimators.learners.terms import minus
 from hqte._estimators.ties import typical_deviation
 from hqte._pieces import runs
@@ -121,7 +120,10 @@ def _candidates(y: Floats, counted: Floats) -> list[Transform]:
 def _total_entropies(residuals: Floats) -> Floats:
     """Of (k, n) residuals: n times their entropy, up to a constant, by spacings (Vasicek, 1976)."""
     ordered = np.sort(residuals)
-    gaps = ordered[:, _SPACING:] - ordered[:, :-_SPACING]
-    # Tied residuals say nothing of the density.
-    least = [[median(row[row > 0]) / _SPACING if row.any() else 1.0] for row in gaps]
-    return residuals.shape[1] * np.log(np.maximum(gaps, least)).mean(axis=1)
+    gaps = np.sort(ordered[:, _SPACING:] - ordered[:, :-_SPACING])
+    # Tied residuals say nothing of the density, so the median of the other gaps sets a floor.
+    last = gaps.shape[1] - 1
+    first = np.minimum(np.count_nonzero(gaps == 0, axis=1), last)
+    middle = gaps[np.arange(len(gaps)), [(first + last) // 2, (first + last + 1) // 2]]
+    least = np.where(gaps[:, last] > 0, middle.mean(axis=0) / _SPACING, 1.0)
+    return residuals.shape[1] * np.log(np.maximum(gaps, least[:, None])).mean(axis=1)
