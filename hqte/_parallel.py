@@ -22,6 +22,10 @@ Result = TypeVar("Result")
 # In bytes; less is cheaper to send along with each task. It must not vary between calls, or
 # joblib starts new workers.
 SHIPPED_ONCE_ABOVE = 16_384
+# An array of more bytes travels by itself, which spares copying it into the pickle.
+_OWN_PARCEL_ABOVE = 2**20
+
+Parcel = NDArray[np.uint8]
 
 
 def check_n_jobs(n_jobs: Any) -> int:
@@ -66,17 +70,37 @@ def _map_on_workers(
             "for them for ever. Pass n_jobs=1 here, or start your processes with "
             "multiprocessing.get_context('spawn')."
         )
-    # joblib ships a large array only once: as a memory map to its own workers, and by
-    # scattering it to Dask's. So the shared data travel disguised as one.
-    parcel = np.frombuffer(pickle.dumps(shared, pickle.HIGHEST_PROTOCOL), dtype=np.uint8)
-    token = uuid.uuid4().hex
+    parcels, token = _pack(shared), uuid.uuid4().hex
     # The multiprocessing backend returns only when all is done, so its bar moves only then.
     return_as = "generator" if backend.supports_return_generator else "list"
     run = joblib.Parallel(n_jobs=n_jobs, return_as=return_as, max_nbytes=SHIPPED_ONCE_ABOVE)
     try:
-        yield from run(joblib.delayed(_run_task)(function, parcel, token, item) for item in items)
+        yield from run(joblib.delayed(_run_task)(function, item, token, *parcels) for item in items)
     finally:
         _unpacked.pop(token, None)  # with a backend of threads, this process was the worker
+
+
+def _pack(shared: Any) -> list[Parcel]:
+    """The pickle, and then the memory of its large arrays.
+
+    joblib ships a large array only once: as a memory map to its own workers, and by scattering it
+    to Dask's. So the shared data travel disguised as such.
+    """
+    large: list[memoryview] = []
+
+    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        if buffer.raw().nbytes <= _OWN_PARCEL_ABOVE:
+            return True
+        large.append(buffer.raw())
+        return False
+
+    pickled = pickle.dumps(shared, pickle.HIGHEST_PROTOCOL, buffer_callback=stays_inside)
+    return [np.frombuffer(each, np.uint8) for each in (memoryview(pickled), *large)]
+
+
+def _unpack(pickled: Parcel, *large: Parcel) -> Any:
+    # Copies can be written to, and let joblib remove its files.
+    return pickle.loads(pickled.data, buffers=[np.array(each) for each in large])
 
 
 _inherited_workers = False
@@ -96,12 +120,12 @@ _unpacking = threading.Lock()
 
 
 def _run_task(
-    function: Callable[[Any, Item], Result], parcel: NDArray[np.uint8], token: str, item: Item
+    function: Callable[[Any, Item], Result], item: Item, token: str, *parcels: Parcel
 ) -> Result:
     with _unpacking:
         if token not in _unpacked:
             _unpacked.clear()
-            _unpacked[token] = pickle.loads(parcel.data)
+            _unpacked[token] = _unpack(*parcels)
         shared = _unpacked[token]
     with one_blas_thread():
         return function(shared, item)

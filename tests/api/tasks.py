@@ -37,3 +37,8 @@ class Parcel:
 
 def who_unpacked(parcel, item):
     return os.getpid(), parcel.stamp
+
+
+def look_at(arrays, item):
+    array = arrays[item]
+    return array[::100, ::100], array.flags.writeable, array.flags.f_contiguous

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from api.samples import COVARIANCES, PROFILES, QUARTILES, make_model, numbers
-from api.tasks import Parcel, blas_threads, fail, process_id, scale, who_unpacked
+from api.tasks import Parcel, blas_threads, fail, look_at, process_id, scale, who_unpacked
 from numpy.testing import assert_array_equal
 from sklearn.linear_model import Ridge
 
@@ -79,6 +79,16 @@ def assert_unpacked_once_per_worker():
     seen = set(run(who_unpacked, Parcel(), range(30), n_jobs=2))
     assert len(seen) == len({process for process, _ in seen}) <= 2
     assert os.getpid() not in {process for process, _ in seen}
+
+
+def test_large_arrays_arrive_as_they_are():
+    plain, by_columns, locked = np.random.default_rng(0).normal(size=(3, 500, 400))
+    locked.flags.writeable = False
+    arrays = [plain, np.asfortranarray(by_columns), locked, plain[:9]]
+    assert len(_parallel._pack(arrays)) == 4
+    for k, (values, *flags) in enumerate(run(look_at, arrays, range(4), n_jobs=2)):
+        assert_array_equal(values, look_at(arrays, k)[0])
+        assert flags == list(look_at(arrays, k)[1:])
 
 
 def test_shared_data_are_unpacked_once_per_worker():
