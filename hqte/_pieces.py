@@ -22,6 +22,8 @@ Result = TypeVar("Result")
 _FEWEST_ENTRIES = 2**21
 # A piece is long enough for BLAS to run at speed. Memory would not feed more threads than this.
 _SHORTEST, _MOST_PIECES = 2048, 8
+# Runs of items are short enough for threads to end together, and for Ctrl-C to be heard between.
+_MOST_RUNS = 20
 
 _helpers: ContextVar[ThreadPoolExecutor | None] = ContextVar("helpers", default=None)
 
@@ -63,6 +65,14 @@ def in_pieces(function: Callable[[slice], object], length: int, breadth: int) ->
 def sum_of_pieces(function: Callable[[slice], Floats], length: int, breadth: int) -> Floats:
     """The sum of its results for those runs."""
     return reduce(operator.add, for_each(function, _pieces(length, breadth)))
+
+
+def in_runs(function: Callable[[slice], object], count: int, work: int) -> None:
+    """Call ``function`` for runs that cover ``count`` items, each a pass over ``work`` entries."""
+    if count * work < _FEWEST_ENTRIES:
+        function(slice(None))
+    else:
+        list(for_each(function, runs(count, min(count * work // _FEWEST_ENTRIES * 2, _MOST_RUNS))))
 
 
 def runs(length: int, count: int) -> list[slice]:

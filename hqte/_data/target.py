@@ -9,6 +9,9 @@ from hqte._arrays import NO_INDICES
 from hqte._data.sample import Sample
 from hqte._typing import Floats, Indices
 
+# A copy of more columns would take much memory, and as a rule longer than a pass over all.
+_FEW_COLUMNS = 64
+
 
 @dataclass(frozen=True, eq=False)
 class Population:
@@ -56,6 +59,15 @@ class Population:
             if j in self.varying:
                 block[k] = self.varying[j]
         return block
+
+    def combine(self, columns: Indices, coef: Floats) -> Floats:
+        """``coef @ take(columns)``, for coefficients of shape (k,) or (T, k)."""
+        if len(columns) <= _FEW_COLUMNS:
+            return coef @ self.take(columns)
+        exog, is_set = self.sample.exog.rows(self.index), np.isin(columns, self.changed)
+        whole = np.zeros((exog.shape[1], *coef.shape[:-1]))
+        whole[columns[~is_set]] = coef.T[~is_set]
+        return exog.dot(whole).T + coef[..., is_set] @ self.take(columns[is_set])
 
     def cross(self, vector: Floats) -> Floats:
         """``vector @ rows``, as they are set; (p,)."""

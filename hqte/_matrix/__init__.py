@@ -1,6 +1,8 @@
 """The one way to the covariates. No operation copies or widens a whole large matrix."""
 
+from hqte._matrix.basis import Basis, Groups
 from hqte._matrix.dense import Dense
+from hqte._matrix.gram_schmidt import orthonormalise
 from hqte._matrix.joined import Joined
 from hqte._matrix.narrow import Narrow
 from hqte._matrix.products import combination, inner, project_out
@@ -9,7 +11,9 @@ from hqte._matrix.sparse import Sparse
 from hqte._matrix.wrapping import locked, unwrap, wrap
 
 __all__ = [
+    "Basis",
     "Dense",
+    "Groups",
     "Joined",
     "Matrix",
     "Narrow",
@@ -17,6 +21,7 @@ __all__ = [
     "combination",
     "inner",
     "locked",
+    "orthonormalise",
     "project_out",
     "unwrap",
     "wrap",

@@ -4,21 +4,25 @@ The sums add ``weight @ (source[rows] - centre)``, or with ``squared`` its squar
 The moments add those of ``|source[rows] - centre| * factor`` and of its squares to its two rows.
 """
 
+import numpy as np
+
 from hqte._jit import kernel
 from hqte._typing import Floats, Indices
 
 # Rows that are transposed together: enough to fill the lines of the cache that they are written to.
-_ROWS_TOGETHER = 16
+_ROWS_TOGETHER = 64
 
 
 @kernel
 def gather(source: Floats, rows: Indices, columns: Indices, block: Floats) -> None:
     """Set ``block`` to the transpose of ``source[rows][:, columns]``."""
     for first in range(0, len(rows), _ROWS_TOGETHER):
+        some = rows[first : first + _ROWS_TOGETHER]
         for j in range(len(columns)):
-            column = columns[j]
-            for k in range(first, min(first + _ROWS_TOGETHER, len(rows))):
-                block[j, k] = source[rows[k], column]
+            # Unsigned positions spare the test for those that count from the end.
+            column, line = np.uintp(columns[j]), block[j, first : first + _ROWS_TOGETHER]
+            for k in range(len(some)):
+                line[k] = source[np.uintp(some[k]), column]
 
 
 @kernel

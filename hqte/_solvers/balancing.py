@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from hqte._arrays import NO_INDICES
+from hqte._matrix import Basis
 from hqte._solvers.active_set import ActiveSet
 from hqte._solvers.active_set_kernel import OPTIMAL, UNBOUNDED, UNFINISHED
 from hqte._solvers.columns import Columns
@@ -47,7 +48,7 @@ class BalancingProgram:
 
     Only columns near their bounds enter the Gram matrix, so none of size p x p is formed. With
     ``all_at_once`` it is: programs on the same ``columns`` share that matrix, and only their
-    weights need a pass over the design.
+    weights need a pass over the design. Otherwise u may be confined to lie ``outside`` a basis.
     """
 
     def __init__(
@@ -59,12 +60,13 @@ class BalancingProgram:
         ridge: Floats | None = None,
         maxiter: int | None = None,
         all_at_once: bool = False,
+        outside: Basis | None = None,
     ) -> None:
         n, p = columns.shape
         self._columns, self._target, self._all_at_once = columns, target, all_at_once
         self._load = np.ones(p) if load is None else load
         self._ridge = np.zeros(p) if ridge is None else ridge
-        self._set = ActiveSet(maxiter)
+        self._set, self._outside = ActiveSet(maxiter), outside
         self._working: Indices = NO_INDICES
         self._block: Floats = np.empty((0, n))
         if all_at_once:
@@ -118,6 +120,8 @@ class BalancingProgram:
     def _widen(self, positions: Indices) -> None:
         old, m = len(self._working), len(self._working) + len(positions)
         block, gram = self._columns.take(positions), np.empty((m, m))
+        if self._outside is not None:
+            self._outside.project_out(block)
         gram[:old, :old] = self._set.gram
         gram[old:, :old] = block @ self._block.T
         gram[:old, old:] = gram[old:, :old].T

@@ -58,14 +58,14 @@ class Columns:
         """Keep a run of rows."""
         return Columns(self.source.rows(part), self.row_weight[part], self.centre, self.scale)
 
-    def take(self, positions: Indices) -> Floats:
+    def take(self, positions: Indices, out: Floats | None = None) -> Floats:
         """Return the given columns, one per *row* of a C-ordered (m, n) array."""
         if self._is_one_piece(len(positions)):
-            return self._take(positions)
-        block = np.empty((len(positions), self.shape[0]))
+            return self._take(positions, out)
+        block = np.empty((len(positions), self.shape[0])) if out is None else out
 
         def fill(part: slice) -> None:
-            block[:, part] = self.subset(part)._take(positions)
+            self.subset(part)._take(positions, block[:, part])
 
         in_pieces(fill, self.shape[0], len(positions))
         return block
@@ -105,13 +105,12 @@ class Columns:
             return function(self, slice(None))
         return sum_of_pieces(lambda part: function(self.subset(part), part), *self.shape)
 
-    def _take(self, positions: Indices) -> Floats:
+    def _take(self, positions: Indices, out: Floats | None) -> Floats:
         block = self.source.take(positions)
         if self.centre is not None and self.scale is not None:
             block -= self.centre[positions, None]
             block /= self.scale[positions, None]
-        block *= self.row_weight
-        return block
+        return np.multiply(block, self.row_weight, out=block if out is None else out)
 
     def _cross(self, vectors: Floats) -> Floats:
         vectors = vectors * self.row_weight

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from hqte._arrays import NO_INDICES
-from hqte._matrix import combination, inner
+from hqte._matrix import Basis, combination, inner
 from hqte._solvers.columns import Columns
 from hqte._solvers.simplex import QuantileFit, break_ties, simplex
 from hqte._typing import Floats, Indices
@@ -28,6 +28,9 @@ _ROUGH_STEPS = 5
 # From zero, the pivots grow faster than the columns. Beyond this n m^2 they take far longer than
 # a rough fit and a second call.
 _WORK_FOR_ROUGH_START = 10**6
+# A fit is near another within this share of a standard error in the typical direction. Steepest
+# descent takes about four steps to there; tied outcomes can keep it away.
+_NEAR, _STEPS_TO_NEAR = 0.5, 12
 
 
 def fit_quantile(
@@ -61,6 +64,24 @@ def fit_quantile(
             coef[active] = np.linalg.solve(columns[np.ix_(active, rows)].T, y[rows])
             return replace(near, coef=coef)
     return _fit_dense(columns, y, untied, tau, free, vertex, maxiter, rough)
+
+
+def near_median(basis: Basis, residual: Floats, mass: Floats) -> Floats | None:
+    """Residuals of a fit within `_NEAR` standard errors of the weighted median regression's.
+
+    They are None if a few steps of steepest descent from ``residual`` do not come so near.
+    """
+    step, noise = np.median(np.abs(residual / mass)), (mass**2).mean() * len(basis) / 4
+    for _ in range(_STEPS_TO_NEAR):
+        below = residual < 0
+        gradient = basis.coordinates(mass * (0.5 - below))
+        if (slope := gradient @ gradient) < _NEAR**2 * noise:
+            return residual
+        change = basis.combination(gradient)
+        drop = (mass * change) @ np.subtract(residual < step * change, below, dtype=float)
+        step *= min(slope / drop, 4.0) if drop > 0 else 4.0
+        residual = residual - step * change
+    return None
 
 
 def fit_l1_quantile(

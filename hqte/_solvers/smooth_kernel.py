@@ -94,20 +94,19 @@ def curvature(
 @kernel
 def newton_directions(
     basis: Floats,
+    mass: Floats,
     residual: Floats,
     width: Floats,
-    mass: Floats,
     damping: Floats,
     moving: Mask,
     renewed: Mask,
     gradient: Floats,
-    slope: Floats,
-    density: Floats,
     factors: Floats,
+    density: Floats,
     packed: Floats,
     rows: Indices,
 ) -> None:
-    """Turn each ``moving`` level's ``gradient`` into Newton's step, and set the ``slope`` along it.
+    """Turn each ``moving`` level's ``gradient`` into Newton's step.
 
     ``factors`` holds the Hessians' Cholesky factors, of which the ``renewed`` are found afresh.
     ``density``, ``packed`` and ``rows`` are room to work.
@@ -119,21 +118,20 @@ def newton_directions(
         factor = factors[t]
         if renewed[t]:
             for i in range(n):
-                density[t, i] = mass[i] * (width[t, i] - abs(residual[t, i])) / width[t, i] ** 2
-            _curvature(basis, density[t], factor, packed, rows)
+                density[i] = mass[i] * (width[t, i] - abs(residual[t, i])) / width[t, i] ** 2
+            _curvature(basis, density, factor, packed, rows)
             for j in range(s):
                 solve_lower(factor, j, factor[j])
                 pivot = factor[j, j] - _dot(factor[j], factor[j], j)
                 factor[j, j] = np.sqrt(abs(pivot) + damping[t])
         solve_lower(factor, s, gradient[t])
-        slope[t] = _dot(gradient[t], gradient[t], s)
         solve_upper(factor, s, gradient[t])
 
 
 @kernel
 def search_lines(
     residual: Floats, change: Floats, slope: Floats, tau: Floats, width: Floats, mass: Floats,
-    moving: Mask, score: Floats,
+    moving: Mask, score: Floats, taken: Floats,
 ) -> None:  # fmt: skip
     """Move each ``moving`` level's fit along its ``change`` while the loss falls; set its score."""
     for t in range(len(moving)):
@@ -146,5 +144,6 @@ def search_lines(
                 break
             short, long = (step, long) if left > 0 else (short, step)
             step = 2 * step if long == np.inf else 0.5 * (short + long)
+        taken[t] = step
         for i in range(len(mass)):
             residual[t, i] -= step * change[t, i]

@@ -25,8 +25,8 @@ class Substituted(Columns):
     def subset(self, part: slice) -> Columns:
         return self.into(super().subset(part), self.positions, self.take(self.positions)[:, part])
 
-    def take(self, positions: Indices) -> Floats:
-        block = super().take(positions)
+    def take(self, positions: Indices, out: Floats | None = None) -> Floats:
+        block = super().take(positions, out)
         asked, own = np.equal.outer(positions, self.positions).nonzero()
         block[asked] = self.vectors[own] * self.row_weight
         return block

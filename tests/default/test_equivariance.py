@@ -96,5 +96,10 @@ def test_repeated_rows_are_no_new_evidence_once_clustered(noise, nvars):
     assert_allclose(repeated.bse, original.bse, rtol=0.25)
     assert_allclose((repeated.params - original.params) / original.bse, 0, atol=1)
     assert repeated.diagnostics["n_selected"].max() <= original.diagnostics["n_selected"].max() + 3
-    # Taken as independent, the copies give half the standard error.
-    assert case.take(rows).fit(0.5).bse.item() < 0.75 * repeated.bse.iloc[1]
+
+
+@pytest.mark.parametrize("noise", ["homoscedastic", "heteroscedastic"])
+def test_repeated_rows_halve_the_error_if_taken_as_independent(noise):
+    case = case_of(simulate(noise, nvars=8))
+    rows = np.repeat(np.arange(len(case.y)), 4)
+    assert case.take(rows).fit(0.5).bse.item() < 0.75 * case.fit(0.5).bse.item()

@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from hqte._solvers import curvatures, fit_smooth_quantile
+from hqte._matrix import Basis
+from hqte._solvers import fit_smooth_quantile
+from hqte._solvers.hessians import curvatures
 
 LEVELS = np.array([0.05, 0.5, 0.8])
 TRIANGLE = stats.triang(0.5, loc=-1, scale=2)
@@ -14,7 +16,7 @@ TRIANGLE = stats.triang(0.5, loc=-1, scale=2)
 def problem(seed, shift=0.0):
     rng, n = np.random.default_rng(seed), 200
     columns = np.column_stack([np.ones(n), rng.normal(size=(n, 4))])
-    basis = np.ascontiguousarray(np.linalg.qr(columns)[0].T)
+    basis = Basis(np.ascontiguousarray(np.linalg.qr(columns)[0].T))
     start = np.tile(shift + columns[:, 1] + rng.standard_t(3, n), (len(LEVELS), 1))
     return basis, start, LEVELS, rng.uniform(0.3, 1.5, start.shape), rng.uniform(0.5, 2, n)
 
@@ -32,12 +34,14 @@ def test_the_fit_minimises_the_smoothed_loss(seed):
     assert fit.converged.all()
     for t, tau in enumerate(LEVELS):
         best = optimize.minimize(
-            lambda coef, t=t, tau=tau: smoothed_loss(start[t] - coef @ basis, tau, width[t], mass),
+            lambda coef, t=t, tau=tau: smoothed_loss(
+                start[t] - basis.combination(coef), tau, width[t], mass
+            ),
             np.zeros(len(basis)),
             jac="3-point",
             tol=1e-8,
         )
-        assert_allclose(fit.residual[t], start[t] - best.x @ basis, atol=1e-4)
+        assert_allclose(fit.residual[t], start[t] - basis.combination(best.x), atol=1e-4)
     assert_allclose(
         fit.score, mass * (LEVELS[:, None] - TRIANGLE.cdf(-fit.residual / width)), atol=1e-12
     )
@@ -51,7 +55,7 @@ def test_a_start_with_no_row_inside_its_kernel_reaches_the_same_fit():
 
 def test_levels_that_step_one_at_a_time_reach_the_same_point(monkeypatch):
     expected = fit_smooth_quantile(*problem(0))
-    monkeypatch.setattr("hqte._solvers.smooth._WORK_PER_CALL", 1)
+    monkeypatch.setattr("hqte._pieces._FEWEST_ENTRIES", 1)
     alone = fit_smooth_quantile(*problem(0))
     assert alone.converged.all()
     assert_allclose(alone.residual, expected.residual, atol=1e-6)

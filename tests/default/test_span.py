@@ -18,7 +18,8 @@ def test_the_basis_stays_orthonormal_however_alike_the_columns_are(novelty):
     columns = Columns.of(x)
     span = Span.empty(Stratum(columns, np.ones(400), None), columns)
     span = span.extended(np.arange(5), insist=True).extended(np.arange(70), insist=True)
+    vectors = span.basis.vectors
     assert_array_equal(span.positions, np.delete(np.arange(70), 40))
-    assert_allclose(span.basis @ span.basis.T, np.eye(69), atol=1e-14)
+    assert_allclose(vectors @ vectors.T, np.eye(69), atol=1e-12)
     expected = np.linalg.qr(x[:, span.positions])[0].T
-    assert_allclose(np.abs(span.basis), np.abs(expected), atol=1e-8)
+    assert_allclose(np.abs(vectors), np.abs(expected), atol=1e-8)

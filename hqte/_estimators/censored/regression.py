@@ -12,7 +12,8 @@ from scipy.special import expit
 
 from hqte._estimators.censored.newton import maximise
 from hqte._estimators.censored.outcomes import Outcomes
-from hqte._estimators.learners.search import whitening
+from hqte._estimators.learners.regressors import whitening
+from hqte._matrix import inner
 from hqte._typing import Floats
 
 # Precisions of normal priors, which keep the fit finite where a group has no events: on a
@@ -59,7 +60,7 @@ def fit_regression(
     Also return each row's scores for its location and its log scale, (2, n).
     """
     design = np.concatenate([np.ones((1, len(outcomes.y))), location])
-    white = whitening(design) * np.sqrt(len(outcomes.y))
+    white = whitening(inner(design, design)) * np.sqrt(len(outcomes.y))
     likelihood = _Likelihood(outcomes, white @ design, _scale_design(scale))
     if start is None:
         fitted = likelihood.basis @ outcomes.y @ likelihood.basis / len(outcomes.y)

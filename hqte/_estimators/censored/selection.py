@@ -20,10 +20,8 @@ class ScoreSearch:
     def __init__(self, data: Standardised, false_entries: float, limit: int) -> None:
         self._data, self._limit, self.columns = data, limit, NO_INDICES
         self._bar = np.array([threshold(false_entries, len(data.units.scale))])
-        self._spans = [
-            Span(rows, rows.columns, NO_INDICES, rows.root[None] / np.linalg.norm(rows.root))
-            for rows in (data.everyone, *data.arms)
-        ]
+        strata = data.everyone, *data.arms
+        self._spans = [Span.of_constant(rows, rows.columns) for rows in strata]
         self._norms = [span.columns.squared_norms() for span in self._spans]
 
     def grow(self, scores: list[Floats]) -> bool:

@@ -5,27 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hqte._arrays import ratio, sum_of_squares
 from hqte._estimators.learners.cross_fitting import CrossFitter
-from hqte._estimators.learners.search import Linearised, TermSearch, orthonormal, whitening
-from hqte._estimators.learners.terms import Column, Index, Term, Variable
+from hqte._estimators.learners.pool import choose_pool
+from hqte._estimators.learners.regressors import Projector, Regressors
+from hqte._estimators.learners.search import Linearised, TermSearch
+from hqte._estimators.learners.terms import Term, Variable
 from hqte._estimators.learners.transform import IDENTITY, Transform, choose_transform
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.scale import FLOOR
-from hqte._estimators.outcome.selection import CLIP, FALSE_ENTRIES, typical_size, typical_sizes
+from hqte._estimators.outcome.selection import CLIP, FALSE_ENTRIES, typical_sizes
+from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Standardised
-from hqte._matrix import combination, inner
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
 # Huber's residuals are clipped at this many typical sizes, and refitted this often in a round.
 _HUBER, _STEPS = 2.0, 3
-# The columns whose every shape is tried: the most important of those that were selected.
-_POOL = 24
-# A column is part of the outcome's index from this |t| on.
-_IN_INDEX = 2.0
-# An index of which one column explains more than this share is no more than that column.
-_ONE_COLUMN = 0.9
 # Where the formula stands, the squares of this many leading columns still enter from this |t| on:
 # a bend that is too faint to reject it can bias a profile by half a standard error.
 _LEADING, _FAINT = 2, 2.2
@@ -57,10 +52,11 @@ def find_curvature(
     residual = np.concatenate([model.centre.residual * model.scale.values for model in models])
     scale = np.concatenate([model.scale.values for model in models])
     regression = _LocationScale(data, y, y - residual, scale)
-    pool = _pool(data, regression, columns)
+    spans: Sequence[Span] = [] if data.units.intercept is None else [model.span for model in models]
+    pool = regression.pool(columns, spans)
     if data.independent is not data.everyone and len(columns) > _SATURATED * len(np.unique(y)):
         return Curvature(columns, pool)
-    search = TermSearch(data, regression, columns, pool, FALSE_ENTRIES).run(_TRIAL_ROUNDS)
+    search = TermSearch(data, regression, columns, pool, FALSE_ENTRIES, spans).run(_TRIAL_ROUNDS)
     transform, rejected = IDENTITY, search.margin > _DECISIVE
     # A rich formula can fit the location, and yet not a scale that varies by orders of magnitude.
     if search.terms or any(model.scale.n_floored for model in models):
@@ -71,8 +67,9 @@ def find_curvature(
         rival = None if search.terms else (residual / scale, scale * data.units.y_scale)
         if transform := _best_transform(data, search.regressors, raw, fitted, rival):
             regression = _LocationScale(data, transform(raw), transform(fitted), np.ones(len(y)))
-            pool = _pool(data, regression, search.columns)
-            search = TermSearch(data, regression, search.columns, pool, FALSE_ENTRIES)
+            columns, spans = search.columns, search.regressors.spans
+            pool = regression.pool(columns, spans)
+            search = TermSearch(data, regression, columns, pool, FALSE_ENTRIES, spans)
     if search.terms or transform:
         search.run(formula_stands=False)
     else:
@@ -85,14 +82,14 @@ def find_curvature(
 
 def _best_transform(
     data: Standardised,
-    regressors: Floats,
+    regressors: Regressors,
     y: Floats,
     fitted: Floats,
     rival: tuple[Floats, Floats] | None,
 ) -> Transform:
     """Compare the scales by unweighted fits, which start from the ``fitted`` values."""
     regression = _LocationScale(data, y, fitted, np.ones(len(y)))
-    bases = regression.bases(regressors)
+    bases = regressors.bases(regression.root)
 
     def residuals_under(transforms: Sequence[Transform]) -> Floats:
         values, starts = (np.array([each(v) for each in transforms]) for v in (y, fitted))
@@ -106,39 +103,40 @@ class _LocationScale:
     """Huber's regression of each arm's outcome, and that of its residuals' size."""
 
     def __init__(self, data: Standardised, y: Floats, fitted: Floats, scale: Floats) -> None:
-        self.strata, self._sampling = data.parts, data.everyone.root
+        self._data, self.strata, self._sampling = data, data.parts, data.everyone.root
         self.y, self.fitted, self.scale = y, fitted, scale
 
     @property
     def root(self) -> Floats:
         return self._sampling / self.scale
 
-    def bases(self, regressors: Floats) -> list[Floats]:
-        return [orthonormal(regressors[:, s] * self.root[s]) for s in self.strata]
+    def pool(self, columns: Indices, spans: Sequence[Span]) -> tuple[Variable, ...]:
+        """The variables whose every shape is tried."""
+        return choose_pool(self._data, columns, spans, self.y, self.fitted, self.scale)
 
-    def huber(self, bases: list[Floats], y: Floats, start: Floats) -> Floats:
+    def huber(self, bases: list[Projector], y: Floats, start: Floats) -> Floats:
         """Steps of Huber's algorithm of modified residuals, for outcomes (n,) or (k, n)."""
         fitted, root = start.copy(), self.root
         for s, basis in zip(self.strata, bases, strict=True):
             for _ in range(_STEPS):
                 modified = fitted[..., s] + self._clipped(y[..., s] - fitted[..., s], s, _HUBER)
-                fitted[..., s] = combination(inner(modified * root[s], basis), basis) / root[s]
+                fitted[..., s] = basis.projection(modified * root[s]) / root[s]
         return fitted
 
-    def refit(self, regressors: Floats) -> Linearised:
+    def refit(self, regressors: Regressors) -> Linearised:
         """Also moves the scale toward its own fit, by James and Stein's share, for the next one."""
-        bases, root = self.bases(regressors), self.root
+        bases, root = regressors.bases(self.root), self.root
         self.fitted = self.huber(bases, self.y, self.fitted)
         location, size, scale, scaled = np.empty((4, len(root)))
         for s, basis in zip(self.strata, bases, strict=True):
             residual, old = self.y[s] - self.fitted[s], self.scale[s]
-            leverage = np.minimum(sum_of_squares(basis.T), 0.5)
+            leverage = np.minimum(basis.leverage, 0.5)
             sizes = np.abs(self._clipped(residual / np.sqrt(1 - leverage), s, CLIP)) * root[s]
             for left, whole in (
                 (location, self._clipped(residual, s, _HUBER) * root[s]),
                 (size, sizes),
             ):
-                left[s] = whole - basis @ whole @ basis
+                left[s] = whole - basis.projection(whole)
             mean = np.mean(sizes / self._sampling[s])
             change = sizes - size[s] - mean * self._sampling[s]
             shrinkage = max(1 - len(basis) * np.mean(size[s] ** 2) / (change @ change or 1.0), 0.0)
@@ -153,27 +151,3 @@ class _LocationScale:
     def _clipped(self, residual: Floats, rows: slice, sizes: float) -> Floats:
         limit = sizes * typical_sizes(residual / self.scale[rows]) * self.scale[rows]
         return np.maximum(np.minimum(residual, limit), -limit)
-
-
-def _pool(data: Standardised, fit: _LocationScale, columns: Indices) -> tuple[Variable, ...]:
-    """The columns that matter most, alone or beside the others, and the index that they form."""
-    columns = columns[data.units.varies[columns]]
-    block = np.concatenate([fit.root[None], data.everyone.columns.take(columns) / fit.scale])
-    coef, t, marginal = np.zeros((3, len(block)))
-    for s in fit.strata:
-        white, y = whitening(block[:, s]), (fit.fitted * fit.root)[s]
-        noise = typical_size(((fit.y - fit.fitted) * fit.root)[s])
-        own = white @ (block[:, s] @ y) @ white
-        coef += own * len(y) / len(fit.y)
-        t += ratio(own**2, sum_of_squares(white.T)) / noise**2
-        centred = y - block[0, s] * (block[0, s] @ y) / (block[0, s] @ block[0, s])
-        marginal += ratio((block[:, s] @ centred) ** 2, sum_of_squares(block[:, s])) / noise**2
-    ranked = columns[np.argsort(-(t + np.sqrt(t * marginal))[1:], kind="stable")[:_POOL]]
-    pool: list[Variable] = [Column(data.sample.column_names[j], int(j)) for j in ranked]
-    used = t[1:] > 2 * _IN_INDEX**2
-    index = coef[1:][used] @ block[1:][used]
-    alone = ratio((block[1:][used] @ index) ** 2, sum_of_squares(block[1:][used]))
-    if alone.max(initial=np.inf if not used.any() else 0.0) < _ONE_COLUMN * (index @ index):
-        weights = coef[1:][used] / data.units.scale[columns[used]]
-        pool.append(Index("linear predictor", columns[used], weights))
-    return tuple(pool)

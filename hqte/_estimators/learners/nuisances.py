@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hqte._arrays import sum_of_squares
 from hqte._data.sample import Sample
 from hqte._data.target import Population, Target
 from hqte._estimators.learners.cross_fitting import CrossFitter
@@ -93,9 +94,8 @@ class OutcomeFit:
         On the curve itself, its noise could carry a whole profile.
         """
         fitted, model, units = self.fitted(rows, coef), self.models[arm], self.data.units
-        selected = model.span.positions
-        coordinates = np.linalg.solve(model.products[:, selected].T, self.take(rows, selected))
-        leverage = np.square(coordinates).sum(axis=0) * model.design_effect
+        coordinates = model.coordinates(self.take(rows, model.span.positions).T)
+        leverage = sum_of_squares(coordinates) * model.design_effect
         limit = max(_SURE_LEVERAGE, _OUTLYING * np.median(leverage))
         at_mean = self.fitted(rows, coef * ~units.varies)
         shrunk = at_mean + (fitted - at_mean) / np.maximum(leverage / limit, 1)

@@ -10,7 +10,8 @@ from hqte._arrays import NO_INDICES, solve_normal_equations
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._estimators.learners.cross_fitting import CrossFitter
-from hqte._estimators.learners.search import Linearised, TermSearch, orthonormal
+from hqte._estimators.learners.regressors import Regressors
+from hqte._estimators.learners.search import Linearised, TermSearch
 from hqte._estimators.learners.terms import Term, Variable, evaluate
 from hqte._estimators.outcome.standard import Standardised
 from hqte._typing import Floats, Indices, Mask
@@ -61,7 +62,7 @@ def fit_propensity(
         search.try_predictions(learner.treatment(label))
     search.pruned()
     root, linear = data.everyone.root, slice(1, 1 + len(search.columns))
-    regressors = search.regressors
+    regressors = search.regressors.to_array()
     regressors[linear] = data.everyone.columns.take(search.columns) / root
     coef = logit.maximise(regressors)
     units = data.units
@@ -86,12 +87,12 @@ class Logit:
         self._label, self._weights = label.astype(float), weights
         self._index = np.zeros(len(label))
 
-    def refit(self, regressors: Floats) -> Linearised:
-        self.maximise(regressors)
+    def refit(self, regressors: Regressors) -> Linearised:
+        self.maximise(regressors.to_array())
         chance, root = expit(self._index), np.sqrt(self._information(self._index))
-        basis = orthonormal(regressors * root)
+        (basis,) = regressors.bases(root)
         residual = self._weights * (self._label - chance) / root
-        return Linearised(root, [basis], self._index * root, [residual - basis @ residual @ basis])
+        return Linearised(root, [basis], self._index * root, [basis.project_out(residual)])
 
     def maximise(self, regressors: Floats) -> Floats:
         """Penalised Newton steps from the last fit's index, halved until they gain."""

@@ -1,20 +1,19 @@
 """Forward selection of terms by score tests, as in MARS (Friedman, 1991)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from numpy.linalg import norm
 
 from hqte._arrays import NO_INDICES, ratio, sum_of_squares
 from hqte._estimators.learners.candidates import Candidate, Proposer, evidence
+from hqte._estimators.learners.regressors import COLLINEAR, Projector, Regressors
 from hqte._estimators.learners.terms import Column, Term, Variable, columns_in, variables_in
 from hqte._estimators.outcome.score_tests import threshold
 from hqte._estimators.outcome.selection import LARGEST_SHARE
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Standardised, Stratum
-from hqte._matrix import combination, inner, project_out
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
@@ -29,8 +28,6 @@ _MOST_TERMS, _ROWS_PER_TERM = 100, 16
 _REDUNDANT = 6.0
 # The t from which the predictions of another learner enter.
 _USEFUL = 2.0
-# A direction with a smaller share of new variance is collinear, as far as a Gram matrix can tell.
-_COLLINEAR = 1e-9
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Linearised:
     """A fit as weighted least squares, which is all that a score test needs."""
 
     root: Floats  # (n,): the square roots of the rows' weights
-    bases: list[Floats]  # for each stratum, (s, rows) and orthonormal
+    bases: list[Projector]  # for each stratum
     fitted: Floats  # (n,), times ``root``
     residuals: list[Floats]  # (n,) each, times ``root``; tested in turn until one admits a term
 
@@ -49,27 +46,14 @@ class Regression(Protocol):
     @property
     def strata(self) -> Sequence[slice]: ...
 
-    def refit(self, regressors: Floats) -> Linearised: ...
-
-
-def whitening(regressors: Floats) -> Floats:
-    """The matrix that turns (s, n) regressors into an orthonormal basis of their span."""
-    gram = inner(regressors, regressors)
-    scaling = ratio(np.ones(len(gram)), np.sqrt(np.diag(gram)))
-    values, vectors = np.linalg.eigh(gram * np.outer(scaling, scaling))
-    kept = values > _COLLINEAR
-    return (vectors[:, kept] / np.sqrt(values[kept])).T * scaling
-
-
-def orthonormal(regressors: Floats) -> Floats:
-    """That basis."""
-    return combination(whitening(regressors), regressors)
+    def refit(self, regressors: Regressors) -> Linearised: ...
 
 
 class TermSearch:
     """Grows a regression from some columns, by other columns and by terms made of them.
 
     Every shape is tried of the ``pool`` and of the columns that enter; with None, no shape is.
+    ``spans`` that hold the intercept and some of the columns spare finding them again.
     """
 
     def __init__(
@@ -79,13 +63,15 @@ class TermSearch:
         columns: Indices,
         pool: Sequence[Variable] | None,
         false_columns: float,
+        spans: Sequence[Span] = (),
     ) -> None:
         self._data, self._regression, self._false_columns = data, regression, false_columns
         self._proposer = Proposer(data, regression.strata)
         self._proposer.include(pool or ())
         self._only_columns = pool is None
         self._most_terms = int(np.clip(len(data.order) // _ROWS_PER_TERM, 1, _MOST_TERMS))
-        self._spans = [_span_of_constant(data.everyone, rows) for rows in regression.strata]
+        self._spans = spans or [_span_of_constant(data.everyone, s) for s in regression.strata]
+        self._offered = NO_INDICES
         self.terms: list[Term] = []
         self._values = np.empty((0, len(data.order)))
         self.margin = 0.0  # by how much the |t| of a term passed its bar, while the formula stood
@@ -95,24 +81,14 @@ class TermSearch:
 
     @property
     def columns(self) -> Indices:
-        """Those that some stratum fits, in the order of their entry."""
-        entered = np.concatenate([span.positions for span in self._spans])
+        """Those that some stratum fits beside the constant, in the order of their entry."""
+        offered = self._offered[self._data.units.varies[self._offered]]
+        entered = np.concatenate([offered[np.isin(offered, s.positions)] for s in self._spans])
         return entered[np.sort(np.unique(entered, return_index=True)[1])]
 
     @property
-    def regressors(self) -> Floats:
-        """The constant and the columns, and then the terms; (s, n).
-
-        Each stratum has its own basis of the former, which keeps the digits of nearly collinear
-        columns, and of one with a wild value.
-        """
-        n_lines = max(map(len, self._spans))
-        regressors = np.zeros((n_lines + len(self.terms), len(self._data.order)))
-        for span, rows in zip(self._spans, self._regression.strata, strict=True):
-            root = span.rows.root
-            np.multiply(span.basis, norm(root) / root, out=regressors[: len(span), rows])
-        regressors[n_lines:] = self._values
-        return regressors
+    def regressors(self) -> Regressors:
+        return Regressors(self._regression.strata, self._spans, self._values)
 
     def run(self, rounds: int = _ROUNDS, *, formula_stands: bool = True) -> "TermSearch":
         """Add columns, and terms in up to so many rounds; it can be called again."""
@@ -159,16 +135,17 @@ class TermSearch:
         """Drop the terms that later ones have made redundant, the weakest first."""
         if self._protected.issuperset(self.terms):
             return self
-        regressors, first = self.regressors, -len(self.terms)
-        fit = self._regression.refit(regressors)
+        fit = self._regression.refit(self.regressors)
+        lines = replace(self.regressors, terms=self._values[:0]).bases(fit.root)
         inverses, coefs = [], []
-        for s in self._regression.strata:
-            block = regressors[:, s] * fit.root[s]
+        for s, basis in zip(self._regression.strata, lines, strict=True):
+            block = self._values[:, s] * fit.root[s]
             block *= ratio(np.ones(len(block)), np.sqrt(sum_of_squares(block)))[:, None]
-            inverse = np.linalg.inv(block @ block.T + _COLLINEAR * np.eye(len(block)))
-            inverses.append(inverse[first:, first:])
-            noise = fit.residuals[0][s].std() or 1.0
-            coefs.append(inverse[first:] @ (block @ fit.fitted[s]) / noise)
+            basis.project_out(block)
+            inverses.append(np.linalg.inv(block @ block.T + COLLINEAR * np.eye(len(block))))
+            coefs.append(
+                inverses[-1] @ (block @ fit.fitted[s]) / (fit.residuals[0][s].std() or 1.0)
+            )
         inverse, coef, kept = np.array(inverses), np.array(coefs), np.ones(len(self.terms), bool)
         free = np.array([term not in self._protected for term in self.terms])
         while (free & kept).any():
@@ -231,6 +208,7 @@ class TermSearch:
     def _add(self, columns: Indices, terms: Sequence[Term]) -> None:
         """A term brings its variables' own columns, so that their origins do not matter."""
         columns = np.concatenate([columns, columns_in(terms)])
+        self._offered = np.concatenate([self._offered, columns])
         self._spans = [span.extended(columns, insist=True) for span in self._spans]
         self._values = np.concatenate([self._values, self._proposer.evaluate(terms)])
         self.terms += terms
@@ -238,7 +216,7 @@ class TermSearch:
 
 def _span_of_constant(everyone: Stratum, rows: slice) -> Span:
     own = Stratum(everyone.columns.subset(rows), everyone.root[rows], None)
-    return Span(own, own.columns, NO_INDICES, own.root[None] / norm(own.root))
+    return Span.of_constant(own, own.columns)
 
 
 def _is_column(term: Term) -> bool:
@@ -256,10 +234,10 @@ class _ScoreTests:
         block: Floats,
         residual: Floats,
     ) -> None:
-        scores, variances, grams, self._rounding = [], [], [], _COLLINEAR * sum_of_squares(block)
+        scores, variances, grams, self._rounding = [], [], [], COLLINEAR * sum_of_squares(block)
         for stratum, basis in zip(strata, fit.bases, strict=True):
             new, own = block[:, stratum], residual[stratum]
-            project_out(basis, new)
+            basis.project_out(new)
             scores.append(new @ own)
             grams.append(new @ new.T)
             variance = np.square(new) @ own**2

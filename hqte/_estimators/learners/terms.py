@@ -41,7 +41,7 @@ class Index:
     coef: Floats
 
     def at(self, rows: Population) -> Floats:
-        return self.coef @ rows.take(self.columns)
+        return rows.combine(self.columns, self.coef)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
 """Each arm's outcome model, from selection and the scale model in turn."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from hqte._arrays import NO_INDICES, sum_of_squares
+from hqte._estimators.outcome.absorbed import Factor, find_factors
 from hqte._estimators.outcome.scale import ScaleModel, fit_scale_models
 from hqte._estimators.outcome.selection import (
     FALSE_JOINT_ENTRIES,
@@ -18,15 +19,12 @@ from hqte._estimators.outcome.selection import (
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Arm, Standardised, Stratum
 from hqte._memory import require_memory
-from hqte._solvers import Columns, Substituted
 from hqte._typing import Floats, Indices
 
 # A row with all of a column to itself would otherwise get an infinite left-out residual.
 HIGHEST_LEVERAGE = 0.9
 # Columns on which the clusters' design effect is measured; its median has settled by then.
 _PROBES = 64
-# A solver squares this condition number, and must be left with ten digits.
-_WORST_CONDITION = 1e3
 # A column joins for the sake of balance only if this share of its variance is new in the arm:
 # exact balance on a nearly collinear one would cost far more variance than it saves bias.
 NEW_SHARE = 0.2
@@ -48,7 +46,8 @@ class OutcomeModel:
     scale: ScaleModel
     centre: Centre
     norms: Floats  # squared lengths of all the weighted columns
-    inherited: Floats | None = None  # the first rows of ``products``, where they are known
+    within: Floats  # what absorbed groups leave of those
+    inherited: Floats  # the first rows of ``products``, as far as they are known
 
     @property
     def span(self) -> Span:
@@ -62,8 +61,7 @@ class OutcomeModel:
     @cached_property
     def leverage(self) -> Floats:
         """Each row's share in its own fit, with that of the rows that repeat it."""
-        own = sum_of_squares(self.span.basis.T)
-        return np.minimum(own * self.design_effect, HIGHEST_LEVERAGE)
+        return np.minimum(self.span.basis.leverage * self.design_effect, HIGHEST_LEVERAGE)
 
     @property
     def studentised(self) -> Floats:
@@ -72,26 +70,16 @@ class OutcomeModel:
 
     @cached_property
     def products(self) -> Floats:
-        """(s, p): the basis times every column."""
-        known = np.empty((0, len(self.norms))) if self.inherited is None else self.inherited
-        if len(known) == len(self.span):
-            return known
-        return np.concatenate([known, self.span.columns.cross(self.span.basis[len(known) :])])
+        """(k, p): the basis, but for its groups, times every column."""
+        new = self.span.basis.vectors[len(self.inherited) :]
+        if not len(new):
+            return self.inherited
+        return np.concatenate([self.inherited, self.span.columns.cross(new)])
 
     @cached_property
     def unexplained(self) -> Floats:
         """What the selected columns leave of each column's squared length."""
-        return self.norms - sum_of_squares(self.products.T)
-
-    @cached_property
-    def steady_columns(self) -> Columns:
-        """The columns to balance. If the selected ones are nearly collinear, as a year's powers
-        are, the basis stands in for them, at the length of a standardised column."""
-        span = self.span
-        triangle = self.products[:, span.positions] / np.sqrt(self.norms[span.positions])
-        if not len(span) or np.linalg.cond(triangle) <= _WORST_CONDITION:
-            return span.columns
-        return Substituted.into(span.columns, span.positions, span.basis * np.sqrt(len(self.arm.y)))
+        return self.within - sum_of_squares(self.products.T)
 
     @cached_property
     def design_effect(self) -> float:
@@ -110,21 +98,48 @@ class OutcomeModel:
         return len(self.arm.y) / np.mean(self.arm.root**4) / self.design_effect
 
     def coefficients(self, coordinates: Floats) -> Floats:
-        """The (k, p) coefficients of all columns that give (k, s) combinations of the basis."""
-        positions, coef = self.span.positions, np.zeros((len(coordinates), len(self.norms)))
-        coef[:, positions] = np.linalg.solve(self.products[:, positions], coordinates.T).T
+        """The (m, p) coefficients of all columns that give (m, s) combinations of the basis."""
+        span, G = self.span, self.span.basis.n_groups
+        coef = np.zeros((len(coordinates), len(self.norms)))
+        coef[:, span.unabsorbed] = own = np.linalg.solve(self.triangle, coordinates[:, G:].T).T
+        if span.absorbed is not None:
+            of_groups = coordinates[:, :G] - own @ self._between
+            coef[:, span.positions[:G]] = span.absorbed.coefficients(of_groups)
         return coef
+
+    def coordinates(self, rows: Floats) -> Floats:
+        """Those of the shortest weights that match (m, s) ``rows`` in the selected columns."""
+        span, G = self.span, self.span.basis.n_groups
+        if span.absorbed is None:
+            return np.asarray(np.linalg.solve(self.triangle.T, rows.T).T, float)
+        of_groups = span.absorbed.coordinates(rows[:, :G])
+        left = rows[:, G:] - of_groups @ self._between.T
+        return np.hstack([of_groups, np.linalg.solve(self.triangle.T, left.T).T])
+
+    @cached_property
+    def triangle(self) -> Floats:
+        """The ``products`` with the columns that they come from."""
+        return self.products[:, self.span.unabsorbed]
+
+    @cached_property
+    def _between(self) -> Floats:
+        """(k, G): those columns' products with the groups."""
+        span = self.span
+        assert span.basis.groups is not None
+        return span.basis.groups.coordinates(span.columns.take(span.unabsorbed))
 
     @cached_property
     def centre_coefficients(self) -> Floats:
         """The (p,) coefficients of the fit at the median."""
         fitted = (self.arm.y * self.precision - self.centre.residual) * self.arm.root
-        return self.coefficients((self.span.basis @ fitted)[None])[0]
+        return self.coefficients((self.span.basis.coordinates(fitted))[None])[0]
 
     def widened(self, positions: Indices, share: float = 0.0, span: Span | None = None) -> Span:
         """The span with as many of these columns as it can take, if ``share`` of each is new."""
         limit, span = LARGEST_SHARE * len(self.arm.y), self.span if span is None else span
-        return span.extended(self.arm.across_clusters(positions), limit=limit, share=share)
+        return span.extended(
+            self.arm.across_clusters(span.lacking(positions)), limit=limit, share=share
+        )
 
     def on(self, span: Span, use_gram: bool = False) -> "OutcomeModel":
         """This model on a span that holds its own.
@@ -147,7 +162,7 @@ class OutcomeModel:
     def _products_from_gram(self, span: Span) -> Floats:
         """Take the added columns' rows of the Gram matrix through the steps of Gram-Schmidt."""
         added = span.positions[len(self.span) :]
-        on_old, on_new = np.split(span.basis @ span.columns.take(added).T, [len(self.span)])
+        on_old, on_new = np.split(span.basis.vectors @ span.columns.take(added).T, [len(self.span)])
         left = span.columns.gram[added] - on_old.T @ self.products
         return np.concatenate([self.products, np.linalg.inv(on_new.T) @ left])
 
@@ -165,35 +180,41 @@ def fit_outcome_models(
     p, smaller_arm = len(units.scale), min(data.sample.arm_sizes)
     few = p <= min(_FEW_COLUMNS, smaller_arm / _ROWS_PER_COLUMN)
     kept = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
+    factors = find_factors(data, kept)
+    n_dense = len(kept) - (0 if factors[0] is None else len(factors[0].dummies))
     require_memory(
-        8 * _COPIES * len(kept) * len(data.order),
-        f"A fit that keeps {len(kept):,} columns of {len(data.order):,} rows",
+        8 * _COPIES * n_dense * len(data.order),
+        f"A fit that keeps {n_dense:,} columns of {len(data.order):,} rows",
         "Name fewer in keep, and let selection find the others that matter.",
     )
-    models = []
-    for arm in arms:
-        start = arm.across_clusters(np.arange(p) if few and arm.tuning.lam is None else found)
-        models.append(_select(arm, ScaleModel.constant(len(arm.y)), kept, start))
+    scales = [ScaleModel.constant(len(arm.y)) for arm in arms]
+    starts = [
+        arm.across_clusters(np.arange(p) if few and arm.tuning.lam is None else found)
+        for arm in arms
+    ]
+    models = list(map(partial(_select, kept), arms, factors, scales, starts))
     for _ in range(_PASSES):
         residuals = [model.studentised * model.scale.values for model in models]
-        scales = fit_scale_models(everyone, arms, residuals, [model.scale for model in models])
+        scales = fit_scale_models(everyone, arms, residuals, scales)
         if not any(len(scale.positions) for scale in scales):
             break
-        models = [
-            _select(model.arm, scale, kept, model.span.positions)
-            for model, scale in zip(models, scales, strict=True)
-        ]
+        starts = [model.span.positions for model in models]
+        del models  # their bases may be as large as the design
+        models = list(map(partial(_select, kept), arms, factors, scales, starts))
     return _share_columns(everyone, *models)
 
 
-def _select(arm: Arm, scale: ScaleModel, kept: Indices, start: Indices) -> OutcomeModel:
+def _select(
+    kept: Indices, arm: Arm, factor: Factor | None, scale: ScaleModel, start: Indices
+) -> OutcomeModel:
     columns = arm.columns.weighted(1 / scale.values)
     norms = columns.squared_norms()
-    span = Span.empty(arm, columns).extended(kept, insist=True)
+    span = Span.empty(arm, columns) if factor is None else Span.of_factor(arm, columns, factor)
+    span = span.extended(kept, insist=True)
     # A column that changes the scale moves every quantile but one.
     span = span.extended(start, limit=LARGEST_SHARE * len(arm.y)).extended(scale.positions)
-    centre, products = select(arm, 1 / scale.values, span, norms)
-    return OutcomeModel(arm, scale, centre, norms, products)
+    centre, explained = select(arm, 1 / scale.values, span, norms)
+    return OutcomeModel(arm, scale, centre, norms, explained.within, explained.products)
 
 
 def _share_columns(

@@ -99,8 +99,7 @@ def _explaining(
 ) -> Indices:
     """The columns that explain ``score``, beyond a constant and the ``fitted`` ones."""
     columns = rows.columns.weighted(1 / scale)
-    constant = columns.row_weight / np.linalg.norm(columns.row_weight)
-    span = Span(rows, columns, NO_INDICES, constant[None]).extended(fitted)
+    span = Span.of_constant(rows, columns).extended(fitted)
     bar = np.array([threshold(false_entries, columns.shape[1])])
     return significant(span, columns.squared_norms(), score[None], bar)
 

@@ -6,6 +6,7 @@ from scipy.special import ndtri
 from hqte._arrays import sum_of_squares
 from hqte._estimators.outcome.span import NOTHING_NEW, WIDELY_CARRIED, Span, Stacked
 from hqte._estimators.outcome.standard import Stratum
+from hqte._matrix import inner
 from hqte._solvers import Sums, deflated_sums
 from hqte._typing import Floats, Indices
 
@@ -26,14 +27,15 @@ def threshold(false_entries: float, n_columns: int) -> float:
 
 
 class Explained:
-    """The products of a growing span's basis with all columns. None is computed twice."""
+    """The products of a growing span's vectors with all columns. None is computed twice."""
 
-    def __init__(self, n_columns: int) -> None:
-        self.products = np.empty((0, n_columns))
+    def __init__(self, within: Floats) -> None:
+        self.within = within  # what absorbed groups leave of the columns' squared lengths
+        self.products = np.empty((0, len(within)))
 
     def catch_up(self, span: Span, scores: Floats) -> Floats:
         """Add those of the new vectors, and return those of ``scores`` from the same pass."""
-        new = span.basis[len(self.products) :]
+        new = span.basis.vectors[len(self.products) :]
         if len(new) > _SHORTLIST:  # copying so many would cost more than a pass of their own
             self.products = np.concatenate([self.products, span.columns.cross(new)])
             return span.columns.cross(scores)
@@ -56,7 +58,7 @@ def significant(
     they add to it.
     """
     rows = span.rows
-    scores = span.remainder(scores * rows.root)
+    scores = span.project_out(scores * rows.root)
     spread = np.linalg.norm(scores * rows.root, axis=1) / np.sqrt(
         max(len(rows.root) - len(span), 1)
     )
@@ -64,21 +66,25 @@ def significant(
     shortlist = _shortlist(span, norms, scores, thresholds, known)
     if not len(shortlist):
         return shortlist
-    block, chosen = span.remainder(span.columns.take(shortlist)), []
+    block, chosen = span.project_out(span.columns.take(shortlist)), []
     running, latest = np.arange(len(shortlist)), np.zeros(len(rows.root))
+    products, pulls, weight = inner(scores, block), np.zeros(len(scores)), rows.root**2
     while len(running):
-        sums = deflated_sums(block, running, latest, rows.root, scores)
+        sums = deflated_sums(block, running, latest, weight)
+        products = products - np.outer(pulls, sums.along)
         is_new = sums.squares > NOTHING_NEW * norms[shortlist[running]]
         with np.errstate(divide="ignore", invalid="ignore"):
-            margin = np.where(is_new, _margin(rows, block, running, sums, scores, thresholds), 0.0)
+            margin = _margin(rows, block, running, sums, scores, products, thresholds)
+        margin = np.where(is_new, margin, 0.0)
         best = margin.argmax()
         if margin[best] <= 0:
             break
         chosen.append(shortlist[running[best]])
-        latest = block[running[best]] / np.sqrt(sums.squares[best])
-        scores = scores - np.outer(scores @ latest, latest)
+        length = np.sqrt(sums.squares[best])
+        latest, pulls = block[running[best]] / length, products[:, best] / length
+        scores -= pulls[:, None] * latest
         margin[best] = 0.0
-        running = running[margin > 0]
+        running, products = running[margin > 0], products[:, margin > 0]
     return np.array(chosen, np.intp)
 
 
@@ -94,9 +100,9 @@ def _shortlist(
         pulls, new = span.columns.cross(scores), known
     else:
         assert isinstance(span, Span)
-        explained = known or Explained(len(norms))
+        explained = known or Explained(norms)
         pulls = explained.catch_up(span, scores)
-        new = norms - sum_of_squares(explained.products.T)
+        new = explained.within - sum_of_squares(explained.products.T)
     t = np.abs(pulls) / np.sqrt(np.where(new > NOTHING_NEW * norms, new, np.inf))
     margin = (t - thresholds[:, None]).max(axis=0)
     passing = (margin > 0).nonzero()[0]
@@ -104,11 +110,17 @@ def _shortlist(
 
 
 def _margin(
-    rows: Stratum, block: Floats, running: Indices, sums: Sums, scores: Floats, thresholds: Floats
+    rows: Stratum,
+    block: Floats,
+    running: Indices,
+    sums: Sums,
+    scores: Floats,
+    products: Floats,
+    thresholds: Floats,
 ) -> Floats:
     """By how much the best |t| of each ``running`` vector of the block exceeds its threshold."""
     # Heavily weighted rows, and those that a cluster repeats, are not new evidence.
-    t = sums.products / np.sqrt(np.maximum(sums.weighted_squares, sums.squares))
+    t = products / np.sqrt(np.maximum(sums.weighted_squares, sums.squares))
     carriers, repeats = sums.squares**2 / sums.fourths, np.ones((1, 1))
     if rows.clusters is not None:
         vectors = block[running]

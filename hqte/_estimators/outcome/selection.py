@@ -7,9 +7,9 @@ import numpy as np
 from hqte._estimators.outcome.score_tests import Explained, significant, threshold
 from hqte._estimators.outcome.span import Span, Stacked
 from hqte._estimators.outcome.standard import Arm, Stratum
-from hqte._matrix import combination
+from hqte._matrix import Basis
 from hqte._progress import stage
-from hqte._solvers import fit_quantile, fit_smooth_quantile
+from hqte._solvers import fit_quantile, fit_smooth_quantile, median_residuals, near_median
 from hqte._typing import Floats, Indices
 
 # Noise columns let in per arm, on average. Each makes the residuals look smaller than they are.
@@ -29,6 +29,9 @@ _CENTRE_WIDTH = 2.0
 CLIP = 3.0
 # Residuals are in units of the outcome's spread; those that agree to this many digits are tied.
 _DIGITS = 10
+# The median fit only sets that width. With this many rows for each column, one that is near it
+# gives the same width to three or four digits; it stands in where n s^2 is this large.
+_MANY_ROWS_EACH, _COSTLY = 50, 10**8
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,15 @@ def entry_threshold(arm: Arm) -> float:
     return threshold(FALSE_ENTRIES, arm.columns.shape[1])
 
 
-def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Centre, Floats]:
+def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Centre, Explained]:
     """Grow the span until no column explains the ranks of what is left.
 
-    Also return the products of its first vectors, as a rule all, with every column.
+    Also return what its first vectors, as a rule all, explain of every column.
     """
     bar = entry_threshold(arm)
     thresholds = bar + np.array([0, _TAIL_MARGIN, _TAIL_MARGIN, _TAIL_MARGIN])
-    centre, explained = fit_centre(arm, precision, span), Explained(len(norms))
+    explained = Explained(norms if span.absorbed is None else span.absorbed.unexplained(norms))
+    centre = fit_centre(arm, precision, span)
     for _ in range(_ROUNDS):
         stage("selecting columns")
         scores = _rank_scores(centre.residual, arm.root**2)
@@ -66,7 +70,7 @@ def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Cent
         if len(span) == len(centre.span):
             break
         centre = fit_centre(arm, precision, span)
-    return centre, explained.products
+    return centre, explained
 
 
 def select_jointly(
@@ -82,14 +86,25 @@ def select_jointly(
 
 
 def fit_centre(arm: Arm, precision: Floats, span: Span) -> Centre:
-    """Start from an exact median fit, which needs no bandwidth, and polish it."""
-    y = arm.y * precision * arm.root
+    """Start from a median fit, which needs no bandwidth, and polish it."""
+    residual, converged = _median_fit(arm, span.basis, arm.y * precision * arm.root)
+    return polish_centre(arm, precision, span, Centre(span, residual / arm.root, converged))
+
+
+def _median_fit(arm: Arm, basis: Basis, y: Floats) -> tuple[Floats, bool]:
+    """Its residuals, and whether it converged."""
+    if basis.groups is not None:
+        return median_residuals(basis, y, arm.root, arm.maxiter)
+    n, s = len(y), len(basis)
+    if n >= _MANY_ROWS_EACH * s and n * s * s > _COSTLY:
+        start = basis.project_out(y.copy())
+        if (residual := near_median(basis, start, arm.root)) is not None:
+            return residual, True
     if (arm.root == 1).all():
-        exact = fit_quantile(span.basis.T, y, 0.5, gram=np.eye(len(span)), maxiter=arm.maxiter)
+        exact = fit_quantile(basis.vectors.T, y, 0.5, gram=np.eye(s), maxiter=arm.maxiter)
     else:
-        exact = fit_quantile(span.basis.T, y, 0.5, weights=arm.root, maxiter=arm.maxiter)
-    residual = (y - combination(exact.coef, span.basis)) / arm.root
-    return polish_centre(arm, precision, span, Centre(span, residual, exact.converged))
+        exact = fit_quantile(basis.vectors.T, y, 0.5, weights=arm.root, maxiter=arm.maxiter)
+    return y - basis.combination(exact.coef), exact.converged
 
 
 def polish_centre(arm: Arm, precision: Floats, span: Span, start: Centre) -> Centre:

@@ -5,16 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hqte._arrays import NO_INDICES, sum_of_squares
+from hqte._estimators.outcome.absorbed import Absorbed, Factor
 from hqte._estimators.outcome.standard import Stratum
-from hqte._matrix import combination, inner, project_out
+from hqte._matrix import Basis, orthonormalise
 from hqte._solvers import Columns
 from hqte._typing import Floats, Indices, Mask
 
-# A column with a smaller share of new variance is collinear up to rounding.
-_COLLINEAR = 1e-12
 # Subtracting squared lengths leaves up to this share of a column that lies in the span.
 NOTHING_NEW = 1e-10
 # A column with less than this share of its pooled variance new is nearly empty in the arm, or
@@ -22,73 +20,100 @@ NOTHING_NEW = 1e-10
 _BARELY_NEW = 0.01
 # Fewer rows than this cannot give a coefficient that is close to normal.
 WIDELY_CARRIED = 10.0
-# So many columns share a pass over the basis, and are then made orthonormal by their Gram matrix.
-_PANEL = 64
-# That multiplies rounding errors. A column for which it would by more than this waits for the next.
-_MOST_GROWTH = 10.0
-# A projection that leaves less than this share of a squared length is repeated ("twice is enough").
-_CANCELLED = 0.5
+# Reading and projecting this many columns together costs little more than one.
+_NARROWEST = 8
 
 
 @dataclass(frozen=True)
 class Span:
-    """Some columns and, as the rows of ``basis``, their Gram-Schmidt vectors."""
+    """Some columns and their Gram-Schmidt vectors, which start with those of an absorbed factor."""
 
     rows: Stratum
     columns: Columns  # those of ``rows``, with further row weights
     positions: Indices
-    basis: Floats
+    basis: Basis
+    absorbed: Absorbed | None = None
 
     @classmethod
     def empty(cls, rows: Stratum, columns: Columns) -> "Span":
-        return cls(rows, columns, NO_INDICES, np.empty((0, columns.shape[0])))
+        return cls(rows, columns, NO_INDICES, Basis(np.empty((0, columns.shape[0]))))
+
+    @classmethod
+    def of_constant(cls, rows: Stratum, columns: Columns) -> "Span":
+        """The constant, which has no position: the design need not have one."""
+        constant = columns.row_weight / np.linalg.norm(columns.row_weight)
+        return cls(rows, columns, NO_INDICES, Basis(constant[None]))
+
+    @classmethod
+    def of_factor(cls, rows: Stratum, columns: Columns, factor: Factor) -> "Span":
+        absorbed = Absorbed(factor, columns)
+        basis = Basis(np.empty((0, columns.shape[0])), absorbed.groups)
+        return cls(rows, columns, factor.positions, basis, absorbed)
 
     def __len__(self) -> int:
         return len(self.basis)
 
+    @property
+    def unabsorbed(self) -> Indices:
+        """The positions of the columns that have a row in ``basis.vectors``."""
+        return self.positions[self.basis.n_groups :]
+
     def remainder(self, vectors: Floats) -> Floats:
         """What the span leaves of each vector."""
-        return project_out(self.basis, np.array(vectors))
+        return self.project_out(np.array(vectors))
+
+    def project_out(self, vectors: Floats) -> Floats:
+        """The same, in place."""
+        return self.basis.project_out(vectors)
+
+    def lacking(self, positions: Indices) -> Indices:
+        """Those that it does not hold, each once."""
+        positions = positions if self.absorbed is None else self.absorbed.beside(positions)
+        held = set(self.unabsorbed.tolist())
+        return np.array([j for j in dict.fromkeys(positions.tolist()) if j not in held], np.intp)
 
     def extended(
-        self, positions: Indices, *, limit: float = np.inf, share: float = 0.0, insist: bool = False
+        self,
+        positions: Indices,
+        *,
+        limit: float = np.inf,
+        share: float = 0.0,
+        insist: bool = False,
     ) -> "Span":
         """Add columns in turn, up to ``limit`` in all, if ``share`` of their variance is new.
 
         With ``insist``, only a collinear column is left out.
         """
-        held = set(self.positions.tolist())
-        positions = np.array(
-            [j for j in dict.fromkeys(positions.tolist()) if j not in held], np.intp
-        )
-        room = int(min(len(positions), limit - len(self)))
-        if room <= 0:
+        positions = self.lacking(positions)
+        width = int(min(len(positions), limit - len(self)))
+        if width <= 0:
             return self
-        basis, size = np.empty((len(self) + room, self.basis.shape[1])), len(self)
-        basis[:size], admitted = self.basis, [self.positions]
-        for first in range(0, len(positions), _PANEL):
-            if size == len(basis):
-                break
-            panel = positions[first : first + _PANEL]
-            block = self.columns.take(panel)
-            lengths, older = sum_of_squares(block), 0
-            while len(panel) and size < len(basis):
-                _take_out(basis[:size], block, known=older)
-                units, new = _leading_units(block[: len(basis) - size])
-                fit = new > _COLLINEAR * lengths[: len(new)]
-                if not insist:
-                    fit &= self._suffice(units, new, share)
-                count = len(fit) if fit.all() else int(fit.argmin())
-                basis[size : size + count], older, size = units[:count], size, size + count
-                admitted.append(panel[:count])
-                rest = slice(count + (count < len(fit)), None)
-                panel, block, lengths = panel[rest], block[rest], lengths[rest]
-        return Span(self.rows, self.columns, np.concatenate(admitted), basis[:size])
+        vectors, groups = self.basis.room_for(width), self.basis.groups
+        size, admitted = len(self.basis.vectors), [self.positions]
+        full = size + width
+        while len(positions) and size < full:
+            panel = positions[: min(width, full - size)]
+            block = self.columns.take(panel, out=vectors[size : size + len(panel)])
+            lengths = sum_of_squares(block)
+            alive, new = orthonormalise(block, Basis(vectors[:size], groups), lengths)
+            fit = (
+                np.ones(len(new), bool) if insist else self._suffice(block[: len(new)], new, share)
+            )
+            count = len(fit) if fit.all() else int(fit.argmin())
+            admitted.append(panel[alive][:count])
+            waiting = panel[alive][count + (count < len(fit)) :]
+            positions = np.concatenate([waiting, positions[len(panel) :]])
+            # The columns after one that fails are read again, so failures narrow the panel.
+            size, width = size + count, max(2 * count, _NARROWEST)
+        basis = Basis(vectors[:size], groups, [vectors])
+        return Span(self.rows, self.columns, np.concatenate(admitted), basis, self.absorbed)
 
     def _suffice(self, units: Floats, new: Floats, share: float) -> Mask:
         """Whether these unit directions, with the squared lengths ``new``, are worth fitting."""
-        inverse_weight = self.columns.row_weight**-2
-        variance = new * np.einsum("ji,ji,i->j", units, units, inverse_weight) / units.shape[1]
+        weight, n = self.columns.row_weight, units.shape[1]
+        if (new > max(share, _BARELY_NEW) * n * weight.max() ** 2).all():  # whichever rows carry it
+            return np.ones(len(new), bool)
+        variance = new * np.einsum("ji,ji,i->j", units, units, weight**-2) / n
         enough = variance > _BARELY_NEW
         if not enough.all():
             enough[~enough] = self.rows.carriers(units[~enough]) > WIDELY_CARRIED
@@ -110,38 +135,9 @@ class Stacked:
     def __len__(self) -> int:
         return sum(map(len, self.spans))
 
-    def remainder(self, vectors: Floats) -> Floats:
-        """What the spans leave of each of (k, n) vectors."""
-        left, ends = vectors.copy(), np.cumsum([span.basis.shape[1] for span in self.spans])
-        for span, own in zip(self.spans, np.hsplit(left, ends[:-1]), strict=True):
-            project_out(span.basis, own)
-        return left
-
-
-def _take_out(basis: Floats, block: Floats, known: int) -> None:
-    """Make ``block`` orthogonal to ``basis``, as it is to the first ``known`` vectors; in place."""
-    if known == len(basis):
-        return
-    before = sum_of_squares(block)
-    project_out(basis[known:], block)
-    cancelled = sum_of_squares(block) < _CANCELLED * before
-    if cancelled.any():
-        block[cancelled] = project_out(basis, block[cancelled])
-
-
-def _leading_units(block: Floats) -> tuple[Floats, Floats]:
-    """Cholesky QR of as many leading vectors as it is accurate for, which is at least one.
-
-    Return the unit vectors, and the squared length that each brought.
-    """
-    gram = inner(block, block)
-    count = len(gram)
-    while count and (cholesky := dpotrf(gram[:count, :count], lower=True))[1]:
-        count = cholesky[1] - 1  # the vectors before the first that is dependent
-    if not count:
-        return block[:1], np.zeros(1)
-    factor = cholesky[0]
-    inverse = dtrtri(factor, lower=True)[0]
-    accurate = inverse**2 @ gram.diagonal()[:count] <= _MOST_GROWTH
-    count = count if accurate.all() else int(accurate.argmin())
-    return combination(inverse[:count, :count], block[:count]), factor.diagonal()[:count] ** 2
+    def project_out(self, vectors: Floats) -> Floats:
+        """Leave of (k, n) vectors what the spans do not explain, in place."""
+        first = 0
+        for span in self.spans:
+            span.project_out(vectors[:, first : (first := first + span.columns.shape[0])])
+        return vectors

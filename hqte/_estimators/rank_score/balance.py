@@ -8,7 +8,7 @@ from hqte._arrays import NO_INDICES
 from hqte._estimators.cross_validation import cross_validate_gamma
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.standard import Units
-from hqte._estimators.rank_score.gamma import GammaPath, state_constraints
+from hqte._estimators.rank_score.gamma import Constraints, GammaPath
 from hqte._estimators.records import CrossValidation, Settings
 from hqte._solvers import Balance, PrimalProgram
 from hqte._typing import Floats, Indices, Mask
@@ -59,8 +59,8 @@ class Balancer:
         given_up = rare.copy()
         given_up[model.span.positions] = False
         self._model, self._forgone = model, z * given_up
-        self._constraints = state_constraints(model, z * ~given_up)
-        self._path = GammaPath(model, self._constraints, use_gram)
+        self._constraints = Constraints(model, z * ~given_up)
+        self._path = GammaPath(self._constraints, use_gram)
 
     def indispensable(self) -> Indices:
         """Double selection: the columns that the profile cannot do without, strongest first."""
@@ -78,8 +78,7 @@ class Balancer:
             gamma, balance = self._path.search(_TOLERATED)
         elif isinstance(gamma, str):
             chosen = cross_validate_gamma(
-                stated.columns,
-                stated.target,
+                *stated.in_full,
                 gamma,
                 load=stated.load,
                 ridge=stated.ridge,
@@ -90,8 +89,7 @@ class Balancer:
             gamma, curve, converged = chosen.gamma, chosen.curve, chosen.converged
         if settings.solver == "cvxpy":
             balance = PrimalProgram(
-                stated.columns,
-                stated.target,
+                *stated.in_full,
                 load=stated.load,
                 ridge=stated.ridge,
                 maxiter=arm.maxiter,
@@ -131,6 +129,8 @@ def is_worth_gram(model: OutcomeModel, z: Floats) -> bool:
     The profile alone decides, so that its last digits do not depend on those asked for before it.
     ``z`` is in standard units, where the mean profile is zero.
     """
+    if model.span.absorbed is not None:
+        return False
     n, p = model.span.columns.shape
     error = np.linalg.norm(z[model.span.positions]) / np.sqrt(n)
     far = np.count_nonzero(np.abs(np.delete(z, model.span.positions)) > _FAR * error)

@@ -227,7 +227,7 @@ class Debiaser:
             weights = slopes * (rows.shares * (self._units.y_scale / aim.unit))
             gradient += weights @ self.outcome.take(rows, selected).T
             size += np.abs(weights).sum(axis=1) / len(target.populations)
-        inside = np.linalg.solve(model.products[:, selected].T, gradient.T).T @ model.span.basis
+        inside = model.span.basis.combination(model.coordinates(gradient))
         return pilot, inside + np.outer(size, model.span.remainder(u))
 
 

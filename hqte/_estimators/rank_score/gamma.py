@@ -1,13 +1,13 @@
 """The balancing program of one arm and profile, and the search for its gamma."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from hqte._arrays import ratio
 from hqte._estimators.outcome.model import OutcomeModel
-from hqte._solvers import Balance, BalancingProgram, Columns
+from hqte._solvers import Balance, BalancingProgram, Columns, Substituted
 from hqte._typing import Floats
 
 # A column that is rare in the arm is tolerated as if it had this share of its pooled variance,
@@ -19,58 +19,73 @@ _MOST_BOUND = 0.5
 # The search stops this close to its rule, after about five steps.
 _CLOSE_ENOUGH = 0.01
 _SEARCH_STEPS = 40
+# A solver squares this condition number, and must be left with ten digits.
+_WORST_CONDITION = 1e3
 
 
-@dataclass(frozen=True)
 class Constraints:
-    """The arguments of a `BalancingProgram`, and its solution when no bound binds."""
+    """Exact balance on the selected columns, and bounds on the others by their new part."""
 
-    columns: Columns
-    target: Floats
-    load: Floats
-    ridge: Floats
-    loosest: Balance
+    def __init__(self, model: OutcomeModel, z: Floats) -> None:
+        span, n = model.span, len(model.arm.y)
+        unit = np.mean(span.columns.row_weight**2)
+        self.model, self._z = model, z
+        self.load = np.sqrt(np.maximum(model.unexplained / n, _LEAST_VARIANCE * unit))
+        self.ridge = np.full(len(z), _RIDGE * unit * n)
+        self.load[span.positions] = self.ridge[span.positions] = 0.0
+        # The shortest weights that match the selected columns lie in their span.
+        (self._coordinates,) = model.coordinates(z[None, span.positions])
+        shortest = partial(span.basis.combination, self._coordinates)
+        matched = (
+            span.columns.cross(shortest()) if span.absorbed else self._coordinates @ model.products
+        )
+        self.loosest = Balance(shortest, np.zeros(len(z)), z - matched)
+
+    @cached_property
+    def in_full(self) -> tuple[Columns, Floats]:
+        """The columns and target of the program that has the selected columns as constraints.
+
+        If those are nearly collinear, as a year's powers are, the basis stands in for them.
+        """
+        span, length = self.model.span, np.sqrt(len(self.model.arm.y))
+        if is_well_conditioned(self.model):
+            return span.columns, self._z
+        target = self._z.copy()
+        target[span.unabsorbed] = self._coordinates[span.basis.n_groups :] * length
+        return Substituted.into(span.columns, span.unabsorbed, span.basis.vectors * length), target
 
 
-def state_constraints(model: OutcomeModel, z: Floats) -> Constraints:
-    """Ask for exact balance on the selected columns, and bound the others by their new part."""
-    span, columns, n = model.span, model.steady_columns, len(model.arm.y)
-    selected, unit = span.positions, np.mean(span.columns.row_weight**2)
-    load = np.sqrt(np.maximum(model.unexplained / n, _LEAST_VARIANCE * unit))
-    ridge = np.full(len(z), _RIDGE * unit * n)
-    load[selected] = ridge[selected] = 0.0
-
-    # The shortest weights that match the selected columns lie in their span.
-    coordinates = np.linalg.solve(model.products[:, selected].T, z[selected]).astype(float)
-    target, gap, dual = z.copy(), z - coordinates @ model.products, np.zeros(len(z))
-    if columns is span.columns:
-        dual = model.coefficients(coordinates[None])[0]
-    else:
-        target[selected], dual[selected] = coordinates * np.sqrt(n), coordinates / np.sqrt(n)
-    loosest = Balance(lambda: coordinates @ span.basis, dual, gap)
-    return Constraints(columns, target, load, ridge, loosest)
+def is_well_conditioned(model: OutcomeModel) -> bool:
+    """Whether the selected columns can be told apart, in a solver or in a warning."""
+    triangle = model.triangle / np.sqrt(model.norms[model.span.unabsorbed])
+    return not len(triangle) or bool(np.linalg.cond(triangle) <= _WORST_CONDITION)
 
 
 class GammaPath:
     """The solutions as gamma falls, from the one that heeds only the selected columns."""
 
-    def __init__(self, model: OutcomeModel, constraints: Constraints, use_gram: bool) -> None:
-        self._model, self._constraints, self._use_gram = model, constraints, use_gram
+    def __init__(self, constraints: Constraints, use_gram: bool) -> None:
+        self._model, self._constraints, self._use_gram = constraints.model, constraints, use_gram
         self._free = constraints.load > 0
         self._per_load = ratio(np.ones(len(self._free)), constraints.load)
-        self._equal_weights = bool((model.arm.root == 1).all())
+        self._equal_weights = bool((self._model.arm.root == 1).all())
         self._solved: dict[float, Balance] = {}  # searches set out alike
 
     def at(self, gamma: float, near: Balance | None = None) -> Balance:
-        """The solution at ``gamma``."""
+        """The solution at ``gamma``. Its dual need not be set for the selected columns."""
         if gamma not in self._solved:
-            self._solved[gamma] = self._program.solve(gamma, near or self._constraints.loosest)
+            loosest = self._constraints.loosest
+            found = self._program.solve(gamma, near or loosest)
+            if not self._use_gram:
+                found = replace(found, find_weights=partial(np.add, loosest.weights, found.weights))
+            self._solved[gamma] = found
         return self._solved[gamma]
 
     def standard_error(self, balance: Balance) -> float:
         """How far chance leaves a standardised column out of balance under these weights."""
-        if self._equal_weights:  # u'u = v'A'u, which spares finding u
-            variance = abs(float(balance.dual @ (self._constraints.target - balance.gap)))
+        if self._use_gram and self._equal_weights and balance.dual.any():
+            # u'u = v'A'u, which spares finding u
+            variance = abs(float(balance.dual @ (self._constraints.in_full[1] - balance.gap)))
         else:
             variance = float(np.sum((balance.weights * self._model.arm.root) ** 2))
         return float(np.sqrt(variance * self._model.design_effect))
@@ -99,14 +114,13 @@ class GammaPath:
 
     @cached_property
     def _program(self) -> BalancingProgram:
-        return BalancingProgram(
-            self._constraints.columns,
-            self._constraints.target,
-            load=self._constraints.load,
-            ridge=self._constraints.ridge,
-            maxiter=self._model.arm.maxiter,
-            all_at_once=self._use_gram,
-        )
+        """Without the Gram matrix, that for what the weights have outside the span."""
+        stated, span = self._constraints, self._model.span
+        program = partial(BalancingProgram, ridge=stated.ridge, maxiter=self._model.arm.maxiter)
+        if self._use_gram:
+            return program(*stated.in_full, load=stated.load, all_at_once=True)
+        target, load = stated.loosest.gap * self._free, np.where(self._free, stated.load, 1.0)
+        return program(span.columns, target, load=load, outside=span.basis)
 
     def _imbalance(self, balance: Balance) -> Floats:
         """Each column's gap, as the gamma that would just tolerate it; zero for a selected one."""

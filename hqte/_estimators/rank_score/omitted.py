@@ -19,7 +19,6 @@ from hqte._estimators.outcome.span import NOTHING_NEW
 from hqte._estimators.rank_score.refit import Refits
 from hqte._estimators.records import ArmFit, Concern
 from hqte._levels import format_levels
-from hqte._matrix import project_out
 from hqte._solvers import Balance
 from hqte._typing import Floats
 
@@ -71,7 +70,7 @@ def estimate_omitted_signal(model: OutcomeModel) -> OmittedSignal:
     open_columns = model.unexplained > NOTHING_NEW * model.norms
     limit = CLIP * typical_size(residual)
     scores = _signs(model) * (np.clip(residual, -limit, limit) * arm.root)
-    project_out(model.span.basis, scores)
+    model.span.project_out(scores)
     products = model.span.columns.cross(scores)
     slopes = products / np.where(open_columns, model.unexplained, np.inf)
     own_fit = scores[0] * (arm.root**2 - 1) * open_columns.sum() / len(residual)

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.rank_score import kernels
 from hqte._estimators.rank_score.sparsity import Sparsity, estimate_sparsity
-from hqte._matrix import inner
+from hqte._matrix import Basis
 from hqte._pieces import runs
-from hqte._solvers import curvatures, fit_smooth_quantile
+from hqte._solvers import fit_smooth_quantile, floored_inverses
 from hqte._typing import Floats, Mask
 
 # No direction is given under this share of the mean density: a few rows cannot show less.
@@ -38,7 +37,7 @@ class Jacobian:
 
     density: Floats  # (T, n): the wide kernel at each row's left-out residual
     noise: Floats  # (T,): the relative variance of those values
-    inverse: Floats  # (T, s, s), in the span's basis
+    solve: Callable[[Floats], Floats]  # its inverse times (T, s) coordinates in the span's basis
     along_shift: Floats  # (T,): the narrow kernel's mean along the second step
 
 
@@ -119,7 +118,7 @@ def _refit(model: OutcomeModel, tau: Floats, sparsity: Sparsity, ones: Floats) -
     pull = slopes.score * np.outer(sparsity.value, leverage / (1 - leverage))
     studentised = slopes.residual + pull / 2
     aim = kernels.blurred_level(tau, relative[1])
-    level = fit_smooth_quantile(shift[None], studentised, aim, narrow, root, arm.maxiter)
+    level = fit_smooth_quantile(Basis(shift[None]), studentised, aim, narrow, root, arm.maxiter)
 
     density = _row_densities(model, tau, slopes.residual + pull, wide, relative[0])
     along_shift = kernels.triangular(level.residual, narrow) @ (root * shift**2)
@@ -127,7 +126,7 @@ def _refit(model: OutcomeModel, tau: Floats, sparsity: Sparsity, ones: Floats) -
     return Refit(
         tau=tau,
         sparsity=sparsity,
-        coef=model.coefficients(inner(fitted, model.span.basis)),
+        coef=model.coefficients(model.span.basis.coordinates(fitted)),
         fitted=fitted,
         wide_score=slopes.score,
         narrow_score=level.score,
@@ -153,17 +152,8 @@ def _row_densities(
     return density
 
 
-def _jacobian(basis: Floats, density: Floats, along_shift: Floats, sparsity: Sparsity) -> Jacobian:
+def _jacobian(basis: Basis, density: Floats, along_shift: Floats, sparsity: Sparsity) -> Jacobian:
     floor = _LEAST_DENSITY / sparsity.value
-    inverse = np.array(list(map(_floored_inverse, curvatures(basis, density), floor)))
     noise = density.var(axis=1) / np.maximum(density.mean(axis=1), floor) ** 2
-    return Jacobian(density, noise, inverse, np.maximum(along_shift, floor))
-
-
-def _floored_inverse(lower: Floats, floor: float) -> Floats:
-    """The inverse of a symmetric matrix, with its eigenvalues raised to ``floor``."""
-    if len(lower) and not dpotrf(lower - floor * np.eye(len(lower)), lower=True)[1]:
-        root = dtrtri(dpotrf(lower, lower=True)[0], lower=True)[0]  # none is below it
-        return root.T @ root
-    values, vectors = np.linalg.eigh(lower, "L")
-    return vectors / np.maximum(values, floor) @ vectors.T
+    solve = floored_inverses(basis, density, floor)
+    return Jacobian(density, noise, solve, np.maximum(along_shift, floor))

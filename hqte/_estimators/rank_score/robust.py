@@ -128,7 +128,7 @@ def _nearness(scale: Floats, rows: Population, changed: Indices, own: Indices) -
 
 def _moved(model: OutcomeModel, weights: Weights, step: Floats) -> Weights:
     u, balance = weights.balance.weights + step, weights.balance
-    change = model.steady_columns.cross(step)
+    change = model.span.columns.cross(step)
     moved = replace(balance, find_weights=lambda: u, gap=balance.gap - change)
     return replace(
         weights, balance=moved, imbalance=float(np.abs(moved.gap + weights.forgone).max())

@@ -6,6 +6,7 @@ from hqte._concerns import FEWEST_IN_TAIL, Concern, some_of, thin_tail, unsuppor
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.standard import Units, carried_by
 from hqte._estimators.rank_score.balance import Weights
+from hqte._estimators.rank_score.gamma import is_well_conditioned
 from hqte._levels import format_levels
 from hqte._typing import Floats, Indices
 
@@ -72,10 +73,16 @@ def unmatched_contrast(
 
 def _concentrating(model: OutcomeModel, weights: Weights, intercept: int | None) -> Indices:
     """The columns that contribute most to the heaviest row's weight."""
-    used = weights.balance.dual.nonzero()[0]
-    used = used[used != intercept]
-    heaviest = np.abs(weights.balance.weights * model.arm.root).argmax()
-    row = model.steady_columns.subset(slice(heaviest, heaviest + 1))
-    part = np.abs(weights.balance.dual[used] * row.take(used)[:, 0])
+    span, u, dual = model.span, weights.balance.weights, weights.balance.dual.copy()
+    heaviest = np.abs(u * model.arm.root).argmax()
+    dual[span.positions] = 0.0
+    bound = dual.nonzero()[0]
+    inside = span.basis.coordinates(u - dual[bound] @ span.columns.take(bound))
+    dual += model.coefficients(inside[None])[0]
+    parts = dual * span.columns.subset(slice(heaviest, heaviest + 1)).cross(np.ones(1))
+    if not is_well_conditioned(model):  # their parts would be huge, and cancel
+        parts[span.unabsorbed] = inside[span.basis.n_groups :] * span.basis.vectors[:, heaviest]
+    used = np.setdiff1d(dual.nonzero()[0], [intercept] if intercept is not None else [])
+    part = np.abs(parts[used])
     order = np.argsort(-part)
     return used[order[part[order] >= part.max(initial=0.0) / 2]]

@@ -5,7 +5,6 @@ import numpy as np
 from hqte._arrays import loading_variance, ratio, sum_of_squares
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.rank_score.refit import Refit
-from hqte._matrix import combination, inner
 from hqte._typing import Floats
 
 # A 95% Student interval's squared length grows by this much per unit of relative variance in a
@@ -51,7 +50,7 @@ def _sandwich_influence(model: OutcomeModel, fit: Refit, u: Floats, outside: Flo
     # The second step undoes whatever the first does to the mean residual along the shift.
     response = fit.jacobian.density * fit.shift
     undone = ratio(along, response @ fit.shift)[:, None] * response
-    target = inner(u - undone - fit.jacobian.density * correction, basis)
-    slopes = correction + combination(np.einsum("tjk,tk->tj", fit.jacobian.inverse, target), basis)
+    target = basis.coordinates(u - undone - fit.jacobian.density * correction)
+    slopes = correction + basis.combination(fit.jacobian.solve(target))
     level = np.outer(along / fit.jacobian.along_shift, fit.shift)
     return slopes * fit.wide_score + level * fit.narrow_score

@@ -1,0 +1,93 @@
+"""The variables whose every shape is tried: the selected columns that matter most, and an index."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hqte._arrays import ratio, sum_of_squares
+from hqte._estimators.learners.regressors import whitening
+from hqte._estimators.learners.terms import Column, Index, Variable
+from hqte._estimators.outcome.absorbed import Absorbed
+from hqte._estimators.outcome.selection import typical_size
+from hqte._estimators.outcome.span import Span
+from hqte._estimators.outcome.standard import Standardised
+from hqte._pieces import sum_of_pieces
+from hqte._solvers import Columns
+from hqte._typing import Floats, Indices
+
+# So many columns are in the pool.
+_POOL = 24
+# A column is part of the outcome's index from this |t| on.
+_IN_INDEX = 2.0
+# An index of which one column explains more than this share is no more than that column.
+_ONE_COLUMN = 0.9
+
+
+def choose_pool(
+    data: Standardised,
+    columns: Indices,
+    spans: Sequence[Span],
+    y: Floats,
+    fitted: Floats,
+    scale: Floats,
+) -> tuple[Variable, ...]:
+    """Rank columns by their part in the ``fitted`` values, alone and beside the others."""
+    columns, weighted = (
+        columns[data.units.varies[columns]],
+        data.everyone.columns.weighted(1 / scale),
+    )
+    coef, t, marginal, squares = np.zeros((4, len(columns)))
+    for d, rows in enumerate(data.parts):
+        own = weighted.subset(rows)
+        root, absorbed = own.row_weight, spans[d].absorbed if spans else None
+        noise, fit = typical_size((y - fitted)[rows] * root), fitted[rows] * root
+        fit -= root * (root @ fit) / (root @ root)
+        slopes, variance, products, lengths = (
+            _regress(own, columns, fitted[rows] * root, fit)
+            if absorbed is None
+            else _regress_within(Absorbed(absorbed.factor, own), columns, fit)
+        )
+        coef += slopes * len(fit) / len(y)
+        t += ratio(slopes**2, variance) / noise**2
+        marginal += ratio(products**2, lengths) / noise**2
+        squares += lengths
+    ranked = columns[np.argsort(-(t + np.sqrt(t * marginal)), kind="stable")[:_POOL]]
+    pool: list[Variable] = [Column(data.sample.column_names[j], int(j)) for j in ranked]
+    if (used := t > 2 * _IN_INDEX**2).any():
+        columns, coef = columns[used], coef[used] / data.units.scale[columns[used]]
+        index = Index("linear predictor", columns, coef)
+        values = (index.at(data.rows) - coef @ data.units.centre[columns]) * weighted.row_weight
+        alone = ratio(weighted.cross(values)[columns] ** 2, squares[used])
+        pool += [index] if alone.max() < _ONE_COLUMN * (values @ values) else []
+    return tuple(pool)
+
+
+def _regress(own: Columns, columns: Indices, fitted: Floats, centred: Floats) -> Floats:
+    """Each column's slope, its variance, its product with ``centred`` and its squared length."""
+
+    def gram_of(part: slice) -> Floats:
+        rows = own.subset(part)
+        block = np.vstack([rows.row_weight, rows.take(columns), fitted[part], centred[part]])
+        return block @ block.T
+
+    gram = sum_of_pieces(gram_of, len(fitted), len(columns))
+    white = whitening(gram[:-2, :-2])
+    slopes = white @ gram[-2, :-2] @ white
+    return np.array([slopes, sum_of_squares(white.T), gram[-1, :-2], gram.diagonal()[:-2]])[:, 1:]
+
+
+def _regress_within(absorbed: Absorbed, columns: Indices, centred: Floats) -> Floats:
+    """The same with fixed effects. A dummy's slope follows from its group's mean residual."""
+    own, groups, others = absorbed.columns, absorbed.groups, absorbed.beside(columns)
+    lengths, block = own.squared_norms(), own.take(others)
+    between = groups.coordinates(block)
+    block -= groups.combination(between)
+    white = whitening(block @ block.T, lengths[others])
+    slopes, variance = np.zeros((2, len(lengths)))
+    slopes[others], variance[others] = white @ (block @ centred) @ white, sum_of_squares(white.T)
+    dummies = absorbed.factor.positions
+    left = groups.coordinates(centred) - slopes[others] @ between
+    slopes[dummies] = absorbed.coefficients(left[None])[0]
+    variance[dummies] = sum_of_squares(absorbed.coefficients(white @ between).T)
+    variance[dummies[1:]] += absorbed.variances
+    return np.array([slopes, variance, own.cross(centred), lengths])[:, columns]

@@ -1,0 +1,60 @@
+"""Block Gram-Schmidt by Cholesky's factor, repeated where once loses digits ("twice is enough")."""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from hqte._matrix.basis import Basis
+from hqte._matrix.products import inner
+from hqte._pieces import in_pieces
+from hqte._typing import Floats, Mask
+
+# A vector with a smaller share of new variance is collinear up to rounding.
+_COLLINEAR = 1e-12
+# A pass multiplies rounding errors. Up to the first factor it leaves twelve digits. A vector for
+# which it would exceed the second waits for the next call.
+_HARMLESS, _REPARABLE = 1e3, 1e6
+# A triangular matrix multiplies in bands of this many rows, which skip most of its zeros.
+_BAND = 64
+
+
+def orthonormalise(block: Floats, basis: Basis, lengths: Floats) -> tuple[Mask, Floats]:
+    """Turn leading rows of ``block``, of these squared lengths, into further vectors for ``basis``.
+
+    Return which rows are not in its span. The first of those, and as many more as can be done
+    accurately, become the block's first rows; also return the squared length that each brought.
+    """
+    gram = inner(basis.project_out(block), block)
+    alive = gram.diagonal() > _COLLINEAR * lengths
+    if not alive.all():
+        block[: alive.sum()], gram, lengths = (
+            block[alive],
+            gram[np.ix_(alive, alive)],
+            lengths[alive],
+        )
+    new, growth = _cholesky_qr(block, gram, lengths)
+    if growth > _HARMLESS:
+        block = basis.project_out(block[: len(new)])
+        again = _cholesky_qr(block, inner(block, block), np.ones(len(new)))[0]
+        new = new[: len(again)] * again
+    return alive, new
+
+
+def _cholesky_qr(block: Floats, gram: Floats, lengths: Floats) -> tuple[Floats, float]:
+    """Return the new squared lengths of the rows that it has turned, and the errors' growth."""
+    count = len(gram)
+    while count and (cholesky := dpotrf(gram[:count, :count], lower=True))[1]:
+        count = cholesky[1] - 1  # the vectors before the first that is dependent
+    if not count:
+        return np.empty(0), 1.0
+    inverse = dtrtri(cholesky[0], lower=True)[0]
+    growth = inverse**2 @ lengths[:count]
+    if not (reparable := growth[1:] <= _REPARABLE).all():
+        count = 1 + int(reparable.argmin())
+
+    def multiply(part: slice) -> None:
+        for stop in range(count, 0, -_BAND):  # from the last, since each reads those before it
+            band = slice(max(stop - _BAND, 0), stop)
+            block[band, part] = inverse[band, :stop] @ block[:stop, part]
+
+    in_pieces(multiply, block.shape[1], count)
+    return cholesky[0].diagonal()[:count] ** 2, float(growth[:count].max())

@@ -1,0 +1,129 @@
+"""Where a smoothed quantile regression steps next: with few columns, many, or fixed effects."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from hqte._matrix import Basis
+from hqte._pieces import in_runs
+from hqte._solvers.bordered import Bordered
+from hqte._solvers.hessians import curvatures, room_for_hessians, room_to_pack
+from hqte._solvers.smooth_kernel import newton_directions
+from hqte._typing import Floats, Indices, Mask
+
+# This share of the largest possible curvature is added, for directions that have none.
+_DAMPING = 1e-6
+# A Hessian costs several steps, and is kept while each cuts the squared gradient to this share.
+_FAST_ENOUGH = 1e-4
+# With more columns than this it costs a dozen steps or more.
+MANY_COLUMNS = 64
+# It then serves for at least this many, and is kept at a slower pace.
+_PATIENCE, _FAST_ENOUGH_FOR_MANY = 5, 0.05
+
+
+class Directions(ABC):
+    """For T levels, whose ``residual`` the caller moves in place."""
+
+    def __init__(self, basis: Basis, residual: Floats, width: Floats, mass: Floats) -> None:
+        self._basis, self._residual, self._width, self._mass = basis, residual, width, mass
+        self._damping = _DAMPING * (mass / width).sum(axis=1) / len(mass)
+        self._earlier = np.zeros(len(width))  # the last squared length of each gradient
+
+    @abstractmethod
+    def next(self, gradient: Floats, length: Floats, moving: Mask, taken: Floats) -> Floats:
+        """Those of the ``moving`` levels, which have ``taken`` these shares of their last ones."""
+
+    def _density(self, levels: Indices | int) -> Floats:
+        width = self._width[levels]
+        return self._mass * np.maximum(width - np.abs(self._residual[levels]), 0) / width**2
+
+
+def directions_for(basis: Basis, residual: Floats, width: Floats, mass: Floats) -> Directions:
+    if basis.groups is not None:
+        return _WithinGroups(basis, residual, width, mass)
+    return (_Secants if len(basis) > MANY_COLUMNS else _Newton)(basis, residual, width, mass)
+
+
+class _Newton(Directions):
+    """Newton's method, compiled."""
+
+    def __init__(self, basis: Basis, residual: Floats, width: Floats, mass: Floats) -> None:
+        super().__init__(basis, residual, width, mass)
+        self._factors = room_for_hessians(len(width), len(basis))
+
+    def next(self, gradient: Floats, length: Floats, moving: Mask, taken: Floats) -> Floats:
+        renewed, self._earlier = length > _FAST_ENOUGH * self._earlier, length
+        vectors, direction = self._basis.vectors, gradient.copy()
+
+        def solve(t: slice) -> None:
+            levels = self._residual[t], self._width[t], self._damping[t], moving[t], renewed[t]
+            room = self._factors[t], np.empty(len(self._mass)), *room_to_pack(len(vectors))
+            newton_directions(vectors, self._mass, *levels, direction[t], *room)
+
+        in_runs(solve, len(length), vectors.size)
+        return direction
+
+
+class _Secants(Directions):
+    """L-BFGS. It takes the density as equal in all rows, until that proves too slow."""
+
+    def __init__(self, basis: Basis, residual: Floats, width: Floats, mass: Floats) -> None:
+        super().__init__(basis, residual, width, mass)
+        self._mean_density = [self._density(t).mean() + d for t, d in enumerate(self._damping)]
+        self._factors: dict[int, Floats] = {}
+        self._age = np.zeros(len(width), int)
+        self._pairs: list[tuple[Floats, Floats]] = []  # each step, and the gradient's fall over it
+        self._last: tuple[Floats, Floats] | None = None
+
+    def next(self, gradient: Floats, length: Floats, moving: Mask, taken: Floats) -> Floats:
+        if self._last is not None:
+            self._pairs.append((self._last[0] * taken[:, None], self._last[1] - gradient))
+        slow, self._earlier = length > _FAST_ENOUGH_FOR_MANY * self._earlier, length
+        self._renew(np.flatnonzero(moving & slow & (self._age >= _PATIENCE)))
+        direction = np.zeros_like(gradient)
+        for t in np.flatnonzero(moving).tolist():
+            direction[t] = self._two_loops(t, gradient[t])
+        self._age += 1
+        self._last = direction, gradient.copy()
+        return direction
+
+    def _renew(self, levels: Indices) -> None:
+        if len(levels):
+            hessians = curvatures(self._basis.vectors, self._density(levels))
+            for t, hessian in zip(levels.tolist(), hessians, strict=True):
+                hessian[np.diag_indices_from(hessian)] += self._damping[t]
+                self._factors[t], self._age[t] = dpotrf(hessian, lower=True)[0], 0
+
+    def _two_loops(self, t: int, vector: Floats) -> Floats:
+        """Correct a level's Hessian by the steps since it was found."""
+        recent = self._pairs[len(self._pairs) - self._age[t] :]
+        pairs = [(step[t], fall[t]) for step, fall in recent if step[t] @ fall[t] > 0]
+        shares = []
+        for step, fall in reversed(pairs):
+            shares.append(step @ vector / (step @ fall))
+            vector = vector - shares[-1] * fall
+        if t in self._factors:
+            vector = dpotrs(self._factors[t], vector, lower=True)[0]
+        else:
+            vector = vector / self._mean_density[t]
+        for step, fall in pairs:
+            vector += (shares.pop() - fall @ vector / (step @ fall)) * step
+        return vector
+
+
+class _WithinGroups(Directions):
+    """Newton's method, in which no group moves by more than its kernel's width (Levenberg).
+
+    Else the one group with no row inside the kernel would set the length of every step.
+    """
+
+    def next(self, gradient: Floats, length: Floats, moving: Mask, taken: Floats) -> Floats:
+        direction, groups = np.zeros_like(gradient), self._basis.groups
+        assert groups is not None
+        for t in np.flatnonzero(moving).tolist():
+            per_width = groups.coordinates(groups.entries**2 / self._width[t])
+            damping = np.full(len(self._basis), self._damping[t])
+            damping[: len(groups)] += np.abs(gradient[t, : len(groups)]) * per_width
+            direction[t] = Bordered(self._basis, self._density(t), damping).solve(gradient[t])
+        return direction

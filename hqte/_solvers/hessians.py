@@ -1,0 +1,61 @@
+"""The matrices ``Q @ diag(density) @ Q.T`` of an orthonormal basis Q, one for each level."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from hqte._matrix import Basis
+from hqte._pieces import in_runs
+from hqte._solvers.bordered import Bordered
+from hqte._solvers.smooth_kernel import TILE, curvature
+from hqte._typing import Floats, Indices
+
+# This many rows of a few hundred columns stay in a core's cache while their products are summed.
+# A power of two would send all columns to the same few lines of it.
+_PACKED_ROWS = 200
+
+
+def floored_inverses(basis: Basis, density: Floats, floor: Floats) -> Callable[[Floats], Floats]:
+    """What multiplies (T, s) vectors by the inverses, with the eigenvalues raised to ``floor``."""
+    if basis.groups is not None:
+        hessians = [Bordered(basis, row, np.zeros(len(basis))) for row in density]
+        return partial(_solve_each, hessians, floor)
+    inverses = list(map(_floored_inverse, curvatures(basis.vectors, density), floor))
+    return partial(np.einsum, "tjk,tk->tj", np.array(inverses))
+
+
+def curvatures(vectors: Floats, density: Floats) -> Floats:
+    """The lower triangle of ``vectors @ diag(row) @ vectors.T`` for each row of ``density``."""
+    s = len(vectors)
+    hessians = room_for_hessians(len(density), s)
+
+    def fill(some: slice) -> None:
+        room = room_to_pack(s)
+        for row, hessian in zip(density[some], hessians[some], strict=True):
+            curvature(vectors, row, hessian, *room)
+
+    in_runs(fill, len(density), vectors.size)
+    return np.tril(hessians[:, :s, :s])
+
+
+def room_for_hessians(count: int, s: int) -> Floats:
+    padded = -(-s // TILE) * TILE
+    return np.zeros((count, padded, padded))
+
+
+def room_to_pack(s: int) -> tuple[Floats, Indices]:
+    return np.zeros((-(-s // TILE) * TILE + 1, _PACKED_ROWS)), np.empty(_PACKED_ROWS, np.intp)
+
+
+def _solve_each(hessians: list[Bordered], floor: Floats, vectors: Floats) -> Floats:
+    return np.array(list(map(Bordered.solve_floored, hessians, vectors, floor)))
+
+
+def _floored_inverse(lower: Floats, floor: float) -> Floats:
+    if len(lower) and not dpotrf(lower - floor * np.eye(len(lower)), lower=True)[1]:
+        root = dtrtri(dpotrf(lower, lower=True)[0], lower=True)[0]  # none is below it
+        return root.T @ root
+    values, vectors = np.linalg.eigh(lower, "L")
+    return vectors / np.maximum(values, floor) @ vectors.T
