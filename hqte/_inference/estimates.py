@@ -96,6 +96,8 @@ class Estimates:
 
     def select(self, cells: Sequence[int]) -> "Estimates":
         """The cells at these positions; a run of neighbours is not copied."""
+        if list(cells) == list(range(len(self.cells))):
+            return self  # with the standard errors that it has found
         run = range(cells[0], cells[0] + len(cells))
         index = slice(run.start, run.stop) if list(cells) == list(run) else np.array(cells)
         parts = tuple(replace(part, factor=part.factor[index]) for part in self.parts)
