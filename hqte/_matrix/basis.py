@@ -11,6 +11,9 @@ from hqte._matrix.products import combination, inner, project_out
 from hqte._pieces import is_one_piece
 from hqte._typing import Floats, Indices
 
+# Selection starts with up to 64 columns, and seldom ends with more than this many times as many.
+_GROWTH = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Groups:
@@ -92,10 +95,10 @@ class Basis:
             vectors -= self.groups.combination(self.groups.coordinates(vectors))
         return project_out(self.vectors, vectors) if len(self.vectors) else vectors
 
-    def room_for(self, count: int) -> Floats:
+    def room_for(self, count: int, most: int) -> Floats:
         """An array that starts with ``vectors``, and has at least ``count`` rows to fill.
 
-        A large one gets as many rows again, which take no memory until they are filled.
+        A large one has room to grow toward ``most`` rows, which takes no memory until it is used.
         """
         k, n = self.vectors.shape
         try:
@@ -103,6 +106,8 @@ class Basis:
                 return array
         except IndexError:  # asking first would let two threads both see it
             pass
-        array = np.empty(((k + count) * (1 if is_one_piece(n, k + count) else 2), n))
+        array = np.empty(
+            (k + count if is_one_piece(n, k + count) else min(_GROWTH * (k + count), most), n)
+        )
         array[:k] = self.vectors
         return array

@@ -8,6 +8,7 @@ import numpy as np
 
 from hqte._matrix.dense_kernel import (
     cross_by_rows,
+    extremes_by_rows,
     gather,
     moments_by_columns,
     moments_by_rows,
@@ -19,7 +20,7 @@ from hqte._typing import Floats, Indices, Mask
 # BLAS first copies the matrix, which pays only with more vectors than this.
 FEW_VECTORS = 7
 # Rows enough for a product of matrices to run at full speed.
-_BLOCK_ROWS = 256
+_BLOCK_ROWS = 512
 # Copying a row costs about what multiplying it by so many vectors does, if its block stays in the
 # cache and if not. That is weighed against multiplying the rows that are left out.
 _MOST_CACHED_COLUMNS, _COST_OF_COPY, _COST_OF_UNCACHED_COPY = 2048, 8, 64
@@ -91,10 +92,11 @@ class Dense:
         return total
 
     def extremes(self) -> tuple[Floats, Floats]:
-        if self.index is None:
+        if self.index is None and self._by_columns:
             return self.source.min(axis=0), self.source.max(axis=0)
-        ends = np.array([(b.min(axis=0), b.max(axis=0)) for _, b in self._blocks(_BLOCK_ROWS)])
-        return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+        low, high = np.full(self.shape[1], np.inf), np.full(self.shape[1], -np.inf)
+        extremes_by_rows(*self._for_kernels(), low, high)
+        return low, high
 
     def moments(self, weights: Floats, centre: Floats, unit: Floats) -> Floats:
         total = np.zeros((2, len(centre)))

@@ -42,6 +42,16 @@ def cross_by_rows(source: Floats, rows: Indices, vectors: Floats, totals: Floats
 
 
 @kernel
+def extremes_by_rows(source: Floats, rows: Indices, low: Floats, high: Floats) -> None:
+    """Widen each column's range to hold these rows, in one pass where numpy takes two."""
+    for k in range(len(rows)):
+        row = source[rows[k]]
+        for j in range(len(row)):
+            low[j] = row[j] if row[j] < low[j] else low[j]
+            high[j] = row[j] if row[j] > high[j] else high[j]
+
+
+@kernel
 def sum_by_rows(
     source: Floats, rows: Indices, centre: Floats, weight: Floats, squared: bool, total: Floats
 ) -> None:

@@ -39,7 +39,8 @@ def combination(coef: Floats, basis: Floats, out: Floats | None = None) -> Float
 
 def project_out(basis: Floats, vectors: Floats) -> Floats:
     """Leave of ``vectors`` what the orthonormal rows of ``basis`` do not explain, in place."""
-    if is_one_piece(basis.shape[1], len(basis)):
+    s, n = basis.shape
+    if is_one_piece(n, breadth := max(s, vectors.size // n)):
         vectors -= vectors @ basis.T @ basis
         return vectors
     coef = inner(vectors, basis)
@@ -47,7 +48,7 @@ def project_out(basis: Floats, vectors: Floats) -> Floats:
     def subtract(part: slice) -> None:
         vectors[..., part] -= coef @ basis[:, part]
 
-    in_pieces(subtract, basis.shape[1], len(basis))
+    in_pieces(subtract, n, breadth)
     return vectors
 
 

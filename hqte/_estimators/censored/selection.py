@@ -27,7 +27,7 @@ class ScoreSearch:
     def grow(self, scores: list[Floats]) -> bool:
         """Test against each arm's scores, and say whether any column has entered."""
         found = [
-            significant(span, norms, score[None], self._bar)
+            significant(span, norms, score[None], self._bar).positions
             for span, norms, score in zip(
                 self._spans, self._norms, [np.concatenate(scores), *scores], strict=True
             )

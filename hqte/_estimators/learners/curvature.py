@@ -53,7 +53,7 @@ def find_curvature(
     scale = np.concatenate([model.scale.values for model in models])
     regression = _LocationScale(data, y, y - residual, scale)
     spans: Sequence[Span] = [] if data.units.intercept is None else [model.span for model in models]
-    pool = regression.pool(columns, spans)
+    pool = regression.pool(columns, models)
     if data.independent is not data.everyone and len(columns) > _SATURATED * len(np.unique(y)):
         return Curvature(columns, pool)
     search = TermSearch(data, regression, columns, pool, FALSE_ENTRIES, spans).run(_TRIAL_ROUNDS)
@@ -68,7 +68,7 @@ def find_curvature(
         if transform := _best_transform(data, search.regressors, raw, fitted, rival):
             regression = _LocationScale(data, transform(raw), transform(fitted), np.ones(len(y)))
             columns, spans = search.columns, search.regressors.spans
-            pool = regression.pool(columns, spans)
+            pool = regression.pool(columns, models)
             search = TermSearch(data, regression, columns, pool, FALSE_ENTRIES, spans)
     if search.terms or transform:
         search.run(formula_stands=False)
@@ -110,9 +110,9 @@ class _LocationScale:
     def root(self) -> Floats:
         return self._sampling / self.scale
 
-    def pool(self, columns: Indices, spans: Sequence[Span]) -> tuple[Variable, ...]:
+    def pool(self, columns: Indices, models: Sequence[OutcomeModel]) -> tuple[Variable, ...]:
         """The variables whose every shape is tried."""
-        return choose_pool(self._data, columns, spans, self.y, self.fitted, self.scale)
+        return choose_pool(self._data, columns, models, self.y, self.fitted, self.scale)
 
     def huber(self, bases: list[Projector], y: Floats, start: Floats) -> Floats:
         """Steps of Huber's algorithm of modified residuals, for outcomes (n,) or (k, n)."""

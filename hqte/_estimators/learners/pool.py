@@ -1,15 +1,15 @@
 """The variables whose every shape is tried: the selected columns that matter most, and an index."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from hqte._arrays import ratio, sum_of_squares
 from hqte._estimators.learners.regressors import whitening
 from hqte._estimators.learners.terms import Column, Index, Variable
-from hqte._estimators.outcome.absorbed import Absorbed
+from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.selection import typical_size
-from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Standardised
 from hqte._pieces import sum_of_pieces
 from hqte._solvers import Columns
@@ -26,27 +26,22 @@ _ONE_COLUMN = 0.9
 def choose_pool(
     data: Standardised,
     columns: Indices,
-    spans: Sequence[Span],
+    models: Sequence[OutcomeModel],
     y: Floats,
     fitted: Floats,
     scale: Floats,
 ) -> tuple[Variable, ...]:
     """Rank columns by their part in the ``fitted`` values, alone and beside the others."""
-    columns, weighted = (
-        columns[data.units.varies[columns]],
-        data.everyone.columns.weighted(1 / scale),
-    )
+    columns = columns[data.units.varies[columns]]
+    weighted = data.everyone.columns.weighted(1 / scale)
     coef, t, marginal, squares = np.zeros((4, len(columns)))
-    for d, rows in enumerate(data.parts):
+    for model, rows in zip(models, data.parts, strict=True):
         own = weighted.subset(rows)
-        root, absorbed = own.row_weight, spans[d].absorbed if spans else None
-        noise, fit = typical_size((y - fitted)[rows] * root), fitted[rows] * root
-        fit -= root * (root @ fit) / (root @ root)
-        slopes, variance, products, lengths = (
-            _regress(own, columns, fitted[rows] * root, fit)
-            if absorbed is None
-            else _regress_within(Absorbed(absorbed.factor, own), columns, fit)
-        )
+        root = own.row_weight
+        regress = _regress if model.span.absorbed is None else _regress_within
+        fit, noise = fitted[rows] * root, typical_size((y - fitted)[rows] * root)
+        centred = fit - root * (root @ fit) / (root @ root)
+        slopes, variance, products, lengths = regress(model, own, columns, fit, centred)
         coef += slopes * len(fit) / len(y)
         t += ratio(slopes**2, variance) / noise**2
         marginal += ratio(products**2, lengths) / noise**2
@@ -62,31 +57,43 @@ def choose_pool(
     return tuple(pool)
 
 
-def _regress(own: Columns, columns: Indices, fitted: Floats, centred: Floats) -> Floats:
+def _regress(
+    model: OutcomeModel, own: Columns, columns: Indices, fit: Floats, centred: Floats
+) -> Floats:
     """Each column's slope, its variance, its product with ``centred`` and its squared length."""
+    span, others = model.span, np.array([centred, fit, own.row_weight])
 
     def gram_of(part: slice) -> Floats:
-        rows = own.subset(part)
-        block = np.vstack([rows.row_weight, rows.take(columns), fitted[part], centred[part]])
+        block = np.concatenate([others[:, part], own.subset(part).take(columns)])
         return block @ block.T
 
-    gram = sum_of_pieces(gram_of, len(fitted), len(columns))
-    white = whitening(gram[:-2, :-2])
-    slopes = white @ gram[-2, :-2] @ white
-    return np.array([slopes, sum_of_squares(white.T), gram[-1, :-2], gram.diagonal()[:-2]])[:, 1:]
+    is_known = model.arm.has_intercept and np.array_equal(own.row_weight, span.columns.row_weight)
+    if is_known and not len(span.lacking(columns)):  # their coordinates have the same products
+        block = np.concatenate([span.basis.coordinates(others), model.products.T[columns]])
+        gram = block @ block.T
+    else:
+        gram = sum_of_pieces(gram_of, len(fit), len(columns))
+    (products, of_fit), gram = gram[:2, 2:], gram[2:, 2:]
+    white = whitening(gram)
+    found = white @ of_fit @ white, sum_of_squares(white.T), products, gram.diagonal()
+    return np.array(found)[:, 1:]
 
 
-def _regress_within(absorbed: Absorbed, columns: Indices, centred: Floats) -> Floats:
+def _regress_within(
+    model: OutcomeModel, own: Columns, columns: Indices, fit: Floats, centred: Floats
+) -> Floats:
     """The same with fixed effects. A dummy's slope follows from its group's mean residual."""
-    own, groups, others = absorbed.columns, absorbed.groups, absorbed.beside(columns)
+    assert model.span.absorbed is not None
+    absorbed = replace(model.span.absorbed, columns=own)
+    groups, others = absorbed.groups, absorbed.beside(columns)
     lengths, block = own.squared_norms(), own.take(others)
     between = groups.coordinates(block)
     block -= groups.combination(between)
     white = whitening(block @ block.T, lengths[others])
     slopes, variance = np.zeros((2, len(lengths)))
-    slopes[others], variance[others] = white @ (block @ centred) @ white, sum_of_squares(white.T)
+    slopes[others], variance[others] = white @ (block @ fit) @ white, sum_of_squares(white.T)
     dummies = absorbed.factor.positions
-    left = groups.coordinates(centred) - slopes[others] @ between
+    left = groups.coordinates(fit) - slopes[others] @ between
     slopes[dummies] = absorbed.coefficients(left[None])[0]
     variance[dummies] = sum_of_squares(absorbed.coefficients(white @ between).T)
     variance[dummies[1:]] += absorbed.variances

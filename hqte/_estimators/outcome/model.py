@@ -5,9 +5,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hqte._arrays import NO_INDICES, sum_of_squares
+from hqte._arrays import NO_INDICES, ratio, sum_of_squares
 from hqte._estimators.outcome.absorbed import Factor, find_factors
 from hqte._estimators.outcome.scale import ScaleModel, fit_scale_models
+from hqte._estimators.outcome.score_tests import Explained
 from hqte._estimators.outcome.selection import (
     FALSE_JOINT_ENTRIES,
     LARGEST_SHARE,
@@ -34,6 +35,9 @@ _FEW_COLUMNS, _ROWS_PER_COLUMN = 40, 8
 _PASSES = 2
 # The joint selection ends when a repeat finds less than noise would, usually the first.
 _JOINT_ROUNDS = 6
+# The products of more than so many selected columns with all take longer than the rest of a pass,
+# and from so many multiplications on they take a tenth of a second.
+_MANY, _COSTLY = 64, 2 * 10**9
 # At its peak a fit holds its selected columns this many times over, as dense floats.
 _COPIES = 5
 
@@ -193,28 +197,45 @@ def fit_outcome_models(
         for arm in arms
     ]
     models = list(map(partial(_select, kept), arms, factors, scales, starts))
-    for _ in range(_PASSES):
+    for to_come in reversed(range(_PASSES)):
         residuals = [model.studentised * model.scale.values for model in models]
         scales = fit_scale_models(everyone, arms, residuals, scales)
         if not any(len(scale.positions) for scale in scales):
             break
         starts = [model.span.positions for model in models]
+        guesses = [_shares_left(model) if to_come else None for model in models]
         del models  # their bases may be as large as the design
-        models = list(map(partial(_select, kept), arms, factors, scales, starts))
+        models = list(map(partial(_select, kept), arms, factors, scales, starts, guesses))
     return _share_columns(everyone, *models)
 
 
+def _shares_left(model: OutcomeModel) -> Floats | None:
+    """Of each column, if finding them under other weights would be costly."""
+    (n, p), k = model.span.columns.shape, len(model.span.unabsorbed)
+    return ratio(model.unexplained, model.norms) if k > _MANY and k * n * p > _COSTLY else None
+
+
 def _select(
-    kept: Indices, arm: Arm, factor: Factor | None, scale: ScaleModel, start: Indices
+    kept: Indices,
+    arm: Arm,
+    factor: Factor | None,
+    scale: ScaleModel,
+    start: Indices,
+    shares_left: Floats | None = None,
 ) -> OutcomeModel:
+    """The shares that ``start`` left under other weights serve to draw up shortlists."""
     columns = arm.columns.weighted(1 / scale.values)
     norms = columns.squared_norms()
     span = Span.empty(arm, columns) if factor is None else Span.of_factor(arm, columns, factor)
-    span = span.extended(kept, insist=True)
+    within = norms if span.absorbed is None else span.absorbed.unexplained(norms)
+    span = span.extended(kept, insist=True).extended(start, limit=LARGEST_SHARE * len(arm.y))
+    explained = Explained(within)
+    if shares_left is not None:
+        explained = Explained(norms * shares_left, skipped=len(span.unabsorbed))
     # A column that changes the scale moves every quantile but one.
-    span = span.extended(start, limit=LARGEST_SHARE * len(arm.y)).extended(scale.positions)
-    centre, explained = select(arm, 1 / scale.values, span, norms)
-    return OutcomeModel(arm, scale, centre, norms, explained.within, explained.products)
+    centre = select(arm, 1 / scale.values, span.extended(scale.positions), norms, explained)
+    products = explained.products[:0] if explained.skipped else explained.products
+    return OutcomeModel(arm, scale, centre, norms, within, products)
 
 
 def _share_columns(

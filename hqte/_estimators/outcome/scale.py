@@ -101,7 +101,7 @@ def _explaining(
     columns = rows.columns.weighted(1 / scale)
     span = Span.of_constant(rows, columns).extended(fitted)
     bar = np.array([threshold(false_entries, columns.shape[1])])
-    return significant(span, columns.squared_norms(), score[None], bar)
+    return significant(span, columns.squared_norms(), score[None], bar).positions
 
 
 def _fit(rows: Stratum, size: Floats, positions: Indices) -> ScaleModel:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hqte._arrays import sum_of_squares
-from hqte._estimators.outcome.span import NOTHING_NEW, WIDELY_CARRIED, Span, Stacked
+from hqte._estimators.outcome.span import NOTHING_NEW, WIDELY_CARRIED, Found, Span, Stacked
 from hqte._estimators.outcome.standard import Stratum
 from hqte._matrix import inner
 from hqte._solvers import Sums, deflated_sums
@@ -12,6 +12,8 @@ from hqte._typing import Floats, Indices
 
 # Columns that are looked at closely in one round; a further round finds the rest.
 _SHORTLIST = 64
+# Where their lengths are guessed, this many times as many are read, from a bar that much lower.
+_SLACK = 1.1
 # A score is of size one, or else it is rounding.
 _NO_SCORE = 1e-8
 # However few the columns, each is tested at no more than this level.
@@ -27,15 +29,22 @@ def threshold(false_entries: float, n_columns: int) -> float:
 
 
 class Explained:
-    """The products of a growing span's vectors with all columns. None is computed twice."""
+    """The products of a growing span's vectors with all columns. None is computed twice.
 
-    def __init__(self, within: Floats) -> None:
-        self.within = within  # what absorbed groups leave of the columns' squared lengths
-        self.products = np.empty((0, len(within)))
+    ``left`` is what its groups leave of the columns' squared lengths. If the first vectors are
+    ``skipped``, it is a guess at what those leave too.
+    """
+
+    def __init__(self, left: Floats, skipped: int = 0) -> None:
+        self._left, self.skipped, self.products = left, skipped, np.empty((0, len(left)))
+
+    @property
+    def unexplained(self) -> Floats:
+        return self._left - sum_of_squares(self.products.T)
 
     def catch_up(self, span: Span, scores: Floats) -> Floats:
         """Add those of the new vectors, and return those of ``scores`` from the same pass."""
-        new = span.basis.vectors[len(self.products) :]
+        new = span.basis.vectors[self.skipped + len(self.products) :]
         if len(new) > _SHORTLIST:  # copying so many would cost more than a pass of their own
             self.products = np.concatenate([self.products, span.columns.cross(new)])
             return span.columns.cross(scores)
@@ -50,7 +59,7 @@ def significant(
     scores: Floats,
     thresholds: Floats,
     known: Floats | Explained | None = None,
-) -> Indices:
+) -> Found:
     """Columns outside the span that explain one of the (k, n) scores.
 
     ``norms`` are the columns' squared lengths, and ``known`` is what the span leaves of them or
@@ -63,10 +72,10 @@ def significant(
         max(len(rows.root) - len(span), 1)
     )
     scores /= np.maximum(spread, _NO_SCORE)[:, None]
-    shortlist = _shortlist(span, norms, scores, thresholds, known)
+    shortlist, block = _shortlist(span, norms, scores, thresholds, known)
     if not len(shortlist):
-        return shortlist
-    block, chosen = span.project_out(span.columns.take(shortlist)), []
+        return Found(shortlist, [], np.empty(0))
+    chosen = []
     running, latest = np.arange(len(shortlist)), np.zeros(len(rows.root))
     products, pulls, weight = inner(scores, block), np.zeros(len(scores)), rows.root**2
     while len(running):
@@ -79,13 +88,13 @@ def significant(
         best = margin.argmax()
         if margin[best] <= 0:
             break
-        chosen.append(shortlist[running[best]])
+        chosen.append(running[best])
         length = np.sqrt(sums.squares[best])
         latest, pulls = block[running[best]] / length, products[:, best] / length
         scores -= pulls[:, None] * latest
         margin[best] = 0.0
         running, products = running[margin > 0], products[:, margin > 0]
-    return np.array(chosen, np.intp)
+    return Found(shortlist[chosen], [block[j] for j in chosen], norms[shortlist[chosen]])
 
 
 def _shortlist(
@@ -94,19 +103,29 @@ def _shortlist(
     scores: Floats,
     thresholds: Floats,
     known: Floats | Explained | None,
-) -> Indices:
-    """The strongest columns that pass if rows are independent, from one pass over the design."""
+) -> tuple[Indices, Floats]:
+    """The strongest columns that pass if rows are independent, and what the span leaves of them."""
+    slack = 1.0
     if isinstance(known, np.ndarray):
         pulls, new = span.columns.cross(scores), known
     else:
         assert isinstance(span, Span)
         explained = known or Explained(norms)
-        pulls = explained.catch_up(span, scores)
-        new = explained.within - sum_of_squares(explained.products.T)
-    t = np.abs(pulls) / np.sqrt(np.where(new > NOTHING_NEW * norms, new, np.inf))
-    margin = (t - thresholds[:, None]).max(axis=0)
-    passing = (margin > 0).nonzero()[0]
-    return passing[np.argsort(-margin[passing], kind="stable")[:_SHORTLIST]]
+        pulls, new = explained.catch_up(span, scores), explained.unexplained
+        slack = _SLACK if explained.skipped else slack
+
+    def strongest(pulls: Floats, new: Floats, norms: Floats, slack: float) -> Indices:
+        t = np.abs(pulls) / np.sqrt(np.where(new > NOTHING_NEW * norms, new, np.inf))
+        margin = (t - thresholds[:, None] / slack).max(axis=0)
+        passing = (margin > 0).nonzero()[0]
+        return passing[np.argsort(-margin[passing], kind="stable")[: int(slack * _SHORTLIST)]]
+
+    found = strongest(pulls, new, norms, slack)
+    block = span.project_out(span.columns.take(found)) if len(found) else scores[:0]
+    if slack == 1:
+        return found, block
+    passing = strongest(pulls[:, found], sum_of_squares(block), norms[found], 1.0)
+    return found[passing], block[passing]
 
 
 def _margin(

@@ -50,14 +50,10 @@ def entry_threshold(arm: Arm) -> float:
     return threshold(FALSE_ENTRIES, arm.columns.shape[1])
 
 
-def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Centre, Explained]:
-    """Grow the span until no column explains the ranks of what is left.
-
-    Also return what its first vectors, as a rule all, explain of every column.
-    """
+def select(arm: Arm, precision: Floats, span: Span, norms: Floats, explained: Explained) -> Centre:
+    """Grow the span, and what it has ``explained``, until no column explains the ranks left."""
     bar = entry_threshold(arm)
     thresholds = bar + np.array([0, _TAIL_MARGIN, _TAIL_MARGIN, _TAIL_MARGIN])
-    explained = Explained(norms if span.absorbed is None else span.absorbed.unexplained(norms))
     centre = fit_centre(arm, precision, span)
     for _ in range(_ROUNDS):
         stage("selecting columns")
@@ -65,12 +61,14 @@ def select(arm: Arm, precision: Floats, span: Span, norms: Floats) -> tuple[Cent
         if not arm.has_intercept:
             # Ranks are blind to the level, so columns that add up to a constant are sought too.
             scores = np.vstack([scores, precision])
-        chosen = significant(centre.span, norms, scores, thresholds[: len(scores)], explained)
-        span = centre.span.extended(chosen, limit=LARGEST_SHARE * len(arm.y))
+        span = span.admitting(
+            significant(span, norms, scores, thresholds[: len(scores)], explained),
+            limit=LARGEST_SHARE * len(arm.y),
+        )
         if len(span) == len(centre.span):
             break
         centre = fit_centre(arm, precision, span)
-    return centre, explained
+    return centre
 
 
 def select_jointly(
@@ -82,7 +80,7 @@ def select_jointly(
     weights = np.split(everyone.root**2, [len(centres[0].residual)])
     ranks = [_rank_scores(c.residual, w)[:1] for c, w in zip(centres, weights, strict=True)]
     bar = threshold(FALSE_JOINT_ENTRIES, len(norms))
-    return significant(both, norms, np.hstack(ranks), np.array([bar]), unexplained)
+    return significant(both, norms, np.hstack(ranks), np.array([bar]), unexplained).positions
 
 
 def fit_centre(arm: Arm, precision: Floats, span: Span) -> Centre:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,16 @@ _BARELY_NEW = 0.01
 WIDELY_CARRIED = 10.0
 # Reading and projecting this many columns together costs little more than one.
 _NARROWEST = 8
+# A projection that leaves this share of a squared length has lost under a digit.
+_MOSTLY_NEW = 0.1
+
+
+class Found(NamedTuple):
+    """Columns that a search has chosen in turn."""
+
+    positions: Indices
+    remainders: list[Floats]  # what the span, and the columns before it, leave of each
+    norms: Floats  # their own squared lengths
 
 
 @dataclass(frozen=True)
@@ -88,7 +99,7 @@ class Span:
         width = int(min(len(positions), limit - len(self)))
         if width <= 0:
             return self
-        vectors, groups = self.basis.room_for(width), self.basis.groups
+        vectors, groups = self.basis.room_for(width, 1 + self.columns.shape[1]), self.basis.groups
         size, admitted = len(self.basis.vectors), [self.positions]
         full = size + width
         while len(positions) and size < full:
@@ -108,12 +119,32 @@ class Span:
         basis = Basis(vectors[:size], groups, [vectors])
         return Span(self.rows, self.columns, np.concatenate(admitted), basis, self.absorbed)
 
+    def admitting(self, found: Found, limit: float) -> "Span":
+        """`extended`, which takes over the search's vectors if they are accurate and all enter."""
+        size, count = len(self.basis.vectors), len(found.positions)
+        new = np.array([vector @ vector for vector in found.remainders])
+        is_accurate = (new > _MOSTLY_NEW * found.norms).all()
+        if not (count and is_accurate and len(self) + count <= limit and self._is_ample(new, 0.0)):
+            return self.extended(found.positions, limit=limit)
+        vectors = self.basis.room_for(count, 1 + self.columns.shape[1])
+        for unit, vector, length in zip(
+            vectors[size:], found.remainders, np.sqrt(new), strict=False
+        ):
+            np.divide(vector, length, out=unit)
+        basis = Basis(vectors[: size + count], self.basis.groups, [vectors])
+        return replace(self, positions=np.append(self.positions, found.positions), basis=basis)
+
+    def _is_ample(self, new: Floats, share: float) -> bool:
+        """Whether directions of these squared lengths suffice, whichever rows carry them."""
+        weight = self.columns.row_weight
+        return bool((new > max(share, _BARELY_NEW) * len(weight) * weight.max() ** 2).all())
+
     def _suffice(self, units: Floats, new: Floats, share: float) -> Mask:
         """Whether these unit directions, with the squared lengths ``new``, are worth fitting."""
-        weight, n = self.columns.row_weight, units.shape[1]
-        if (new > max(share, _BARELY_NEW) * n * weight.max() ** 2).all():  # whichever rows carry it
+        if self._is_ample(new, share):
             return np.ones(len(new), bool)
-        variance = new * np.einsum("ji,ji,i->j", units, units, weight**-2) / n
+        inverse_weight = self.columns.row_weight**-2
+        variance = new * np.einsum("ji,ji,i->j", units, units, inverse_weight) / units.shape[1]
         enough = variance > _BARELY_NEW
         if not enough.all():
             enough[~enough] = self.rows.carriers(units[~enough]) > WIDELY_CARRIED
