@@ -10,7 +10,7 @@ from hqte._data.sample import Sample
 from hqte._typing import Floats, Indices
 
 # A copy of more columns would take much memory, and as a rule longer than a pass over all.
-_FEW_COLUMNS = 64
+FEW_COLUMNS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,19 +62,19 @@ class Population:
 
     def combine(self, columns: Indices, coef: Floats) -> Floats:
         """``coef @ take(columns)``, for coefficients of shape (k,) or (T, k)."""
-        if len(columns) <= _FEW_COLUMNS:
+        if len(columns) <= FEW_COLUMNS:
             return coef @ self.take(columns)
         exog, is_set = self.sample.exog.rows(self.index), np.isin(columns, self.changed)
         whole = np.zeros((exog.shape[1], *coef.shape[:-1]))
         whole[columns[~is_set]] = coef.T[~is_set]
         return exog.dot(whole).T + coef[..., is_set] @ self.take(columns[is_set])
 
-    def cross(self, vector: Floats) -> Floats:
-        """``vector @ rows``, as they are set; (p,)."""
-        product = self.sample.exog.rows(self.index).cross(vector)
-        product[self.fixed] = vector.sum() * self.mean[self.fixed]
+    def cross(self, vectors: Floats) -> Floats:
+        """``vectors @ rows``, as they are set, for vectors of shape (m,) or (T, m)."""
+        product = self.sample.exog.rows(self.index).cross(vectors)
+        product[..., self.fixed] = vectors.sum(axis=-1, keepdims=True) * self.mean[self.fixed]
         for j, values in self.varying.items():
-            product[j] = vector @ values
+            product[..., j] = vectors @ values
         return product
 
 

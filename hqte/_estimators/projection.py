@@ -14,7 +14,7 @@ class InFormula:
 
     def __init__(self, outcome: OutcomeFit, d: int, used: Indices) -> None:
         self._outcome, self._arm = outcome, outcome.data.arms[d]
-        self._own = used[used < outcome.n_own]
+        self._own, self._absorbed = used[used < outcome.n_own], outcome.models[d].span.absorbed
 
     def __call__(self, coef: Floats, fitted: Floats) -> Floats:
         """The (T, p) coefficients; if the learner added terms, the least-squares projection.
@@ -25,8 +25,12 @@ class InFormula:
         outcome, units = self._outcome, self._outcome.data.units
         if not outcome.added_terms:
             return units.coefficients(coef)
-        projected = np.zeros_like(coef)
-        projected[:, self._own] = outcome.transform.inverse(fitted) * self._arm.root @ self._inverse
+        projected, values = np.zeros_like(coef), outcome.transform.inverse(fitted) * self._arm.root
+        if self._absorbed is not None and self._absorbed.factor.positions[0] in self._own:
+            absorbed = replace(self._absorbed, columns=self._arm.columns)
+            projected = absorbed.regress(absorbed.beside(self._own), values)[0]
+        else:
+            projected[:, self._own] = values @ self._inverse
         plain = replace(units, y_centre=0.0, y_scale=1.0)
         return plain.coefficients(projected)[:, : outcome.n_own]
 

@@ -8,7 +8,7 @@ from hqte._arrays import Outer
 from hqte._concerns import Concern
 from hqte._data.target import Target
 from hqte._progress import Progress
-from hqte._typing import Floats
+from hqte._typing import Floats, Indices
 
 Method = Literal["rank-score", "published", "lasso", "refit", "debiased-lasso", "oracle"]
 PenaltyRule = Literal["half"]
@@ -64,6 +64,15 @@ class CrossValidation:
 
 
 @dataclass(frozen=True)
+class Factor:
+    """Kept dummies that put each of an arm's rows in one of G groups."""
+
+    columns: Indices  # the intercept and all dummies, also those that have no row in the arm
+    positions: Indices  # (G,): each group's dummy; an intercept comes first, for the reference
+    codes: Indices  # (n,): each row's place in those
+
+
+@dataclass(frozen=True)
 class ArmFit:
     """One arm's conditional quantiles at one profile: T levels, n rows of the arm, p columns.
 
@@ -94,6 +103,7 @@ class ArmFit:
     within_arm: bool = True
     # Labels and values for the summary, such as ("Share censored", "31%"). They are saved.
     facts: tuple[tuple[str, str], ...] = ()
+    factor: Factor | None = None  # that which the fit has absorbed
 
     @property
     def people(self) -> float:

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from hqte._arrays import norms, ratio, sum_of_squares
 from hqte._concerns import Concern
 from hqte._data.sample import ARM_NAMES, Sample
+from hqte._matrix import Groups, inner, whitening
 from hqte._typing import Floats, Indices
 from hqte.exceptions import EstimationError
 
@@ -29,6 +30,7 @@ class ClusteredArm:
     loading: Floats  # (T, n): the rows' weights, whose norm is the error of independent rows
     influence: Floats  # (T, n)
     regressors: Floats  # (n, s): the columns that were fitted, times the rows' weights in the fit
+    groups: Indices | None = None  # (n,): if each has its own coefficient for the first of those
 
 
 def clustered_error(arms: Sequence[ClusteredArm], n_clusters: int) -> tuple[Floats, Floats]:
@@ -102,7 +104,7 @@ class _ClusterSums:
     def of(cls, arm: ClusteredArm, unit: Floats, n_clusters: int) -> "_ClusterSums":
         n, loading = len(arm.clusters), arm.loading / unit
         members = sparse.csr_array((np.ones(n), (np.arange(n), arm.clusters)), (n, n_clusters))
-        retained = _retained_share(loading, arm.regressors, members)
+        retained = _retained_share(loading, arm, members)
         scores = arm.influence @ members / unit / np.sqrt(retained)
         # The correlation within clusters is estimated by moments (Imbens and Kolesar, 2016).
         own = loading**2 @ members
@@ -112,23 +114,37 @@ class _ClusterSums:
         return cls(scores, own + correlation[:, None] * pairs, retained)
 
 
-def _retained_share(loadings: Floats, regressors: Floats, members: sparse.csr_array) -> Floats:
+def _retained_share(loadings: Floats, arm: ClusteredArm, members: sparse.csr_array) -> Floats:
     """The share of each cluster sum's variance that survives a fit of the regressors.
 
     With only a constant and G equal clusters it is the familiar (G - 1) / G. Single rows'
     leverage is left out, because the estimators allow for it themselves.
     """
-    length = norms(regressors.T)
-    basis = regressors[:, length > 0] / length[length > 0]
-    basis = linalg.orth(basis) if basis.size else basis
-    leverage = sum_of_squares(basis)
+    basis, groups = _orthonormal(arm)
+    leverage = sum_of_squares(basis) + (0.0 if groups is None else groups.entries**2)
     retained = np.empty((len(loadings), members.shape[1]))
     for level, loading in enumerate(loadings):
         projected = sum_of_squares(members.T @ (basis * loading[:, None]))
+        if groups is not None:
+            cells, shape = (arm.clusters, groups.codes), (members.shape[1], len(groups))
+            projected += (sparse.csr_array((groups.entries * loading, cells), shape) ** 2).sum(
+                axis=1
+            )
         by_single_rows = loading**2 * leverage @ members
         absorbed = ratio(projected - by_single_rows, loading**2 @ members - by_single_rows)
         retained[level] = 1 - np.clip(absorbed, 0, MAX_ABSORBED)
     return retained
+
+
+def _orthonormal(arm: ClusteredArm) -> tuple[Floats, Groups | None]:
+    """The span of the regressors: (n, k) vectors, and those of the groups."""
+    length = norms(arm.regressors.T)
+    columns = arm.regressors[:, length > 0] / length[length > 0]
+    if arm.groups is None:
+        return linalg.orth(columns) if columns.size else columns, None
+    groups = Groups(arm.groups, arm.regressors[:, 0])
+    within = columns.T - groups.combination(groups.coordinates(columns.T))
+    return (whitening(inner(within, within), np.ones(len(within))) @ within).T, groups
 
 
 def _satterthwaite(*arms: _ClusterSums) -> Floats:

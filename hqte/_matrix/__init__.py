@@ -2,15 +2,16 @@
 
 from hqte._matrix.basis import Basis, Groups
 from hqte._matrix.dense import Dense
-from hqte._matrix.gram_schmidt import orthonormalise
 from hqte._matrix.joined import Joined
 from hqte._matrix.narrow import Narrow
+from hqte._matrix.orthonormal import GRAM_COLLINEAR, orthonormalise, whitening
 from hqte._matrix.products import combination, inner, project_out
 from hqte._matrix.protocol import Matrix
 from hqte._matrix.sparse import Sparse
 from hqte._matrix.wrapping import locked, unwrap, wrap
 
 __all__ = [
+    "GRAM_COLLINEAR",
     "Basis",
     "Dense",
     "Groups",
@@ -24,5 +25,6 @@ __all__ = [
     "orthonormalise",
     "project_out",
     "unwrap",
+    "whitening",
     "wrap",
 ]

@@ -158,7 +158,7 @@ class CensoredRefit:
         for rows in target.populations:
             quantiles, slopes = outcome.way_back(self._arm, rows, self._coef)
             pilot += quantiles @ rows.shares
-            gradient += slopes * rows.shares @ outcome.take(rows, columns).T
+            gradient += outcome.totals(rows, slopes * rows.shares, columns)
         return pilot, gradient
 
     def _basis(self, columns: Indices) -> tuple[Floats, Floats]:

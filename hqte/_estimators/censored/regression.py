@@ -12,8 +12,7 @@ from scipy.special import expit
 
 from hqte._estimators.censored.newton import maximise
 from hqte._estimators.censored.outcomes import Outcomes
-from hqte._estimators.learners.regressors import whitening
-from hqte._matrix import inner
+from hqte._matrix import inner, whitening
 from hqte._typing import Floats
 
 # Precisions of normal priors, which keep the fit finite where a group has no events: on a

@@ -52,7 +52,8 @@ def find_curvature(
     residual = np.concatenate([model.centre.residual * model.scale.values for model in models])
     scale = np.concatenate([model.scale.values for model in models])
     regression = _LocationScale(data, y, y - residual, scale)
-    spans: Sequence[Span] = [] if data.units.intercept is None else [model.span for model in models]
+    has_constant = data.units.intercept is not None or models[0].span.absorbed is not None
+    spans: Sequence[Span] = [model.span for model in models if has_constant]
     pool = regression.pool(columns, models)
     if data.independent is not data.everyone and len(columns) > _SATURATED * len(np.unique(y)):
         return Curvature(columns, pool)

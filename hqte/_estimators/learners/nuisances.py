@@ -7,7 +7,7 @@ import numpy as np
 
 from hqte._arrays import sum_of_squares
 from hqte._data.sample import Sample
-from hqte._data.target import Population, Target
+from hqte._data.target import FEW_COLUMNS, Population, Target
 from hqte._estimators.learners.cross_fitting import CrossFitter
 from hqte._estimators.learners.curvature import Curvature, find_curvature
 from hqte._estimators.learners.propensity import Propensity, fit_propensity
@@ -63,8 +63,24 @@ class OutcomeFit:
         return block
 
     def cross(self, rows: Population, weights: Floats) -> Floats:
-        """The weighted sum of some rows, in the data's units."""
-        return np.concatenate([rows.cross(weights), evaluate(self.terms, rows) @ weights])
+        """The weighted sum of some rows, in the data's units; for weights (m,) or (T, m)."""
+        return np.hstack([rows.cross(weights), weights @ evaluate(self.terms, rows).T])
+
+    def totals(self, rows: Population, weights: Floats, positions: Indices) -> Floats:
+        """Some columns of the (T, m) weighted sums, in standard units."""
+        if len(positions) <= FEW_COLUMNS:
+            return weights @ self.take(rows, positions).T
+        units, sums = self.data.units, self.cross(rows, weights)
+        return ((sums - np.outer(weights.sum(axis=1), units.centre)) / units.scale)[:, positions]
+
+    def combine(self, rows: Population, coef: Floats) -> Floats:
+        """The rows' values under standard coefficients, (p,) or (T, p), in standard units."""
+        units, used = self.data.units, np.flatnonzero(np.atleast_2d(coef).any(axis=0))
+        if len(used) <= max(FEW_COLUMNS, coef.size // len(units.scale)):
+            return coef[..., used] @ self.take(rows, used)
+        own, raw = used[used < self.n_own], coef / units.scale
+        of_terms = raw[..., self.n_own :] @ evaluate(self.terms, rows)
+        return rows.combine(own, raw[..., own]) + of_terms - (raw @ units.centre)[..., None]
 
     def vector(self, target: Target) -> Floats:
         """A profile's design vector, with the added terms' means over its rows."""
@@ -75,8 +91,7 @@ class OutcomeFit:
 
     def fitted(self, rows: Population, coef: Floats) -> Floats:
         """The values on the transformed scale that standard coefficients, (p,) or (T, p), give."""
-        units, used = self.data.units, np.flatnonzero(np.atleast_2d(coef).any(axis=0))
-        return coef[..., used] @ self.take(rows, used) * units.y_scale + units.y_centre
+        return self.combine(rows, coef) * self.data.units.y_scale + self.data.units.y_centre
 
     def location(self, arm: int, rows: Population) -> Floats:
         """Each row's centre under an arm, near its median, on the transformed scale."""
@@ -94,13 +109,24 @@ class OutcomeFit:
         On the curve itself, its noise could carry a whole profile.
         """
         fitted, model, units = self.fitted(rows, coef), self.models[arm], self.data.units
-        coordinates = model.coordinates(self.take(rows, model.span.positions).T)
-        leverage = sum_of_squares(coordinates) * model.design_effect
+        leverage = self._leverage(model, rows) * model.design_effect
         limit = max(_SURE_LEVERAGE, _OUTLYING * np.median(leverage))
         at_mean = self.fitted(rows, coef * ~units.varies)
         shrunk = at_mean + (fitted - at_mean) / np.maximum(leverage / limit, 1)
         slopes = self.transform.slope(shrunk)
         return self.transform.inverse(shrunk) + slopes * (fitted - shrunk), slopes
+
+    def _leverage(self, model: OutcomeModel, rows: Population) -> Floats:
+        """The sum of squares of the basis at each row, in which one group's vector is not zero."""
+        basis = model.span.basis
+        if basis.groups is None:
+            return sum_of_squares(model.coordinates(self.take(rows, model.span.positions).T))
+        G, k = basis.n_groups, len(basis.vectors)
+        coordinates = np.vstack(
+            [np.append(1 / basis.groups.lengths, np.zeros(k)), np.eye(k, G + k, G)]
+        )
+        values = self.combine(rows, model.coefficients(coordinates))
+        return values[0] + sum_of_squares(values[1:].T)
 
     def errors(self, arm: int) -> Floats:
         """The studentised errors of an arm's rows, in the sample's order."""

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from hqte._arrays import ratio, sum_of_squares
-from hqte._estimators.learners.regressors import whitening
 from hqte._estimators.learners.terms import Column, Index, Variable
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.selection import typical_size
 from hqte._estimators.outcome.standard import Standardised
+from hqte._matrix import whitening
 from hqte._pieces import sum_of_pieces
 from hqte._solvers import Columns
 from hqte._typing import Floats, Indices
@@ -82,19 +82,8 @@ def _regress(
 def _regress_within(
     model: OutcomeModel, own: Columns, columns: Indices, fit: Floats, centred: Floats
 ) -> Floats:
-    """The same with fixed effects. A dummy's slope follows from its group's mean residual."""
+    """The same with fixed effects."""
     assert model.span.absorbed is not None
     absorbed = replace(model.span.absorbed, columns=own)
-    groups, others = absorbed.groups, absorbed.beside(columns)
-    lengths, block = own.squared_norms(), own.take(others)
-    between = groups.coordinates(block)
-    block -= groups.combination(between)
-    white = whitening(block @ block.T, lengths[others])
-    slopes, variance = np.zeros((2, len(lengths)))
-    slopes[others], variance[others] = white @ (block @ fit) @ white, sum_of_squares(white.T)
-    dummies = absorbed.factor.positions
-    left = groups.coordinates(fit) - slopes[others] @ between
-    slopes[dummies] = absorbed.coefficients(left[None])[0]
-    variance[dummies] = sum_of_squares(absorbed.coefficients(white @ between).T)
-    variance[dummies[1:]] += absorbed.variances
-    return np.array([slopes, variance, own.cross(centred), lengths])[:, columns]
+    (slopes,), variance = absorbed.regress(absorbed.beside(columns), centred[None])
+    return np.array([slopes, variance, own.cross(centred), own.squared_norms()])[:, columns]

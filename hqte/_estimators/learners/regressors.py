@@ -6,27 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from hqte._arrays import ratio, sum_of_squares
+from hqte._arrays import sum_of_squares
 from hqte._estimators.outcome.span import Span
-from hqte._matrix import Basis, Groups, combination, inner
+from hqte._matrix import Basis, Groups, combination, inner, whitening
 from hqte._pieces import in_pieces, is_one_piece, sum_of_pieces
 from hqte._typing import Floats
 
-# A direction with a smaller share of new variance is collinear, as far as a Gram matrix can tell.
-COLLINEAR = 1e-9
 # Row weights that differ by this share are the same but for rounding.
 _SAME_WEIGHTS = 1e-14
-
-
-def whitening(gram: Floats, lengths: Floats | None = None) -> Floats:
-    """The matrix that turns regressors with this Gram matrix into an orthonormal basis.
-
-    If something was taken out of them, ``lengths`` are their squared lengths before that.
-    """
-    scaling = ratio(np.ones(len(gram)), np.sqrt(gram.diagonal() if lengths is None else lengths))
-    values, vectors = np.linalg.eigh(gram * np.outer(scaling, scaling))
-    kept = values > COLLINEAR
-    return (vectors[:, kept] / np.sqrt(values[kept])).T * scaling
 
 
 class Reweighted:

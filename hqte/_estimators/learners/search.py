@@ -8,12 +8,13 @@ import numpy as np
 
 from hqte._arrays import NO_INDICES, ratio, sum_of_squares
 from hqte._estimators.learners.candidates import Candidate, Proposer, evidence
-from hqte._estimators.learners.regressors import COLLINEAR, Projector, Regressors
+from hqte._estimators.learners.regressors import Projector, Regressors
 from hqte._estimators.learners.terms import Column, Term, Variable, columns_in, variables_in
 from hqte._estimators.outcome.score_tests import threshold
 from hqte._estimators.outcome.selection import LARGEST_SHARE
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Standardised, Stratum
+from hqte._matrix import GRAM_COLLINEAR
 from hqte._progress import stage
 from hqte._typing import Floats, Indices
 
@@ -53,7 +54,7 @@ class TermSearch:
     """Grows a regression from some columns, by other columns and by terms made of them.
 
     Every shape is tried of the ``pool`` and of the columns that enter; with None, no shape is.
-    ``spans`` that hold the intercept and some of the columns spare finding them again.
+    ``spans`` that hold the constant and some of the columns spare finding them again.
     """
 
     def __init__(
@@ -142,7 +143,7 @@ class TermSearch:
             block = self._values[:, s] * fit.root[s]
             block *= ratio(np.ones(len(block)), np.sqrt(sum_of_squares(block)))[:, None]
             basis.project_out(block)
-            inverses.append(np.linalg.inv(block @ block.T + COLLINEAR * np.eye(len(block))))
+            inverses.append(np.linalg.inv(block @ block.T + GRAM_COLLINEAR * np.eye(len(block))))
             coefs.append(
                 inverses[-1] @ (block @ fit.fitted[s]) / (fit.residuals[0][s].std() or 1.0)
             )
@@ -234,7 +235,12 @@ class _ScoreTests:
         block: Floats,
         residual: Floats,
     ) -> None:
-        scores, variances, grams, self._rounding = [], [], [], COLLINEAR * sum_of_squares(block)
+        scores, variances, grams, self._rounding = (
+            [],
+            [],
+            [],
+            GRAM_COLLINEAR * sum_of_squares(block),
+        )
         for stratum, basis in zip(strata, fit.bases, strict=True):
             new, own = block[:, stratum], residual[stratum]
             basis.project_out(new)

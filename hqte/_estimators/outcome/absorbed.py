@@ -8,7 +8,8 @@ import numpy as np
 
 from hqte._arrays import NO_INDICES, sum_of_squares
 from hqte._estimators.outcome.standard import Standardised, Units
-from hqte._matrix import Groups, Matrix
+from hqte._estimators.records import Factor
+from hqte._matrix import Groups, Matrix, inner, whitening
 from hqte._solvers import Columns
 from hqte._typing import Floats, Indices
 
@@ -19,20 +20,11 @@ _PANEL = 32
 
 
 @dataclass(frozen=True)
-class Factor:
-    """An intercept and dummies that put each of an arm's rows in one of G groups."""
-
-    units: Units
-    dummies: Indices  # also those that have no row in the arm
-    positions: Indices  # (G,): the intercept, for the reference group, and the others' dummies
-    codes: Indices  # (n,): each row's place in those
-
-
-@dataclass(frozen=True)
 class Absorbed:
     """A factor among weighted columns, where the ``groups`` span what its own columns do."""
 
     factor: Factor
+    units: Units
     columns: Columns
 
     @cached_property
@@ -41,8 +33,7 @@ class Absorbed:
 
     def beside(self, positions: Indices) -> Indices:
         """Those that are not the factor's."""
-        factor = self.factor
-        return positions[~np.isin(positions, factor.dummies) & (positions != factor.positions[0])]
+        return positions[~np.isin(positions, self.factor.columns)]
 
     def unexplained(self, norms: Floats) -> Floats:
         """What the groups leave of the columns' squared lengths."""
@@ -55,46 +46,65 @@ class Absorbed:
     def coefficients(self, coordinates: Floats) -> Floats:
         """Those of the factor's G columns that give (k, G) combinations of the groups."""
         (centre, scale), levels = self._units_of_dummies, coordinates / self.groups.lengths
+        if self.units.intercept is None:
+            return levels * scale
         contrasts = levels[:, 1:] - levels[:, :1]
-        return np.column_stack([levels[:, 0] + contrasts @ centre, contrasts * scale])
+        return np.column_stack([levels[:, 0] + contrasts @ centre[1:], contrasts * scale[1:]])
 
     def coordinates(self, rows: Floats) -> Floats:
         """The combinations of the groups whose products with those columns are (k, G) ``rows``."""
         centre, scale = self._units_of_dummies
-        shares = rows[:, 1:] * scale + rows[:, :1] * centre
-        return np.column_stack([rows[:, 0] - shares.sum(axis=1), shares]) / self.groups.lengths
+        shares = rows * scale + rows[:, :1] * centre
+        if self.units.intercept is not None:
+            shares[:, 0] = rows[:, 0] - shares[:, 1:].sum(axis=1)
+        return shares / self.groups.lengths
 
-    @property
-    def variances(self) -> Floats:
-        """Of the dummies' coefficients, if the coordinates are independent with variance one."""
+    def regress(self, others: Indices, vectors: Floats) -> tuple[Floats, Floats]:
+        """Least squares of (k, n) vectors on the factor and some other columns.
+
+        Return the (k, p) coefficients, and their variances if the errors' is one; (p,). That of
+        the intercept means nothing.
+        """
+        block, dummies = self.columns.take(others), self.factor.positions
+        lengths, between = sum_of_squares(block), self.groups.coordinates(block)
+        block -= self.groups.combination(between)
+        white = whitening(inner(block, block), lengths)
+        coef = np.zeros((len(vectors), self.columns.shape[1]))
+        coef[:, others] = inner(vectors, block) @ white.T @ white
+        left = self.groups.coordinates(vectors) - coef[:, others] @ between
+        coef[:, dummies], variance = self.coefficients(left), np.zeros(coef.shape[1])
         of_levels = self.groups.lengths**-2
-        return (of_levels[1:] + of_levels[0]) * self._units_of_dummies[1] ** 2
+        of_reference = 0.0 if self.units.intercept is None else of_levels[0]
+        variance[others] = sum_of_squares(white.T)
+        variance[dummies] = (of_levels + of_reference) * self._units_of_dummies[1] ** 2
+        variance[dummies] += sum_of_squares(self.coefficients(white @ between).T)
+        return coef, variance
 
     @property
     def _units_of_dummies(self) -> tuple[Floats, Floats]:
-        units, dummies = self.factor.units, self.factor.positions[1:]
-        return units.centre[dummies], units.scale[dummies]
+        return self.units.centre[self.factor.positions], self.units.scale[self.factor.positions]
 
 
-def find_factors(data: Standardised, kept: Indices) -> list[Factor | None]:
-    """For each arm, the factor to absorb, if one makes up most of the kept dummies."""
-    exog, units = data.sample.exog, data.units
-    if units.intercept is None or len(kept) <= _FEWEST_DUMMIES:
+def absorb(data: Standardised, kept: Indices) -> list[Absorbed | None]:
+    """In each arm, the factor that makes up most of the kept dummies, if there is a large one."""
+    exog, intercept = data.sample.exog, data.units.intercept
+    if len(kept) < _FEWEST_DUMMIES:
         return [None, None]
     dummies = _exclusive(exog, np.intersect1d(kept, _binary(exog)))
-    if len(dummies) < _FEWEST_DUMMIES:
-        return [None, None]
+    # Each row's dummy, counted from one; zero stands for the reference group.
     place = _sum_of(exog, dummies, np.arange(1, len(dummies) + 1)).astype(np.intp)[data.order]
-    factors: list[Factor | None] = []
-    for rows in data.parts:
-        present = np.unique(place[rows])
-        # If the formula's reference group has no row in the arm, the last one stands in for it.
-        present = np.roll(present, 1) if present[0] else present
-        codes = np.zeros(len(dummies) + 1, np.intp)
-        codes[present] = np.arange(len(present))
-        positions = np.append(units.intercept, dummies[present[1:] - 1])
-        factors.append(Factor(units, dummies, positions, codes[place[rows]]))
-    return factors
+    if len(dummies) < _FEWEST_DUMMIES or (intercept is None and not place.all()):
+        return [None, None]
+    found: list[Absorbed | None] = []
+    for arm, rows in zip(data.arms, data.parts, strict=True):
+        present, codes = np.unique(place[rows], return_inverse=True)
+        columns, positions = dummies, dummies[present - 1]
+        if intercept is not None:
+            if present[0]:  # the reference has no row in the arm, and the last group stands in
+                positions, codes = np.roll(positions, 1), (codes + 1) % len(present)
+            columns, positions[0] = np.append(intercept, dummies), intercept
+        found.append(Absorbed(Factor(columns, positions, codes), data.units, arm.columns))
+    return found
 
 
 def _binary(exog: Matrix) -> Indices:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from hqte._arrays import NO_INDICES, ratio, sum_of_squares
-from hqte._estimators.outcome.absorbed import Factor, find_factors
+from hqte._estimators.outcome.absorbed import Absorbed, absorb
 from hqte._estimators.outcome.scale import ScaleModel, fit_scale_models
 from hqte._estimators.outcome.score_tests import Explained
 from hqte._estimators.outcome.selection import (
@@ -184,8 +184,8 @@ def fit_outcome_models(
     p, smaller_arm = len(units.scale), min(data.sample.arm_sizes)
     few = p <= min(_FEW_COLUMNS, smaller_arm / _ROWS_PER_COLUMN)
     kept = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
-    factors = find_factors(data, kept)
-    n_dense = len(kept) - (0 if factors[0] is None else len(factors[0].dummies))
+    factors = absorb(data, kept)
+    n_dense = len(kept) - (0 if factors[0] is None else len(factors[0].factor.columns))
     require_memory(
         8 * _COPIES * n_dense * len(data.order),
         f"A fit that keeps {n_dense:,} columns of {len(data.order):,} rows",
@@ -218,7 +218,7 @@ def _shares_left(model: OutcomeModel) -> Floats | None:
 def _select(
     kept: Indices,
     arm: Arm,
-    factor: Factor | None,
+    factor: Absorbed | None,
     scale: ScaleModel,
     start: Indices,
     shares_left: Floats | None = None,

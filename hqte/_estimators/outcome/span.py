@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hqte._arrays import NO_INDICES, sum_of_squares
-from hqte._estimators.outcome.absorbed import Absorbed, Factor
+from hqte._estimators.outcome.absorbed import Absorbed
 from hqte._estimators.outcome.standard import Stratum
 from hqte._matrix import Basis, orthonormalise
 from hqte._solvers import Columns
@@ -56,10 +56,10 @@ class Span:
         return cls(rows, columns, NO_INDICES, Basis(constant[None]))
 
     @classmethod
-    def of_factor(cls, rows: Stratum, columns: Columns, factor: Factor) -> "Span":
-        absorbed = Absorbed(factor, columns)
+    def of_factor(cls, rows: Stratum, columns: Columns, absorbed: Absorbed) -> "Span":
+        absorbed = replace(absorbed, columns=columns)
         basis = Basis(np.empty((0, columns.shape[0])), absorbed.groups)
-        return cls(rows, columns, factor.positions, basis, absorbed)
+        return cls(rows, columns, absorbed.factor.positions, basis, absorbed)
 
     def __len__(self) -> int:
         return len(self.basis)

@@ -177,6 +177,7 @@ class Debiaser:
             score_cov=self._score_covs[d],
             added_terms=outcome.added_terms,
             column_biases=biases[: outcome.n_own] * aim.unit,
+            factor=None if model.span.absorbed is None else model.span.absorbed.factor,
         )
         if cause := unmatched_contrast(ARM_NAMES[d], names, units, aim.vector, weights):
             return replace(fit, estimate=np.full(len(tau), np.nan), concerns=(cause,))
@@ -225,7 +226,7 @@ class Debiaser:
             quantiles, slopes = self.outcome.way_back(d, rows, coef)
             pilot += quantiles @ rows.shares
             weights = slopes * (rows.shares * (self._units.y_scale / aim.unit))
-            gradient += weights @ self.outcome.take(rows, selected).T
+            gradient += self.outcome.totals(rows, weights, selected)
             size += np.abs(weights).sum(axis=1) / len(target.populations)
         inside = model.span.basis.combination(model.coordinates(gradient))
         return pilot, inside + np.outer(size, model.span.remainder(u))

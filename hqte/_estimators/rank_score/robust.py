@@ -98,9 +98,12 @@ def calibrated(
 ) -> Weights:
     """The least change by which weights for a transformed outcome match ``z`` in its own units.
 
-    There a row weighs ``u * row_weight``. Only the formula's selected columns are matched.
+    There a row weighs ``u * row_weight``. Only the formula's selected columns are matched, and of
+    an absorbed factor's only the first: its small groups would spend the premium on noise.
     """
-    own = model.span.positions[model.span.positions < n_own]
+    span = model.span
+    own = np.append(span.positions[: min(span.basis.n_groups, 1)], span.unabsorbed)
+    own = own[own < n_own]
     columns = model.arm.columns.take(own) * (row_weight / model.arm.root)
     sizes = np.linalg.norm(columns, axis=1)
     gap = (z[own] - columns @ weights.balance.weights) / sizes

@@ -1,8 +1,9 @@
-"""Block Gram-Schmidt by Cholesky's factor, repeated where once loses digits ("twice is enough")."""
+"""Ways to make vectors orthonormal: all at once, or in turn and to full accuracy."""
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
+from hqte._arrays import ratio
 from hqte._matrix.basis import Basis
 from hqte._matrix.products import inner
 from hqte._pieces import in_pieces
@@ -10,6 +11,8 @@ from hqte._typing import Floats, Mask
 
 # A vector with a smaller share of new variance is collinear up to rounding.
 _COLLINEAR = 1e-12
+# The same, as far as a Gram matrix can tell.
+GRAM_COLLINEAR = 1e-9
 # A pass multiplies rounding errors. Up to the first factor it leaves twelve digits. A vector for
 # which it would exceed the second waits for the next call.
 _HARMLESS, _REPARABLE = 1e3, 1e6
@@ -17,11 +20,23 @@ _HARMLESS, _REPARABLE = 1e3, 1e6
 _BAND = 64
 
 
+def whitening(gram: Floats, lengths: Floats | None = None) -> Floats:
+    """The matrix that turns regressors with this Gram matrix into an orthonormal basis.
+
+    If something was taken out of them, ``lengths`` are their squared lengths before that.
+    """
+    scaling = ratio(np.ones(len(gram)), np.sqrt(gram.diagonal() if lengths is None else lengths))
+    values, vectors = np.linalg.eigh(gram * np.outer(scaling, scaling))
+    kept = values > GRAM_COLLINEAR
+    return (vectors[:, kept] / np.sqrt(values[kept])).T * scaling
+
+
 def orthonormalise(block: Floats, basis: Basis, lengths: Floats) -> tuple[Mask, Floats]:
     """Turn leading rows of ``block``, of these squared lengths, into further vectors for ``basis``.
 
     Return which rows are not in its span. The first of those, and as many more as can be done
     accurately, become the block's first rows; also return the squared length that each brought.
+    This is block Gram-Schmidt by Cholesky's factor, repeated where once loses digits.
     """
     gram = inner(basis.project_out(block), block)
     alive = gram.diagonal() > _COLLINEAR * lengths
