@@ -1,4 +1,4 @@
-"""Where a smoothed quantile regression steps next: with few columns, many, or fixed effects."""
+"""Where a smoothed quantile regression steps next: with many columns, or with fixed effects."""
 
 from abc import ABC, abstractmethod
 
@@ -6,20 +6,14 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from hqte._matrix import Basis
-from hqte._pieces import in_runs
 from hqte._solvers.bordered import Bordered
-from hqte._solvers.hessians import curvatures, room_for_hessians, room_to_pack
-from hqte._solvers.smooth_kernel import newton_directions
+from hqte._solvers.hessians import curvatures
+from hqte._solvers.smooth_kernel import DAMPING
 from hqte._typing import Floats, Indices, Mask
 
-# This share of the largest possible curvature is added, for directions that have none.
-_DAMPING = 1e-6
-# A Hessian costs several steps, and is kept while each cuts the squared gradient to this share.
-_FAST_ENOUGH = 1e-4
-# With more columns than this it costs a dozen steps or more.
-MANY_COLUMNS = 64
-# It then serves for at least this many, and is kept at a slower pace.
-_PATIENCE, _FAST_ENOUGH_FOR_MANY = 5, 0.05
+# The Hessian of many columns costs a dozen steps or more. It serves for at least this many, and
+# is kept while each cuts the squared gradient to this share.
+_PATIENCE, _FAST_ENOUGH = 5, 0.05
 
 
 class Directions(ABC):
@@ -27,8 +21,7 @@ class Directions(ABC):
 
     def __init__(self, basis: Basis, residual: Floats, width: Floats, mass: Floats) -> None:
         self._basis, self._residual, self._width, self._mass = basis, residual, width, mass
-        self._damping = _DAMPING * (mass / width).sum(axis=1) / len(mass)
-        self._earlier = np.zeros(len(width))  # the last squared length of each gradient
+        self._damping = DAMPING * (mass / width).sum(axis=1) / len(mass)
 
     @abstractmethod
     def next(self, gradient: Floats, length: Floats, moving: Mask, taken: Floats) -> Floats:
@@ -39,39 +32,14 @@ class Directions(ABC):
         return self._mass * np.maximum(width - np.abs(self._residual[levels]), 0) / width**2
 
 
-def directions_for(basis: Basis, residual: Floats, width: Floats, mass: Floats) -> Directions:
-    if basis.groups is not None:
-        return _WithinGroups(basis, residual, width, mass)
-    return (_Secants if len(basis) > MANY_COLUMNS else _Newton)(basis, residual, width, mass)
-
-
-class _Newton(Directions):
-    """Newton's method, compiled."""
-
-    def __init__(self, basis: Basis, residual: Floats, width: Floats, mass: Floats) -> None:
-        super().__init__(basis, residual, width, mass)
-        self._factors = room_for_hessians(len(width), len(basis))
-
-    def next(self, gradient: Floats, length: Floats, moving: Mask, taken: Floats) -> Floats:
-        renewed, self._earlier = length > _FAST_ENOUGH * self._earlier, length
-        vectors, direction = self._basis.vectors, gradient.copy()
-
-        def solve(t: slice) -> None:
-            levels = self._residual[t], self._width[t], self._damping[t], moving[t], renewed[t]
-            room = self._factors[t], np.empty(len(self._mass)), *room_to_pack(len(vectors))
-            newton_directions(vectors, self._mass, *levels, direction[t], *room)
-
-        in_runs(solve, len(length), vectors.size)
-        return direction
-
-
-class _Secants(Directions):
+class Secants(Directions):
     """L-BFGS. It takes the density as equal in all rows, until that proves too slow."""
 
     def __init__(self, basis: Basis, residual: Floats, width: Floats, mass: Floats) -> None:
         super().__init__(basis, residual, width, mass)
         self._mean_density = [self._density(t).mean() + d for t, d in enumerate(self._damping)]
         self._factors: dict[int, Floats] = {}
+        self._earlier = np.zeros(len(width))  # the last squared length of each gradient
         self._age = np.zeros(len(width), int)
         self._pairs: list[tuple[Floats, Floats]] = []  # each step, and the gradient's fall over it
         self._last: tuple[Floats, Floats] | None = None
@@ -79,7 +47,7 @@ class _Secants(Directions):
     def next(self, gradient: Floats, length: Floats, moving: Mask, taken: Floats) -> Floats:
         if self._last is not None:
             self._pairs.append((self._last[0] * taken[:, None], self._last[1] - gradient))
-        slow, self._earlier = length > _FAST_ENOUGH_FOR_MANY * self._earlier, length
+        slow, self._earlier = length > _FAST_ENOUGH * self._earlier, length
         self._renew(np.flatnonzero(moving & slow & (self._age >= _PATIENCE)))
         direction = np.zeros_like(gradient)
         for t in np.flatnonzero(moving).tolist():
@@ -112,7 +80,7 @@ class _Secants(Directions):
         return vector
 
 
-class _WithinGroups(Directions):
+class WithinGroups(Directions):
     """Newton's method, in which no group moves by more than its kernel's width (Levenberg).
 
     Else the one group with no row inside the kernel would set the length of every step.

@@ -7,15 +7,16 @@ import numpy as np
 from hqte._arrays import sum_of_squares
 from hqte._matrix import Basis
 from hqte._pieces import in_runs
-from hqte._solvers.directions import MANY_COLUMNS, directions_for
-from hqte._solvers.smooth_kernel import search_lines
+from hqte._solvers.directions import Secants, WithinGroups
+from hqte._solvers.hessians import room_for_hessians, room_to_pack
+from hqte._solvers.smooth_kernel import TOLERANCE, newton, search_lines
 from hqte._typing import Floats, Mask
 
 # Few columns take about five steps, and many a dozen; the default limit only stops a runaway.
 _STEPS = 200
-# The fit is done when the squared length of the summed scores, whose noise is near one, is this.
-_TOLERANCE = 1e-14
-# A search along a line reads each row about this often.
+# With more columns than this, the levels step together and so share each pass over the basis.
+_MANY_COLUMNS = 64
+# A search along a line, or a whole fit, reads its vectors about this often.
 _PASSES = 8
 
 
@@ -39,30 +40,51 @@ def fit_smooth_quantile(
     """Solve ``basis @ (mass * (tau - K(-residual / width))) = 0``, K the triangular law on +-1.
 
     Each level has a row of ``start`` and of ``width``. Its residual is the start less a
-    combination of the basis. The levels step together, and so share each pass over it.
+    combination of the basis.
     """
-    residual, score, tau = start.copy(), np.empty(start.shape), np.array(tau, float)
-    directions = directions_for(basis, residual, width, mass)
-    change, gradient = np.zeros(start.shape), np.empty((len(tau), len(basis)))
+    fit = SmoothFit(start.copy(), np.empty(start.shape), np.zeros(len(tau), bool))
+    solve = _in_turn if basis.groups is None and len(basis) <= _MANY_COLUMNS else _together
+    solve(basis, np.array(tau, float), width, mass, _STEPS if maxiter is None else maxiter, fit)
+    return fit
+
+
+def _in_turn(
+    basis: Basis, tau: Floats, width: Floats, mass: Floats, steps: int, fit: SmoothFit
+) -> None:
+    s, n = basis.vectors.shape
+
+    def solve(t: slice) -> None:
+        room = np.empty(n), np.empty(s), room_for_hessians(1, s)[0], *room_to_pack(s)
+        problem = basis.vectors, fit.residual[t], tau[t], width[t], mass, steps
+        newton(*problem, fit.score[t], fit.converged[t], *room)
+
+    in_runs(solve, len(tau), _PASSES * s * n)
+
+
+def _together(
+    basis: Basis, tau: Floats, width: Floats, mass: Floats, steps: int, fit: SmoothFit
+) -> None:
+    directions = (Secants if basis.groups is None else WithinGroups)(
+        basis, fit.residual, width, mass
+    )
+    change, gradient = np.zeros(width.shape), np.empty((len(tau), len(basis)))
     (slope, taken), moving = np.zeros((2, len(tau))), np.ones(len(tau), bool)
-    live: slice | Mask = slice(None)
 
     def search(t: slice) -> None:
-        line = residual[t], change[t], slope[t]
-        search_lines(*line, tau[t], width[t], mass, moving[t], score[t], taken[t])
+        line = fit.residual[t], change[t], slope[t]
+        search_lines(*line, tau[t], width[t], mass, moving[t], fit.score[t], taken[t])
 
-    for left in range(_STEPS if maxiter is None else maxiter, -1, -1):
+    for left in range(steps, -1, -1):
         in_runs(search, len(tau), _PASSES * len(mass))
-        gradient[live] = basis.coordinates(score[live])
+        gradient[moving] = basis.coordinates(fit.score if moving.all() else fit.score[moving])
         length = sum_of_squares(gradient)
-        moving = ~(length < _TOLERANCE)
+        moving = ~(length < TOLERANCE)
         if not left or not moving.any():
             break
         direction = directions.next(gradient, length, moving, taken)
         slope = np.einsum("tj,tj->t", gradient, direction)
-        if len(basis) > MANY_COLUMNS and not moving.all():  # the others are not worth their pass
-            live = moving
-            change[live] = basis.combination(direction[live])
-        else:
+        if moving.all():
             basis.combination(direction, out=change)
-    return SmoothFit(residual, score, ~moving)
+        else:
+            change[moving] = basis.combination(direction[moving])
+    fit.converged[:] = ~moving

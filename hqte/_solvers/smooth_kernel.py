@@ -6,6 +6,12 @@ from hqte._jit import kernel, subroutine
 from hqte._solvers.triangular import solve_lower, solve_upper
 from hqte._typing import Floats, Indices, Mask
 
+# A fit is done when the squared length of the summed scores, whose noise is near one, is this.
+TOLERANCE = 1e-14
+# This share of the largest possible curvature is added, for directions that have none.
+DAMPING = 1e-6
+# A Hessian costs several steps, and is kept while each cuts that squared length to this share.
+_FAST_ENOUGH = 1e-4
 # A Hessian is summed in squares of this side, which just fill the processor's registers.
 TILE = 3
 # A step is long enough once the slope along it has fallen to this share.
@@ -91,41 +97,22 @@ def curvature(
     _curvature(basis, weight, hessian, packed, rows)
 
 
-@kernel
-def newton_directions(
-    basis: Floats,
-    mass: Floats,
-    residual: Floats,
-    width: Floats,
-    damping: Floats,
-    moving: Mask,
-    renewed: Mask,
-    gradient: Floats,
-    factors: Floats,
-    density: Floats,
-    packed: Floats,
-    rows: Indices,
-) -> None:
-    """Turn each ``moving`` level's ``gradient`` into Newton's step.
-
-    ``factors`` holds the Hessians' Cholesky factors, of which the ``renewed`` are found afresh.
-    ``density``, ``packed`` and ``rows`` are room to work.
-    """
-    s, n = basis.shape
-    for t in range(len(moving)):
-        if not moving[t]:
-            continue
-        factor = factors[t]
-        if renewed[t]:
-            for i in range(n):
-                density[i] = mass[i] * (width[t, i] - abs(residual[t, i])) / width[t, i] ** 2
-            _curvature(basis, density, factor, packed, rows)
-            for j in range(s):
-                solve_lower(factor, j, factor[j])
-                pivot = factor[j, j] - _dot(factor[j], factor[j], j)
-                factor[j, j] = np.sqrt(abs(pivot) + damping[t])
-        solve_lower(factor, s, gradient[t])
-        solve_upper(factor, s, gradient[t])
+@subroutine
+def _search_line(
+    residual: Floats, change: Floats, slope: float, width: Floats, mass: Floats, tau: float,
+    score: Floats,
+) -> float:  # fmt: skip
+    """Move a fit along its ``change`` while the loss falls, set its score, and return how far."""
+    short, long, step = 0.0, np.inf, 1.0
+    for _ in range(_SEARCH_STEPS):
+        left = _slope(residual, change, step, width, mass, tau, score)
+        if abs(left) <= _FLAT_ENOUGH * slope:
+            break
+        short, long = (step, long) if left > 0 else (short, step)
+        step = 2 * step if long == np.inf else 0.5 * (short + long)
+    for i in range(len(mass)):
+        residual[i] -= step * change[i]
+    return step
 
 
 @kernel
@@ -133,17 +120,49 @@ def search_lines(
     residual: Floats, change: Floats, slope: Floats, tau: Floats, width: Floats, mass: Floats,
     moving: Mask, score: Floats, taken: Floats,
 ) -> None:  # fmt: skip
-    """Move each ``moving`` level's fit along its ``change`` while the loss falls; set its score."""
+    """`_search_line` for each ``moving`` level."""
     for t in range(len(moving)):
-        if not moving[t]:
-            continue
-        short, long, step = 0.0, np.inf, 1.0
-        for _ in range(_SEARCH_STEPS):
-            left = _slope(residual[t], change[t], step, width[t], mass, tau[t], score[t])
-            if abs(left) <= _FLAT_ENOUGH * slope[t]:
+        if moving[t]:
+            taken[t] = _search_line(
+                residual[t], change[t], slope[t], width[t], mass, tau[t], score[t]
+            )
+
+
+@kernel
+def newton(
+    basis: Floats, residual: Floats, tau: Floats, width: Floats, mass: Floats, steps: int,
+    score: Floats, converged: Mask, change: Floats, gradient: Floats, factor: Floats,
+    packed: Floats, rows: Indices,
+) -> None:  # fmt: skip
+    """Fit each level in place, by Newton's method. The last five arguments are room to work."""
+    s, n = basis.shape
+    for t in range(len(tau)):
+        damping = slope = earlier = 0.0
+        for i in range(n):
+            damping += DAMPING * mass[i] / width[t, i] / n
+            change[i] = 0.0
+        for taken in range(steps + 1):
+            _search_line(residual[t], change, slope, width[t], mass, tau[t], score[t])
+            for j in range(s):
+                gradient[j] = _dot(basis[j], score[t], n)
+            length = _dot(gradient, gradient, s)
+            converged[t] = length < TOLERANCE
+            if converged[t] or taken == steps:
                 break
-            short, long = (step, long) if left > 0 else (short, step)
-            step = 2 * step if long == np.inf else 0.5 * (short + long)
-        taken[t] = step
-        for i in range(len(mass)):
-            residual[t, i] -= step * change[t, i]
+            if length > _FAST_ENOUGH * earlier:
+                for i in range(n):
+                    change[i] = mass[i] * (width[t, i] - abs(residual[t, i])) / width[t, i] ** 2
+                _curvature(basis, change, factor, packed, rows)
+                for j in range(s):
+                    solve_lower(factor, j, factor[j])
+                    pivot = factor[j, j] - _dot(factor[j], factor[j], j)
+                    factor[j, j] = np.sqrt(abs(pivot) + damping)
+            solve_lower(factor, s, gradient)
+            slope, earlier = _dot(gradient, gradient, s), length
+            solve_upper(factor, s, gradient)
+            for i in range(n):
+                change[i] = 0.0
+            for j in range(s):
+                along = gradient[j]
+                for i in range(n):
+                    change[i] += along * basis[j, i]

@@ -72,20 +72,14 @@ class TermSearch:
         self._only_columns = pool is None
         self._most_terms = int(np.clip(len(data.order) // _ROWS_PER_TERM, 1, _MOST_TERMS))
         self._spans = spans or [_span_of_constant(data.everyone, s) for s in regression.strata]
-        self._offered = NO_INDICES
+        self.columns = NO_INDICES  # those that some stratum fits, in the order of their entry
+        self._offered: list[int] = []
         self.terms: list[Term] = []
         self._values = np.empty((0, len(data.order)))
         self.margin = 0.0  # by how much the |t| of a term passed its bar, while the formula stood
         self._protected: set[Term] = set()  # from pruning, which judges only the location
         self._finished = False  # whether no candidate is left that passes its test
         self._add(columns, [])
-
-    @property
-    def columns(self) -> Indices:
-        """Those that some stratum fits beside the constant, in the order of their entry."""
-        offered = self._offered[self._data.units.varies[self._offered]]
-        entered = np.concatenate([offered[np.isin(offered, s.positions)] for s in self._spans])
-        return entered[np.sort(np.unique(entered, return_index=True)[1])]
 
     @property
     def regressors(self) -> Regressors:
@@ -209,8 +203,11 @@ class TermSearch:
     def _add(self, columns: Indices, terms: Sequence[Term]) -> None:
         """A term brings its variables' own columns, so that their origins do not matter."""
         columns = np.concatenate([columns, columns_in(terms)])
-        self._offered = np.concatenate([self._offered, columns])
         self._spans = [span.extended(columns, insist=True) for span in self._spans]
+        self._offered += columns[self._data.units.varies[columns]].tolist()
+        held = [set(span.positions.tolist()) for span in self._spans]
+        entered = dict.fromkeys(j for own in held for j in self._offered if j in own)
+        self.columns = np.fromiter(entered, np.intp)
         self._values = np.concatenate([self._values, self._proposer.evaluate(terms)])
         self.terms += terms
 

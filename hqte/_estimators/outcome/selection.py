@@ -29,6 +29,7 @@ _CENTRE_WIDTH = 2.0
 CLIP = 3.0
 # Residuals are in units of the outcome's spread; those that agree to this many digits are tied.
 _DIGITS = 10
+_NOTHING = 10.0**-_DIGITS
 # The median fit only sets that width. With this many rows for each column, one that is near it
 # gives the same width to three or four digits; it stands in where n s^2 is this large.
 _MANY_ROWS_EACH, _COSTLY = 50, 10**8
@@ -115,7 +116,10 @@ def polish_centre(arm: Arm, precision: Floats, span: Span, start: Centre) -> Cen
 
 def typical_size(residual: Floats) -> float:
     """A positive mean absolute value, which the largest tenth cannot sway."""
-    return typical_sizes(residual).item()
+    size, n = np.abs(residual), len(residual)
+    size.partition(cut := 9 * n // 10)
+    clipped = float(size[:cut].sum() + (n - cut) * size[cut]) / n
+    return clipped if clipped > _NOTHING else max(float(size.mean()), _NOTHING)
 
 
 def typical_sizes(residuals: Floats) -> Floats:
@@ -123,16 +127,21 @@ def typical_sizes(residuals: Floats) -> Floats:
     size, n = np.abs(residuals), residuals.shape[-1]
     size.partition(cut := 9 * n // 10)
     clipped = (size[..., :cut].sum(axis=-1, keepdims=True) + (n - cut) * size[..., [cut]]) / n
-    nothing = 10.0**-_DIGITS
-    if clipped.min() > nothing:
+    if clipped.min() > _NOTHING:
         return clipped
-    return np.where(clipped > nothing, clipped, size.mean(axis=-1, keepdims=True).clip(nothing))
+    return np.where(clipped > _NOTHING, clipped, size.mean(axis=-1, keepdims=True).clip(_NOTHING))
 
 
 def _rank_scores(residual: Floats, weight: Floats) -> Floats:
     """Centred scores, (3, n): the rank score averaged over all levels, and over each tail."""
-    place = np.unique(np.round(residual, _DIGITS), return_inverse=True)[1]
-    share = np.bincount(place, weight) / weight.sum()
-    rank = (np.cumsum(share) - share / 2)[place]
-    scores = np.array([rank, np.minimum(rank, _TAIL), np.maximum(rank, 1 - _TAIL)])
-    return scores - (scores @ weight / weight.sum())[:, None]
+    order = residual.argsort()
+    ordered, share = residual[order].round(_DIGITS), weight / weight.sum()
+    below = np.zeros(len(order) + 1)
+    share[order].cumsum(out=below[1:])
+    scores = np.empty((3, len(order)))
+    # Tied rows share the middle of their ranks.
+    ends = below[ordered.searchsorted(ordered)] + below[ordered.searchsorted(ordered, "right")]
+    scores[0, order] = ends / 2
+    np.minimum(scores[0], _TAIL, out=scores[1])
+    np.maximum(scores[0], 1 - _TAIL, out=scores[2])
+    return scores - (scores @ share)[:, None]
