@@ -14,6 +14,7 @@ from hqte._estimators.outcome.selection import entry_threshold
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.projection import InFormula
 from hqte._estimators.rank_score.balance import Balancer, Weights, is_worth_gram, moved_columns
+from hqte._estimators.rank_score.incidental import small_group_biases, small_group_concerns
 from hqte._estimators.rank_score.kernels import relative_widths, score_covariance
 from hqte._estimators.rank_score.omitted import (
     allow_for_omitted,
@@ -91,17 +92,23 @@ class Debiaser:
             shares = [[each * aim.unit for each in aim.row_weights] for aim in aims]
             weights = self._inverse.lean(target, models, weights, shares, [a.unit for a in aims])
 
-        fits, pushes = [], []
-        for d, aim in enumerate(aims):
-            fits.append(self._estimate(d, target, z, aim, refits[d], weights[d]))
-            push = outward_push(self._omitted[d], refits[d], weights[d].balance.weights)
-            pushes.append(push * aim.unit)
-        unit = max(aim.unit for aim in aims)
-        variance = self._tau * (1 - self._tau) * sum((norms(f.loading) / unit) ** 2 for f in fits)
-        balances = [each.balance for each in weights]
-        confounded = confounding_concerns(self._omitted, balances, float(np.sqrt(np.min(variance))))
-        fits[1] = replace(fits[1], concerns=fits[1].concerns + confounded)
-        return allow_for_omitted(fits, pushes, self._tau)
+        fits = [self._estimate(d, target, z, aims[d], refits[d], weights[d]) for d in (0, 1)]
+        return self._with_biases(fits, refits, weights, [aim.unit for aim in aims])
+
+    def _with_biases(
+        self, fits: list[ArmFit], refits: list[Refits], weights: list[Weights], units: list[float]
+    ) -> tuple[ArmFit, ArmFit]:
+        """Allow for, or warn of, the biases that only the arms' difference shows."""
+        balances, unit, tau = [each.balance for each in weights], max(units), self._tau
+        error = np.sqrt(tau * (1 - tau) * sum((norms(fit.loading) / unit) ** 2 for fit in fits))
+        pushes, of_groups = [], []
+        for d, balance in enumerate(balances):
+            pushes.append(outward_push(self._omitted[d], refits[d], balance.weights) * units[d])
+            of_groups.append(small_group_biases(refits[d], balance.weights) * (units[d] / unit))
+        concerns = confounding_concerns(self._omitted, balances, float(error.min()))
+        concerns += small_group_concerns(of_groups[1] - of_groups[0], error, tau)
+        treated = replace(fits[1], concerns=fits[1].concerns + concerns)
+        return allow_for_omitted([fits[0], treated], pushes, tau)
 
     def quantiles(self, arm: int, rows: Population) -> Floats:
         """The pilot's quantiles for some rows, in the outcome's units; (T, m)."""
