@@ -23,3 +23,15 @@ def test_the_basis_stays_orthonormal_however_alike_the_columns_are(novelty):
     assert_allclose(vectors @ vectors.T, np.eye(69), atol=1e-12)
     expected = np.linalg.qr(x[:, span.positions])[0].T
     assert_allclose(np.abs(vectors), np.abs(expected), atol=1e-8)
+
+
+def test_two_spans_that_grow_from_one_keep_their_own_vectors(monkeypatch):
+    monkeypatch.setattr("hqte._pieces._FEWEST_ENTRIES", 1)
+    monkeypatch.setattr("hqte._pieces._SHORTEST", 16)
+    x = np.random.default_rng(0).normal(size=(400, 9))
+    columns = Columns.of(x)
+    stem = Span.empty(Stratum(columns, np.ones(400), None), columns).extended(np.arange(3))
+    first, second = stem.extended(np.array([3, 4])), stem.extended(np.array([7, 8]))
+    assert np.shares_memory(first.basis.vectors, stem.basis.vectors)
+    for span in (stem, first, second):
+        assert_allclose(span.remainder(x.T[span.positions]), 0, atol=1e-12)

@@ -192,6 +192,7 @@ def fit_outcome_models(
         "Name fewer in keep, and let selection find the others that matter.",
     )
     scales = [ScaleModel.constant(len(arm.y)) for arm in arms]
+    found = found if factors[0] is None else factors[0].beside(found)
     starts = [
         arm.across_clusters(np.arange(p) if few and arm.tuning.lam is None else found)
         for arm in arms
