@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hqte._estimators.learners.nuisances import OutcomeFit
+from hqte._estimators.outcome.span import NOTHING_NEW
 from hqte._typing import Floats, Indices
 
 
@@ -14,7 +15,11 @@ class InFormula:
 
     def __init__(self, outcome: OutcomeFit, d: int, used: Indices) -> None:
         self._outcome, self._arm = outcome, outcome.data.arms[d]
-        self._own, self._absorbed = used[used < outcome.n_own], outcome.models[d].span.absorbed
+        model, intercept = outcome.models[d], outcome.data.units.intercept
+        self._adds_constant = intercept is not None and intercept >= outcome.n_own
+        if self._adds_constant:  # it took the place of the last of any dummies that add up to one
+            used = np.union1d(used, np.flatnonzero(model.unexplained <= NOTHING_NEW * model.norms))
+        self._own, self._absorbed = used[used < outcome.n_own], model.span.absorbed
 
     def __call__(self, coef: Floats, fitted: Floats) -> Floats:
         """The (T, p) coefficients; if the learner added terms, the least-squares projection.
@@ -26,7 +31,7 @@ class InFormula:
         if not outcome.added_terms:
             return units.coefficients(coef)
         projected, values = np.zeros_like(coef), outcome.transform.inverse(fitted) * self._arm.root
-        if self._absorbed is not None and self._absorbed.factor.positions[0] in self._own:
+        if self._absorbed is not None and not self._adds_constant:
             absorbed = replace(self._absorbed, columns=self._arm.columns)
             projected = absorbed.regress(absorbed.beside(self._own), values)[0]
         else:
@@ -38,8 +43,7 @@ class InFormula:
     def _inverse(self) -> Floats:
         units, own = self._outcome.data.units, self._own
         columns = self._arm.columns.take(own)
-        if units.intercept is not None and units.intercept >= self._outcome.n_own:
-            # The formula has no intercept.
+        if self._adds_constant:
             columns += np.outer(units.centre[own] / units.scale[own], self._arm.root)
         rounding = np.finfo(float).eps * max(columns.shape)
         return np.asarray(np.linalg.pinv(columns.T, rounding).T, float)

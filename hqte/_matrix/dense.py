@@ -15,6 +15,7 @@ from hqte._matrix.dense_kernel import (
     sum_by_columns,
     sum_by_rows,
 )
+from hqte._pieces import sum_of_pieces
 from hqte._typing import Floats, Indices, Mask
 
 # BLAS first copies the matrix, which pays only with more vectors than this.
@@ -99,10 +100,14 @@ class Dense:
         return low, high
 
     def moments(self, weights: Floats, centre: Floats, unit: Floats) -> Floats:
-        total = np.zeros((2, len(centre)))
         add = moments_by_columns if self._by_columns else moments_by_rows
-        add(*self._for_kernels(), centre, weights, 1 / unit, total)
-        return total
+
+        def of_piece(part: slice) -> Floats:
+            total = np.zeros((2, len(centre)))
+            add(*self.rows(part)._for_kernels(), centre, weights[part], 1 / unit, total)
+            return total
+
+        return sum_of_pieces(of_piece, *self.shape)
 
     def _for_kernels(self) -> tuple[Floats, Indices]:
         source = self.source.view(np.ndarray)

@@ -22,8 +22,14 @@ def floored_inverses(basis: Basis, density: Floats, floor: Floats) -> Callable[[
     if basis.groups is not None:
         hessians = [Bordered(basis, row, np.zeros(len(basis))) for row in density]
         return partial(_solve_each, hessians, floor)
-    inverses = list(map(_floored_inverse, curvatures(basis.vectors, density), floor))
-    return partial(np.einsum, "tjk,tk->tj", np.array(inverses))
+    inverses = curvatures(basis.vectors, density)
+
+    def invert(some: slice) -> None:
+        for lower, least in zip(inverses[some], floor[some], strict=True):
+            lower[:] = _floored_inverse(lower, least)
+
+    in_runs(invert, len(floor), len(basis) ** 3)
+    return partial(np.einsum, "tjk,tk->tj", inverses)
 
 
 def curvatures(vectors: Floats, density: Floats) -> Floats:

@@ -106,3 +106,13 @@ def test_boosting_serves_set_values_after_loading(tmp_path):
 def test_other_learners_are_refused(model, options, error, message):
     with pytest.raises(error, match=message):
         model.fit(**options)
+
+
+def test_pilot_params_keep_every_dummy_of_a_formula_without_an_intercept():
+    rng, group = np.random.default_rng(0), np.arange(2000) % 4
+    x, treated = rng.normal(size=2000), rng.random(2000) < 0.5
+    y = 5 * group + x**2 + treated + rng.normal(size=2000)
+    data = pd.DataFrame({"y": y, "x": x, "g": group, "t": treated})
+    results = HQTE.from_formula("y ~ 0 + C(g) + x | t", data).fit(0.5)
+    assert results.added_terms
+    np.testing.assert_allclose(results.pilot_params[:4], 1 + 5 * np.c_[:4] + [0, 1], atol=0.4)

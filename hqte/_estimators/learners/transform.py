@@ -10,7 +10,7 @@ import numpy as np
 
 from hqte._estimators.learners.terms import minus
 from hqte._estimators.ties import typical_deviation
-from hqte._pieces import runs
+from hqte._pieces import for_each, runs
 from hqte._typing import Floats, Mask
 
 # Distances of a logarithm's origin beyond the outcome's first or last percentile, and widths of a
@@ -92,8 +92,9 @@ def choose_transform(
     if min(np.count_nonzero(counted[s]) for s in strata) <= 2 * _SPACING:
         return IDENTITY
     transforms = [IDENTITY, *_candidates(y, used)]
-    batches = runs(len(transforms), len(transforms) * len(y) // _ROWS_PER_BATCH + 1)
-    plain, *others = (value for some in batches for value in likelihoods(transforms[some]))
+    count = len(transforms) * len(y) // _ROWS_PER_BATCH + 1
+    batches = runs(len(transforms), count + count % 2 if count > 1 else 1)  # even, for threads
+    plain, *others = np.concatenate(list(for_each(likelihoods, [transforms[k] for k in batches])))
     best, gain = transforms[1 + int(np.argmax(others))], max(others) - plain
     if rival is not None:
         errors, scales = rival

@@ -68,19 +68,18 @@ def significant(
     """
     rows = span.rows
     scores = span.project_out(scores * rows.root)
-    spread = np.linalg.norm(scores * rows.root, axis=1) / np.sqrt(
-        max(len(rows.root) - len(span), 1)
-    )
+    weight = rows.root**2
+    spread = np.sqrt(scores**2 @ weight / max(len(weight) - len(span), 1))
     scores /= np.maximum(spread, _NO_SCORE)[:, None]
     shortlist, block = _shortlist(span, norms, scores, thresholds, known)
     if not len(shortlist):
         return Found(shortlist, [], np.empty(0))
     chosen = []
     running, latest = np.arange(len(shortlist)), np.zeros(len(rows.root))
-    products, pulls, weight = inner(scores, block), np.zeros(len(scores)), rows.root**2
+    products, pulls = inner(scores, block), np.zeros(len(scores))
     while len(running):
         sums = deflated_sums(block, running, latest, weight)
-        products = products - np.outer(pulls, sums.along)
+        products = products - pulls[:, None] * sums.along
         is_new = sums.squares > NOTHING_NEW * norms[shortlist[running]]
         with np.errstate(divide="ignore", invalid="ignore"):
             margin = _margin(rows, block, running, sums, scores, products, thresholds)
@@ -140,20 +139,15 @@ def _margin(
     """By how much the best |t| of each ``running`` vector of the block exceeds its threshold."""
     # Heavily weighted rows, and those that a cluster repeats, are not new evidence.
     t = products / np.sqrt(np.maximum(sums.weighted_squares, sums.squares))
-    carriers, repeats = sums.squares**2 / sums.fourths, np.ones((1, 1))
-    if rows.clusters is not None:
-        vectors = block[running]
-        repeats = np.array([rows.design_effects(vectors * score) for score in scores])
-        carriers /= rows.design_effects(vectors)
-    t /= np.sqrt(repeats)
+    carriers = sums.squares**2 / sums.fourths
     # A skewed score on a skewed column passes a normal threshold too often (Cornish-Fisher).
     # With products of splines and a long-tailed outcome, such entries widen intervals by half.
-    of_scores = _sum_of_cubes(scores * rows.root) / len(rows.root)
+    of_scores = (scores * scores * scores) @ (rows.root * rows.root * rows.root) / len(rows.root)
     skew = of_scores[:, None] * (sums.cubes / sums.squares**1.5)
+    if rows.clusters is not None:
+        vectors = block[running]
+        repeats = np.sqrt([rows.design_effects(vectors * score) for score in scores])
+        t, skew, carriers = t / repeats, skew * repeats, carriers / rows.design_effects(vectors)
     bar = thresholds[:, None] + _NARROW_MARGIN * (carriers < WIDELY_CARRIED)
-    lean = np.maximum(np.sign(t) * skew * np.sqrt(repeats), 0)
+    lean = np.maximum(np.sign(t) * skew, 0)
     return (np.abs(t) - bar - lean * (bar**2 - 1) / 6).max(axis=0)
-
-
-def _sum_of_cubes(vectors: Floats) -> Floats:
-    return np.einsum("ji,ji,ji->j", vectors, vectors, vectors)

@@ -95,7 +95,7 @@ class Span:
 
         With ``insist``, only a collinear column is left out.
         """
-        positions = self.lacking(positions)
+        positions = self.lacking(positions) if len(positions) else positions
         width = int(min(len(positions), limit - len(self)))
         if width <= 0:
             return self
