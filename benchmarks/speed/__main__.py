@@ -17,7 +17,8 @@ TABLE = Path(__file__).parents[2] / "docs" / "tables" / "speed.md"
 PARTS = {
     part.__name__: part
     for part in (
-        *(peers.small, peers.biobank, growth.many_signals, growth.rows, growth.columns),
+        *(peers.small, peers.biobank, growth.many_signals, growth.most_signals),
+        *(growth.rows, growth.columns),
         *(processes.tall, processes.wide, processes.levels, processes.genotypes),
         *(processes.mostly_zero, growth.groups, growth.formula, growth.profiles, growth.workers),
         *(processes.start_up, estimands.estimands, peers.solvers, peers.plain),

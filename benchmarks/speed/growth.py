@@ -16,6 +16,7 @@ from benchmarks.speed.problems import (
     grouped,
     sample,
     whole_analysis,
+    with_signals,
 )
 from benchmarks.speed.timing import Comparison, median_seconds, side_by_side
 from hqte import HQTE, HQTEResults
@@ -61,6 +62,14 @@ def many_signals() -> Iterator[Comparison]:
     )
 
 
+def most_signals() -> Iterator[Comparison]:
+    """400 true signals in both arms. A scale model has them made orthonormal three times."""
+    for design, label in [(DESIGN, ""), (QUICKEST_DESIGN, ", homoscedastic")]:
+        data = with_signals(sample(100_000, 1_000, design))
+        work = f"whole analysis, 100,000 x 1,000, 400 signals{label}"
+        yield Comparison(work, _whole_seconds(data), "`X.T @ X`", _gram_seconds(data), at_most=8)
+
+
 def groups() -> Iterator[Comparison]:
     """Ten times the groups, all of whose dummies are kept."""
 
@@ -68,8 +77,9 @@ def groups() -> Iterator[Comparison]:
         data = grouped(n_groups)
         return median_seconds(lambda: HQTE.from_formula(GROUPED_FORMULA, data).fit(keep="C(g)"))
 
-    work = '`keep="C(g)"`, 500 groups of 20 rows'
-    yield Comparison(work, seconds(500), "50 groups", seconds(50), at_most=20)
+    for n_groups in (500, 5_000):
+        work, tenth = f'`keep="C(g)"`, {n_groups:,} groups of 20 rows', n_groups // 10
+        yield Comparison(work, seconds(n_groups), f"{tenth} groups", seconds(tenth), at_most=20)
 
 
 def profiles() -> Iterator[Comparison]:

@@ -35,6 +35,12 @@ def sample(nobs: int, nvars: int, design: str = DESIGN) -> SimulatedData:
     )
 
 
+def with_signals(data: SimulatedData) -> SimulatedData:
+    """The same, with 400 further columns that each move the outcome by a tenth of its noise."""
+    coef = np.random.default_rng(SEED).choice([-0.1, 0.1], 400)
+    return replace(data, endog=data.endog + data.exog[:, 10:410] @ coef)
+
+
 def genotypes(nobs: int, nvars: int) -> tuple[Floats, Any, np.ndarray]:
     """A constant and allele counts, in int8."""
     rng, exog = np.random.default_rng(SEED), np.empty((nobs, nvars), np.int8)

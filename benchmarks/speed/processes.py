@@ -13,6 +13,7 @@ import numpy as np
 
 from benchmarks.speed import problems
 from benchmarks.speed.timing import Comparison, median_seconds
+from hqte.simulation import SimulatedData
 
 # Linux's high-water mark starts afresh in a new program; `resource` would inherit the parent's.
 MEASURED = """
@@ -39,13 +40,15 @@ hqte.HQTE(X[:, 1] + rng.normal(size=200), X, np.arange(200) % 2).fit()
 
 def tall() -> Iterator[Comparison]:
     """The whole process at its peak, with the interpreter and the design."""
-    yield _peak(100_000, 1_000, allowed=2.0)
-    yield _peak(100_000, 1_000, allowed=2.0, design=problems.HARD_DESIGN, label=", pseudo-sparse")
+    sample = partial(problems.sample, 100_000, 1_000)
+    yield _peak(sample(), allowed=2.0)
+    yield _peak(sample(problems.HARD_DESIGN), allowed=2.0, label=", pseudo-sparse")
+    yield _peak(problems.with_signals(sample()), allowed=2.0, label=", 400 signals")
 
 
 def wide() -> Iterator[Comparison]:
     """The same with many columns."""
-    yield _peak(1_000, 50_000, allowed=2.5)
+    yield _peak(problems.sample(1_000, 50_000), allowed=2.5)
 
 
 def levels() -> Iterator[Comparison]:
@@ -81,10 +84,8 @@ def mostly_zero() -> Iterator[Comparison]:
     yield Comparison(work, peak, "as float64", 4.0, at_most=0.25, unit="GB")
 
 
-def _peak(
-    nobs: int, nvars: int, allowed: float, design: str = problems.DESIGN, label: str = ""
-) -> Comparison:
-    data = problems.sample(nobs, nvars, design)
+def _peak(data: SimulatedData, allowed: float, label: str = "") -> Comparison:
+    nobs, nvars = data.exog.shape
     peak = _analyse((data.endog, data.exog, data.treatment))[1]
     work, size = f"peak memory, {nobs:,} x {nvars:,}{label}", data.exog.nbytes / 1e9
     return Comparison(work, peak, "the design", size, at_most=allowed, unit="GB")

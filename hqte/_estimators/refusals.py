@@ -2,12 +2,15 @@
 
 from hqte._data.sample import ARM_NAMES, Sample
 from hqte._estimators.records import Settings
+from hqte._memory import require_memory
 from hqte.exceptions import EstimationError
 
 # A quantile and its density need a few rows each. A resample has fewer distinct rows.
 FEWEST_ROWS, _FEWEST_DRAWN = 8, 2
 # The article's methods work in the outcome's own units, and square them and their inverses.
 _WIDEST_SCALE = 1e100
+# At its peak a fit holds its kept columns up to this many times over.
+_COPIES = 5
 
 
 def fewest_rows(sample: Sample) -> int:
@@ -41,3 +44,14 @@ def check_sample(sample: Sample, settings: Settings) -> None:
                 f"keep names {len(settings.keep)} columns, but the {name} arm has only {len(y)} "
                 "rows. Keep at most half as many columns as rows."
             )
+    if sample.roles:  # only the plain fit absorbs dummies
+        require_room_to_keep(len(settings.keep), len(sample.endog))
+
+
+def require_room_to_keep(n_columns: int, n_rows: int) -> None:
+    """Refuse more kept columns than memory holds as dense floats."""
+    require_memory(
+        8 * _COPIES * n_columns * n_rows,
+        f"A fit that keeps {n_columns:,} columns of {n_rows:,} rows",
+        "Name fewer in keep, and let selection find the others that matter.",
+    )

@@ -43,7 +43,8 @@ def curvatures(vectors: Floats, density: Floats) -> Floats:
             curvature(vectors, row, hessian, *room)
 
     in_runs(fill, len(density), vectors.size)
-    return np.tril(hessians[:, :s, :s])
+    hessians *= np.tri(hessians.shape[1])
+    return hessians[:, :s, :s]
 
 
 def room_for_hessians(count: int, s: int) -> Floats:

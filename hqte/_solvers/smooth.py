@@ -1,6 +1,6 @@
 """Quantile regression in which each outcome is spread over a triangular kernel."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,7 @@ _MANY_COLUMNS = 64
 _PASSES = 8
 
 
-@dataclass(frozen=True)
-class SmoothFit:
+class SmoothFit(NamedTuple):
     """At each of T levels: the residuals, and their smoothed scores times their mass."""
 
     residual: Floats  # (T, n)

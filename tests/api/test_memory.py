@@ -57,10 +57,14 @@ def test_the_stated_size_is_near_the_true_peak(fit, monkeypatch):
     assert 0.6 < stated[0] / peak < 1.3
 
 
-def test_keeping_more_columns_than_fit_is_refused(monkeypatch):
+@pytest.mark.parametrize("censored", [False, True])
+def test_keeping_more_columns_than_fit_is_refused(monkeypatch, censored):
     monkeypatch.setattr(_memory, "free_bytes", lambda: 2e8)
-    groups = sparse.csr_array((np.ones(20_000), (np.arange(20_000), np.arange(20_000) // 20)))
-    model = HQTE(np.random.default_rng(0).normal(size=20_000), groups, np.arange(20_000) % 2)
+    rng, rows = np.random.default_rng(0), np.arange(20_000)
+    # Dummies would be absorbed, unless the outcome is censored.
+    entries = np.ones(20_000) if censored else rng.normal(size=20_000)
+    exog, y = sparse.csr_array((entries, (rows, rows // 20))), rng.normal(size=20_000)
+    model = HQTE(y, exog, rows % 2, event=rng.random(20_000) < 0.8 if censored else None)
     with pytest.raises(MemoryError, match=r"keeps 1,000 columns of 20,000 rows .* fewer in keep"):
         model.fit(keep=model.exog_names)
 

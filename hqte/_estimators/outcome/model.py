@@ -19,7 +19,7 @@ from hqte._estimators.outcome.selection import (
 )
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Arm, Standardised, Stratum
-from hqte._memory import require_memory
+from hqte._estimators.refusals import require_room_to_keep
 from hqte._typing import Floats, Indices
 
 # A row with all of a column to itself would otherwise get an infinite left-out residual.
@@ -38,8 +38,6 @@ _JOINT_ROUNDS = 6
 # The products of more than so many selected columns with all take longer than the rest of a pass,
 # and from so many multiplications on they take a tenth of a second.
 _MANY, _COSTLY = 64, 2 * 10**9
-# At its peak a fit holds its selected columns this many times over, as dense floats.
-_COPIES = 5
 
 
 @dataclass(frozen=True)
@@ -185,12 +183,8 @@ def fit_outcome_models(
     few = p <= min(_FEW_COLUMNS, smaller_arm / _ROWS_PER_COLUMN)
     kept = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
     factors = absorb(data, kept)
-    n_dense = len(kept) - (0 if factors[0] is None else len(factors[0].factor.columns))
-    require_memory(
-        8 * _COPIES * n_dense * len(data.order),
-        f"A fit that keeps {n_dense:,} columns of {len(data.order):,} rows",
-        "Name fewer in keep, and let selection find the others that matter.",
-    )
+    dense = kept if factors[0] is None else factors[0].beside(kept)
+    require_room_to_keep(len(dense), len(data.order))
     scales = [ScaleModel.constant(len(arm.y)) for arm in arms]
     found = found if factors[0] is None else factors[0].beside(found)
     starts = [

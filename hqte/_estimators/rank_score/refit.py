@@ -24,7 +24,7 @@ _LEAST_DENSITY = 0.2
 _LOW_LEVERAGE = 0.02
 # up to this many times as wide.
 _LONGEST_STRETCH = 2.0
-# Levels are fitted in batches of about this many rows in all, each of which takes a dozen floats.
+# Levels are fitted in batches of about this many rows in all, each of which takes about ten floats.
 _ROWS_PER_BATCH = 2**21
 # A fit holds four floats for each row and level. Up to this many of those, it is kept for
 # further profiles.
@@ -107,34 +107,45 @@ def _refit(model: OutcomeModel, tau: Floats, sparsity: Sparsity, ones: Floats) -
     """
     arm, root, leverage, shift = model.arm, model.arm.root, model.leverage, _unit(ones)
     # In a long tail, a kernel as wide as the whole slope would reach into the bulk.
-    relative = np.outer(kernels.relative_widths(model.n_effective), sparsity.evenness)
-    rounding = arm.rounding * model.precision
-    wide, narrow = (np.maximum(w[:, None], rounding) * root for w in relative * sparsity.slope)
+    wide, narrow = np.outer(kernels.relative_widths(model.n_effective), sparsity.evenness)
 
-    start = model.centre.residual * root - np.outer(sparsity.quantile, ones)
-    slopes = fit_smooth_quantile(model.span.basis, start, tau, wide, root, arm.maxiter)
+    # The (T, n) arrays are what fills the memory, so each is reused once it has served.
+    width = _widths(model, wide * sparsity.slope)
+    residual = model.centre.residual * root - np.outer(sparsity.quantile, ones)
+    residual, wide_score, converged = fit_smooth_quantile(
+        model.span.basis, residual, tau, width, root, arm.maxiter
+    )
     # A row pulls the fit toward itself. Without the row, its residual would be larger by this;
     # half of it gives residuals with the errors' own spread.
-    pull = slopes.score * np.outer(sparsity.value, leverage / (1 - leverage))
-    studentised = slopes.residual + pull / 2
-    aim = kernels.blurred_level(tau, relative[1])
-    level = fit_smooth_quantile(Basis(shift[None]), studentised, aim, narrow, root, arm.maxiter)
+    pull = wide_score * np.outer(sparsity.value, leverage / (1 - leverage))
+    density = _row_densities(model, tau, residual + pull, width, wide)
+    residual += pull / 2
+    fitted = np.add(arm.y * model.precision * root, pull / 2, out=pull)
 
-    density = _row_densities(model, tau, slopes.residual + pull, wide, relative[0])
-    along_shift = kernels.triangular(level.residual, narrow) @ (root * shift**2)
-    fitted = arm.y * model.precision * root + pull / 2 - level.residual
+    width, aim = _widths(model, narrow * sparsity.slope), kernels.blurred_level(tau, narrow)
+    residual, narrow_score, has_level = fit_smooth_quantile(
+        Basis(shift[None]), residual, aim, width, root, arm.maxiter
+    )
+    fitted -= residual
+    along_shift = kernels.triangular(residual, width) @ (root * shift**2)
+    del residual, width
     return Refit(
         tau=tau,
         sparsity=sparsity,
         coef=model.coefficients(model.span.basis.coordinates(fitted)),
         fitted=fitted,
-        wide_score=slopes.score,
-        narrow_score=level.score,
+        wide_score=wide_score,
+        narrow_score=narrow_score,
         shift=shift,
-        variance_kept=kernels.variance_kept(tau, relative[1]),
+        variance_kept=kernels.variance_kept(tau, narrow),
         jacobian=_jacobian(model.span.basis, density, along_shift, sparsity),
-        converged=slopes.converged & level.converged,
+        converged=converged & has_level,
     )
+
+
+def _widths(model: OutcomeModel, wanted: Floats) -> Floats:
+    """Each level's kernel in each row, which is no narrower than the outcome's rounding."""
+    return np.maximum(wanted[:, None], model.arm.rounding * model.precision) * model.arm.root
 
 
 def _row_densities(

@@ -45,12 +45,13 @@ def loadings_and_influence(
 def _sandwich_influence(model: OutcomeModel, fit: Refit, u: Floats, outside: Floats) -> Floats:
     """Linearise the two steps of the refit, and the correction for unselected columns."""
     basis = model.span.basis
-    correction = fit.sparsity.value[:, None] * outside
+    influence = fit.sparsity.value[:, None] * outside  # that of the correction, to begin with
     along = np.broadcast_to(u @ fit.shift, fit.tau.shape)
     # The second step undoes whatever the first does to the mean residual along the shift.
-    response = fit.jacobian.density * fit.shift
-    undone = ratio(along, response @ fit.shift)[:, None] * response
-    target = basis.coordinates(u - undone - fit.jacobian.density * correction)
-    slopes = correction + basis.combination(fit.jacobian.solve(target))
-    level = np.outer(along / fit.jacobian.along_shift, fit.shift)
-    return slopes * fit.wide_score + level * fit.narrow_score
+    density = fit.jacobian.density
+    undone = np.outer(ratio(along, density @ fit.shift**2), fit.shift)
+    target = basis.coordinates(u - density * (undone + influence))
+    influence += basis.combination(fit.jacobian.solve(target))
+    influence *= fit.wide_score
+    influence += np.outer(along / fit.jacobian.along_shift, fit.shift) * fit.narrow_score
+    return influence
