@@ -41,8 +41,8 @@ def counted(monkeypatch, name, function):
 
 
 def test_guessed_lengths_give_the_same_shortlists(monkeypatch, model, expected):
-    monkeypatch.setattr("hqte._estimators.outcome.model._COSTLY", 0)
-    made = counted(monkeypatch, "hqte._estimators.outcome.model.Explained", Explained)
+    monkeypatch.setattr("hqte._estimators.outcome.alternation._COSTLY", 0)
+    made = counted(monkeypatch, "hqte._estimators.outcome.alternation.Explained", Explained)
     found = model.fit(expected.tau)
     assert any(each.skipped for each in made)
     assert_allclose(found.pilot_params, expected.pilot_params, atol=1e-9)

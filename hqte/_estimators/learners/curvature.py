@@ -52,6 +52,7 @@ def find_curvature(
     residual = np.concatenate([model.centre.residual * model.scale.values for model in models])
     scale = np.concatenate([model.scale.values for model in models])
     regression = _LocationScale(data, y, y - residual, scale)
+    # The search builds on the models' own bases, if those hold the constant.
     has_constant = data.units.intercept is not None or models[0].span.absorbed is not None
     spans: Sequence[Span] = [model.span for model in models if has_constant]
     pool = regression.pool(columns, models)

@@ -13,7 +13,8 @@ from hqte._estimators.learners.curvature import Curvature, find_curvature
 from hqte._estimators.learners.propensity import Propensity, fit_propensity
 from hqte._estimators.learners.terms import Column, Term, evaluate, name_of
 from hqte._estimators.learners.transform import IDENTITY, Transform
-from hqte._estimators.outcome.model import NEW_SHARE, OutcomeModel, fit_outcome_models
+from hqte._estimators.outcome.alternation import fit_outcome_models
+from hqte._estimators.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._estimators.outcome.standard import Standardised, standardise
 from hqte._estimators.records import Settings
 from hqte._matrix import Dense, Joined

@@ -142,7 +142,7 @@ def _margin(
     carriers = sums.squares**2 / sums.fourths
     # A skewed score on a skewed column passes a normal threshold too often (Cornish-Fisher).
     # With products of splines and a long-tailed outcome, such entries widen intervals by half.
-    of_scores = (scores * scores * scores) @ (rows.root * rows.root * rows.root) / len(rows.root)
+    of_scores = _sum_of_cubes(scores * rows.root) / len(rows.root)
     skew = of_scores[:, None] * (sums.cubes / sums.squares**1.5)
     if rows.clusters is not None:
         vectors = block[running]
@@ -151,3 +151,7 @@ def _margin(
     bar = thresholds[:, None] + _NARROW_MARGIN * (carriers < WIDELY_CARRIED)
     lean = np.maximum(np.sign(t) * skew, 0)
     return (np.abs(t) - bar - lean * (bar**2 - 1) / 6).max(axis=0)
+
+
+def _sum_of_cubes(vectors: Floats) -> Floats:
+    return np.einsum("ji,ji,ji->j", vectors, vectors, vectors)

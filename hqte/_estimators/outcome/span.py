@@ -107,9 +107,8 @@ class Span:
             block = self.columns.take(panel, out=vectors[size : size + len(panel)])
             lengths = sum_of_squares(block)
             alive, new = orthonormalise(block, Basis(vectors[:size], groups), lengths)
-            fit = (
-                np.ones(len(new), bool) if insist else self._suffice(block[: len(new)], new, share)
-            )
+            units = block[: len(new)]
+            fit = np.ones(len(new), bool) if insist else self._suffice(units, new, share)
             count = len(fit) if fit.all() else int(fit.argmin())
             admitted.append(panel[alive][:count])
             waiting = panel[alive][count + (count < len(fit)) :]
@@ -127,10 +126,8 @@ class Span:
         if not (count and is_accurate and len(self) + count <= limit and self._is_ample(new, 0.0)):
             return self.extended(found.positions, limit=limit)
         vectors = self.basis.room_for(count, 1 + self.columns.shape[1])
-        for unit, vector, length in zip(
-            vectors[size:], found.remainders, np.sqrt(new), strict=False
-        ):
-            np.divide(vector, length, out=unit)
+        for k, vector in enumerate(found.remainders):
+            np.divide(vector, np.sqrt(new[k]), out=vectors[size + k])
         basis = Basis(vectors[: size + count], self.basis.groups, [vectors])
         return replace(self, positions=np.append(self.positions, found.positions), basis=basis)
 
@@ -170,5 +167,7 @@ class Stacked:
         """Leave of (k, n) vectors what the spans do not explain, in place."""
         first = 0
         for span in self.spans:
-            span.project_out(vectors[:, first : (first := first + span.columns.shape[0])])
+            stop = first + span.columns.shape[0]
+            span.project_out(vectors[:, first:stop])
+            first = stop
         return vectors
