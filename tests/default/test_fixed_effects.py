@@ -126,6 +126,16 @@ def test_skewed_errors_in_small_groups_are_warned_of_at_the_median():
         HQTE.from_formula(FORMULA, data).fit(0.5, keep="C(g)", learner="linear")
 
 
+def test_compliers_are_warned_of_small_groups_alone():
+    def fit_compliers(data):
+        data = data.assign(z=data.t, t=data.t & (data.w > 0.7))
+        return HQTE.from_formula(FORMULA, data, instrument="z").fit(0.5, keep="C(g)")
+
+    assert np.isfinite(fit_compliers(grouped(10, size=140)).bse).all()
+    with pytest.warns(HQTEWarning, match="69 columns in keep have only 9 rows each"):
+        fit_compliers(grouped(70, size=20))
+
+
 @pytest.mark.parametrize("wrap", [Dense, lambda x: Sparse.of(sparse.csr_array(x))])
 def test_the_factor_is_found_among_other_columns(wrap):
     rng = np.random.default_rng(0)

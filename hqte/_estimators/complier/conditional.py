@@ -23,6 +23,7 @@ from hqte._estimators.learners.nuisances import Nuisances, OutcomeFit
 from hqte._estimators.outcome.selection import entry_threshold
 from hqte._estimators.projection import InFormula
 from hqte._estimators.rank_score.estimator import RankScore
+from hqte._estimators.rank_score.incidental import crowding_concerns
 from hqte._estimators.records import ArmFit, Settings
 from hqte._levels import format_levels
 from hqte._progress import stage
@@ -58,6 +59,7 @@ class Compliers:
         self._is_linear = settings.learner == "linear"
         self._first_stage = FirstStage(self._nuisances, self._is_linear)
         self._overall = Strength.among(self._first_stage, sample.weights / len(sample.weights))
+        self._crowded = crowding_concerns(len(settings.keep), min(sample.arm_sizes))
         self._faults = self._overall.concerns(VOID) + strength.contradictions(self._first_stage)
 
     def fit(self, target: Target) -> tuple[ArmFit, ArmFit]:
@@ -77,7 +79,7 @@ class Compliers:
                 for d, fit in enumerate([control, treated])
             )
         concerns = [*treated.concerns, *(faults or self._overall.thin_tails(self._tau))]
-        concerns += self._unsupported(outcome, target, columns)
+        concerns += [*self._unsupported(outcome, target, columns), *self._crowded]
         return control, replace(treated, concerns=tuple(concerns), facts=self._overall.facts)
 
     def _weak_at(self, outcome: OutcomeFit, target: Target, own: ProfileColumns) -> list[Concern]:

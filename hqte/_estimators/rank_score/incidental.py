@@ -20,6 +20,8 @@ _NEAREST = 0.5
 _FURTHEST = 1.0
 # A level such as 0.9 leaves one row in ten but for rounding.
 _DIGITS = 8
+# The compliers' bias is sizeable from about this many groups for each row of one in an arm.
+_GROUPS_PER_ROW = 5
 
 
 def small_group_biases(fits: Refits, u: Floats) -> Floats:
@@ -51,3 +53,13 @@ def small_group_concerns(biases: Floats, std_error: Floats, tau: Floats) -> tupl
     )
     remedy = "Merge the groups into larger ones, or report only the other levels."
     return (Concern("method", finding, remedy).at(levels),) if len(levels) else ()
+
+
+def crowding_concerns(n_kept: int, n_rows: int) -> tuple[Concern, ...]:
+    """By counts alone, for a fit whose weights give no estimate of the bias."""
+    finding = (
+        f"the {n_kept:,} columns in keep have only {n_rows / max(n_kept, 1):.0f} rows each in the "
+        "smaller arm, which may bias the effect by more than the interval allows"
+    )
+    remedy = "Merge the groups into larger ones, or name fewer columns in keep."
+    return (Concern("method", finding, remedy),) if n_kept**2 > _GROUPS_PER_ROW * n_rows else ()
