@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from hqte import HQTE
+from hqte._data.target import Population
 from hqte._estimators.outcome.absorbed import _binary, _exclusive
 from hqte._matrix import Basis, Dense, Groups, Sparse
 from hqte._solvers import fit_quantile, fit_smooth_quantile, median_residuals
@@ -108,6 +109,21 @@ def test_a_fit_with_groups_serves_further_profiles_on_workers():
     (target,) = results._fitter.setup.design_for("").resolve_targets(None)
     control, treated = estimator.fit(target)
     assert_allclose(treated.estimate - control.estimate, results.params)
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ 0 + C(g) + a + b | t"])
+def test_slopes_variances_and_leverages_are_those_of_the_written_out_columns(formula):
+    outcome = fit(DATA, formula)._fitter.method.nuisances.linear
+    model, sample = outcome.models[1], outcome.data.sample
+    span, y = model.span, model.arm.y
+    columns = span.columns.take(span.positions)
+    inverse = np.linalg.inv(columns @ columns.T)
+    (slopes,), variances = span.absorbed.regress(span.unabsorbed, y[None])
+    assert_allclose(slopes[span.positions], inverse @ columns @ y)
+    assert_allclose(variances[span.positions[1:]], inverse.diagonal()[1:])
+    rows = Population.of(sample, sample.rows_of(0))
+    others = outcome.take(rows, span.positions)
+    assert_allclose(outcome._leverage(model, rows), np.sum(others * (inverse @ others), axis=0))
 
 
 def test_small_groups_are_warned_of_where_the_arms_differ():
