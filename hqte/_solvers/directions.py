@@ -14,6 +14,8 @@ from hqte._typing import Floats, Indices, Mask
 # The Hessian of many columns costs a dozen steps or more. It serves for at least this many, and
 # is kept while each cuts the squared gradient to this share.
 _PATIENCE, _FAST_ENOUGH = 5, 0.05
+# A group is no nearer to its fit if its score is still this share of the last one.
+_NO_NEARER = 0.9
 
 
 class Directions(ABC):
@@ -81,17 +83,26 @@ class Secants(Directions):
 
 
 class WithinGroups(Directions):
-    """Newton's method, in which no group moves by more than its kernel's width (Levenberg).
+    """Newton's method, in which no group moves beyond its own reach (Levenberg's damping).
 
-    Else the one group with no row inside the kernel would set the length of every step.
+    Else the one group with no row inside the kernel would set the length of every step. The reach
+    starts at the kernel's width, doubles while a group gets no nearer, and halves as it overshoots.
     """
 
+    def __init__(self, basis: Basis, residual: Floats, width: Floats, mass: Floats) -> None:
+        super().__init__(basis, residual, width, mass)
+        assert basis.groups is not None
+        self._least_reach = 1 / basis.groups.coordinates(basis.groups.entries**2 / width)
+        self._reach, self._earlier = self._least_reach, np.zeros_like(self._least_reach)
+
     def next(self, gradient: Floats, length: Floats, moving: Mask, taken: Floats) -> Floats:
-        direction, groups = np.zeros_like(gradient), self._basis.groups
-        assert groups is not None
+        direction, G = np.zeros_like(gradient), self._basis.n_groups
+        pull = gradient[:, :G].copy()
+        is_far = pull * self._earlier > _NO_NEARER * self._earlier**2
+        self._reach = np.maximum(self._reach * np.where(is_far, 2, 0.5), self._least_reach)
+        self._earlier = pull
         for t in np.flatnonzero(moving).tolist():
-            per_width = groups.coordinates(groups.entries**2 / self._width[t])
             damping = np.full(len(self._basis), self._damping[t])
-            damping[: len(groups)] += np.abs(gradient[t, : len(groups)]) * per_width
+            damping[:G] += np.abs(pull[t]) / self._reach[t]
             direction[t] = Bordered(self._basis, self._density(t), damping).solve(gradient[t])
         return direction

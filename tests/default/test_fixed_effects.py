@@ -211,6 +211,13 @@ def test_the_interior_point_reaches_the_simplex_methods_optimum(kind):
     assert kind == "exact" or not median_residuals(basis, y, mass, maxiter=2)[1]
 
 
+def test_a_group_that_starts_thousands_of_widths_away_still_converges():
+    basis, _, rng = bases(80, 800)
+    start = rng.normal(size=(1, 800)) + 2000 * (basis.groups.codes == 3)
+    width = np.full(start.shape, 0.1)
+    assert fit_smooth_quantile(basis, start, np.array([0.85]), width, np.ones(800)).converged
+
+
 @pytest.mark.parametrize("n_groups", [20, 80])
 def test_each_way_to_the_smoothed_fit_ends_at_the_same_point(n_groups):
     basis, written, rng = bases(n_groups, 25 * n_groups)
