@@ -5,7 +5,8 @@ import pytest
 from default.cases import assert_same, case_of, simulate
 from numpy.testing import assert_array_equal
 
-from hqte._solvers import Columns
+from hqte import HQTE
+from hqte._solvers import Columns, Substituted
 
 pytestmark = pytest.mark.filterwarnings("ignore::hqte.exceptions.BalanceWarning")
 
@@ -83,4 +84,19 @@ def test_a_refit_is_not_shared_between_profiles_that_round_differently(monkeypat
 def test_a_wide_design_never_forms_it(monkeypatch):
     case, formed = case_of(simulate(nobs=400, nvars=900)), count_grams(monkeypatch)
     assert case.but(z=3 * case.x[0] - 2 * case.z).fit().converged
+    assert not formed
+
+
+@pytest.mark.filterwarnings("ignore::hqte.exceptions.HQTEWarning")
+def test_people_share_the_gram_matrices_also_beside_nearly_collinear_columns(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, treated = rng.normal(size=(1000, 150)), rng.random(1000) < 0.5
+    x[:, :4] = rng.uniform(1990, 2020, (1000, 1)) ** np.arange(4)
+    model = HQTE(x[:, 5] + treated + rng.normal(size=1000), x, treated)
+    formed = count_grams(monkeypatch)
+    results = model.fit(0.5, x[0], keep=model.exog_names[1:4])
+    assert isinstance(results._fitter.method.nuisances.linear.models[0].steady_columns, Substituted)
+    assert formed
+    formed.clear()
+    results.at(0.99 * x[0] + 0.01 * x.mean(axis=0))
     assert not formed

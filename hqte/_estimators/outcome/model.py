@@ -10,12 +10,15 @@ from hqte._estimators.outcome.scale import ScaleModel
 from hqte._estimators.outcome.selection import LARGEST_SHARE, Centre, polish_centre
 from hqte._estimators.outcome.span import Span
 from hqte._estimators.outcome.standard import Arm
+from hqte._solvers import Columns, Substituted
 from hqte._typing import Floats, Indices
 
 # A row with all of a column to itself would otherwise get an infinite left-out residual.
 HIGHEST_LEVERAGE = 0.9
 # Columns on which the clusters' design effect is measured; its median has settled by then.
 _PROBES = 64
+# A solver squares this condition number, and must be left with ten digits.
+_WORST_CONDITION = 1e3
 # A column joins for the sake of balance only if this share of its variance is new in the arm:
 # exact balance on a nearly collinear one would cost far more variance than it saves bias.
 NEW_SHARE = 0.2
@@ -63,6 +66,17 @@ class OutcomeModel:
     def unexplained(self) -> Floats:
         """What the selected columns leave of each column's squared length."""
         return self.within - sum_of_squares(self.products.T)
+
+    @cached_property
+    def steady_columns(self) -> Columns:
+        """The columns to balance. If the selected ones are nearly collinear, as a year's powers
+        are, the basis stands in for them, at the length of a standardised column."""
+        span = self.span
+        triangle = self.triangle / np.sqrt(self.norms[span.unabsorbed])
+        if not len(triangle) or np.linalg.cond(triangle) <= _WORST_CONDITION:
+            return span.columns
+        vectors = span.basis.vectors * np.sqrt(len(self.arm.y))
+        return Substituted.into(span.columns, span.unabsorbed, vectors)
 
     @cached_property
     def design_effect(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hqte._arrays import ratio
 from hqte._estimators.outcome.model import OutcomeModel
-from hqte._solvers import Balance, BalancingProgram, Columns, Substituted
+from hqte._solvers import Balance, BalancingProgram, Columns
 from hqte._typing import Floats
 
 # A column that is rare in the arm is tolerated as if it had this share of its pooled variance,
@@ -19,8 +19,6 @@ _MOST_BOUND = 0.5
 # The search stops this close to its rule, after about five steps.
 _CLOSE_ENOUGH = 0.01
 _SEARCH_STEPS = 40
-# A solver squares this condition number, and must be left with ten digits.
-_WORST_CONDITION = 1e3
 
 
 class Constraints:
@@ -43,22 +41,12 @@ class Constraints:
 
     @cached_property
     def in_full(self) -> tuple[Columns, Floats]:
-        """The columns and target of the program that has the selected columns as constraints.
-
-        If those are nearly collinear, as a year's powers are, the basis stands in for them.
-        """
-        span, length = self.model.span, np.sqrt(len(self.model.arm.y))
-        if is_well_conditioned(self.model):
-            return span.columns, self._z
-        target = self._z.copy()
-        target[span.unabsorbed] = self._coordinates[span.basis.n_groups :] * length
-        return Substituted.into(span.columns, span.unabsorbed, span.basis.vectors * length), target
-
-
-def is_well_conditioned(model: OutcomeModel) -> bool:
-    """Whether the selected columns can be told apart, in a solver or in a warning."""
-    triangle = model.triangle / np.sqrt(model.norms[model.span.unabsorbed])
-    return not len(triangle) or bool(np.linalg.cond(triangle) <= _WORST_CONDITION)
+        """The columns and target of the program that has the selected columns as constraints."""
+        span, columns, target = self.model.span, self.model.steady_columns, self._z.copy()
+        if columns is not span.columns:
+            length = np.sqrt(len(self.model.arm.y))
+            target[span.unabsorbed] = self._coordinates[span.basis.n_groups :] * length
+        return columns, target
 
 
 class GammaPath:

@@ -6,7 +6,6 @@ from hqte._concerns import FEWEST_IN_TAIL, Concern, some_of, thin_tail, unsuppor
 from hqte._estimators.outcome.model import OutcomeModel
 from hqte._estimators.outcome.standard import Units, carried_by
 from hqte._estimators.rank_score.balance import Weights
-from hqte._estimators.rank_score.gamma import is_well_conditioned
 from hqte._levels import format_levels
 from hqte._typing import Floats, Indices
 
@@ -80,7 +79,7 @@ def _concentrating(model: OutcomeModel, weights: Weights, intercept: int | None)
     inside = span.basis.coordinates(u - dual[bound] @ span.columns.take(bound))
     dual += model.coefficients(inside[None])[0]
     parts = dual * span.columns.subset(slice(heaviest, heaviest + 1)).cross(np.ones(1))
-    if not is_well_conditioned(model):  # their parts would be huge, and cancel
+    if model.steady_columns is not span.columns:  # their parts would be huge, and cancel
         parts[span.unabsorbed] = inside[span.basis.n_groups :] * span.basis.vectors[:, heaviest]
     used = np.setdiff1d(dual.nonzero()[0], [intercept] if intercept is not None else [])
     part = np.abs(parts[used])
