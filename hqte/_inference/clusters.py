@@ -127,9 +127,8 @@ def _retained_share(loadings: Floats, arm: ClusteredArm, members: sparse.csr_arr
         projected = sum_of_squares(members.T @ (basis * loading[:, None]))
         if groups is not None:
             cells, shape = (arm.clusters, groups.codes), (members.shape[1], len(groups))
-            projected += (sparse.csr_array((groups.entries * loading, cells), shape) ** 2).sum(
-                axis=1
-            )
+            by_group = sparse.csr_array((groups.entries * loading, cells), shape)
+            projected += (by_group**2).sum(axis=1)
         by_single_rows = loading**2 * leverage @ members
         absorbed = ratio(projected - by_single_rows, loading**2 @ members - by_single_rows)
         retained[level] = 1 - np.clip(absorbed, 0, MAX_ABSORBED)
@@ -143,7 +142,7 @@ def _orthonormal(arm: ClusteredArm) -> tuple[Floats, Groups | None]:
     if arm.groups is None:
         return linalg.orth(columns) if columns.size else columns, None
     groups = Groups(arm.groups, arm.regressors[:, 0])
-    within = columns.T - groups.combination(groups.coordinates(columns.T))
+    within = groups.project_out(columns.T)
     return (whitening(inner(within, within), np.ones(len(within))) @ within).T, groups
 
 

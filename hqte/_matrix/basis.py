@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hqte._arrays import sum_of_squares
 from hqte._matrix.products import combination, inner, project_out
 from hqte._pieces import is_one_piece
 from hqte._typing import Floats, Indices
@@ -42,6 +43,11 @@ class Groups:
     def combination(self, coordinates: Floats) -> Floats:
         return coordinates.take(self.codes, axis=-1) * self.entries
 
+    def project_out(self, vectors: Floats) -> Floats:
+        """Take each group's weighted mean out of the vectors, in place."""
+        vectors -= self.combination(self.coordinates(vectors))
+        return vectors
+
     @cached_property
     def _matrix(self) -> sparse.csc_array:
         return sparse.csc_array((self.entries, self.codes, np.arange(len(self.codes) + 1)))
@@ -69,7 +75,7 @@ class Basis:
     @cached_property
     def leverage(self) -> Floats:
         """Each row's sum of squares."""
-        own = np.einsum("ji,ji->i", self.vectors, self.vectors)
+        own = sum_of_squares(self.vectors.T)
         return own if self.groups is None else own + self.groups.entries**2
 
     def coordinates(self, vectors: Floats) -> Floats:
@@ -92,7 +98,7 @@ class Basis:
     def project_out(self, vectors: Floats) -> Floats:
         """Leave the other part, in place."""
         if self.groups is not None:
-            vectors -= self.groups.combination(self.groups.coordinates(vectors))
+            self.groups.project_out(vectors)
         return project_out(self.vectors, vectors) if len(self.vectors) else vectors
 
     def room_for(self, count: int, most: int) -> Floats:

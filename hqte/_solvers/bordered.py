@@ -7,7 +7,7 @@ from hqte._arrays import ratio
 from hqte._matrix import Basis, inner
 from hqte._typing import Floats
 
-# Lanczos's method then gives a floored inverse to about four digits, however many the groups.
+# Lanczos's method then gives a floored inverse to about three digits, however many the groups.
 _LANCZOS_STEPS = 128
 # A shorter new direction than this share of the eigenvalues is rounding: the answer is exact.
 _EXHAUSTED = 1e-10

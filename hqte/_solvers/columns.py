@@ -8,13 +8,11 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 
 from hqte._matrix import Dense, Matrix
-from hqte._pieces import in_pieces, is_one_piece, runs, sum_of_pieces
+from hqte._pieces import in_pieces, is_one_piece, sum_of_pieces
 from hqte._typing import Floats, Indices
 
 # Up to this size a standardised copy is cheap to hold, and faster to read than a view.
 _COPY_LIMIT_BYTES = 64 * 2**20
-# It is made so many entries at a time, which stay in a core's cache.
-_CACHED_ENTRIES = 2**15
 # Rows enough for a product of matrices to run at full speed.
 _BLOCK_ROWS = 512
 # A block's Gram matrix takes about this many multiplications, so that Ctrl-C is heard in between.
@@ -44,10 +42,8 @@ class Columns:
         n, p = source.shape
         if 8 * n * p > _COPY_LIMIT_BYTES:
             return cls(source, np.ones(n), centre, scale)
-        matrix = np.empty((n, p))
-        for rows in runs(n, n * p // _CACHED_ENTRIES + 1 if source.splits_cheaply else 1):
-            np.subtract(source.rows(rows).to_array(), centre, out=matrix[rows])
-            matrix[rows] /= scale
+        matrix = np.subtract(source.to_array(), centre, order="C")
+        matrix /= scale
         return cls.of(matrix)
 
     @property

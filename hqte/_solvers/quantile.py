@@ -73,13 +73,11 @@ def near_median(basis: Basis, residual: Floats, mass: Floats) -> Floats | None:
     """
     step, noise = np.median(np.abs(residual / mass)), (mass**2).mean() * len(basis) / 4
     for _ in range(_STEPS_TO_NEAR):
-        below = residual < 0
-        gradient = basis.coordinates(mass * (0.5 - below))
-        if (slope := gradient @ gradient) < _NEAR**2 * noise:
+        gradient = basis.coordinates(mass * (0.5 - (residual < 0)))
+        if (slope := float(gradient @ gradient)) < _NEAR**2 * noise:
             return residual
         change = basis.combination(gradient)
-        drop = (mass * change) @ np.subtract(residual < step * change, below, dtype=float)
-        step *= min(slope / drop, 4.0) if drop > 0 else 4.0
+        step = _secant_step(residual, change, mass, slope, step)
         residual = residual - step * change
     return None
 
@@ -188,10 +186,16 @@ def _rough_residual(
         gradient = inner(np.where(residual < 0, tau - 1, tau), columns) - penalty * np.sign(coef)
         direction = inverse @ gradient
         change = combination(direction, columns)
-        slope = gradient @ direction
-        # One secant step on the slope along the direction.
-        drop = change @ np.subtract(residual < step * change, residual < 0, dtype=float)
-        step *= min(slope / drop, 4.0) if drop > 0 else 4.0
+        step = _secant_step(residual, change, 1.0, float(gradient @ direction), step)
         coef += step * direction
         residual -= step * change
     return residual if np.isfinite(residual.sum()) else np.zeros(n)
+
+
+def _secant_step(
+    residual: Floats, change: Floats, mass: Floats | float, slope: float, step: float
+) -> float:
+    """Where the loss's ``slope`` along ``change`` would vanish, judged by its drop at ``step``."""
+    crossed = np.subtract(residual < step * change, residual < 0, dtype=float)
+    drop = float((mass * change) @ crossed)
+    return step * (min(slope / drop, 4.0) if drop > 0 else 4.0)

@@ -151,5 +151,5 @@ class _LocationScale:
         return Linearised(root, bases, scaled, [location, size])
 
     def _clipped(self, residual: Floats, rows: slice, sizes: float) -> Floats:
-        limit = sizes * typical_sizes(residual / self.scale[rows]) * self.scale[rows]
+        limit = sizes * typical_sizes(residual / self.scale[rows])[..., None] * self.scale[rows]
         return np.maximum(np.minimum(residual, limit), -limit)

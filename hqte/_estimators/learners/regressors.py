@@ -97,5 +97,5 @@ def _basis(span: Span, terms: Floats, root: Floats) -> Projector:
     block, lengths = np.concatenate([lines * change, terms * root]), None
     if groups is not None:
         groups, lengths = Groups(groups.codes, root), sum_of_squares(block)
-        block -= groups.combination(groups.coordinates(block))
+        groups.project_out(block)
     return Basis(combination(whitening(inner(block, block), lengths), block), groups)

@@ -232,12 +232,8 @@ class _ScoreTests:
         block: Floats,
         residual: Floats,
     ) -> None:
-        scores, variances, grams, self._rounding = (
-            [],
-            [],
-            [],
-            GRAM_COLLINEAR * sum_of_squares(block),
-        )
+        scores, variances, grams = [], [], []
+        self._rounding = GRAM_COLLINEAR * sum_of_squares(block)
         for stratum, basis in zip(strata, fit.bases, strict=True):
             new, own = block[:, stratum], residual[stratum]
             basis.project_out(new)

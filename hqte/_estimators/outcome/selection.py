@@ -116,20 +116,17 @@ def polish_centre(arm: Arm, precision: Floats, span: Span, start: Centre) -> Cen
 
 def typical_size(residual: Floats) -> float:
     """A positive mean absolute value, which the largest tenth cannot sway."""
-    size, n = np.abs(residual), len(residual)
-    size.partition(cut := 9 * n // 10)
-    clipped = float(size[:cut].sum() + (n - cut) * size[cut]) / n
-    return clipped if clipped > _NOTHING else max(float(size.mean()), _NOTHING)
+    return float(typical_sizes(residual))
 
 
 def typical_sizes(residuals: Floats) -> Floats:
-    """That of each row of (k, n) residuals; (k, 1)."""
+    """That of each row of (k, n) residuals; (k,)."""
     size, n = np.abs(residuals), residuals.shape[-1]
     size.partition(cut := 9 * n // 10)
-    clipped = (size[..., :cut].sum(axis=-1, keepdims=True) + (n - cut) * size[..., [cut]]) / n
-    if clipped.min() > _NOTHING:
+    clipped = (size[..., :cut].sum(axis=-1) + (n - cut) * size[..., cut]) / n
+    if (clipped > _NOTHING).all():
         return clipped
-    return np.where(clipped > _NOTHING, clipped, size.mean(axis=-1, keepdims=True).clip(_NOTHING))
+    return np.where(clipped > _NOTHING, clipped, size.mean(axis=-1).clip(_NOTHING))
 
 
 def _rank_scores(residual: Floats, weight: Floats) -> Floats:
