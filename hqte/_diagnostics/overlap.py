@@ -23,6 +23,7 @@ from hqte._data.target import FEW_COLUMNS, Group, Population, Target
 from hqte._diagnostics.refusals import FEWEST_ROWS
 from hqte._diagnostics.support import SIZEABLE_BIAS
 from hqte._findings.findings import Finding
+from hqte._nuisance.balance import FEW_MOVED
 from hqte._nuisance.calibration import bounded
 from hqte._nuisance.observation import Observation
 from hqte._nuisance.propensity import Propensity
@@ -82,12 +83,20 @@ class Overlap:
         self._is_random = sample.is_complete_trial
         self._arm_shares = np.bincount(self._assigned + 1)[1:] / len(self._assigned)
 
-    def of_fits(self, target: Target, fits: Sequence[ArmFit] = ()) -> list[Finding]:
-        """At a profile. Without ``fits``, each arm is taken to weigh its rows equally."""
+    def of_fits(
+        self, target: Target, prognostic: Indices, fits: Sequence[ArmFit] = ()
+    ) -> list[Finding]:
+        """At a profile, for an outcome that plainly depends on the ``prognostic`` columns.
+
+        Without ``fits``, each arm is taken to weigh its rows equally.
+        """
         sides = [(rows, rows.shares) for rows in target.populations]
         vectors = [] if sides else [target.vector]
         weights = [fit.balancing_weights[0] for fit in fits] or [None] * len(self._arm_shares)
-        return [f for d, own in enumerate(weights) for f in self._findings(d, sides, vectors, own)]
+        by_arm = (
+            self._findings(d, sides, vectors, own, prognostic) for d, own in enumerate(weights)
+        )
+        return [finding for found in by_arm for finding in found]
 
     def of_group(self, group: Group, arm: int, weights: Floats | None = None) -> list[Finding]:
         """In a population, for which the arm's rows stand with these calibrated ``weights``."""
@@ -121,10 +130,11 @@ class Overlap:
         sides: list[tuple[Population, Floats]],
         vectors: list[Floats],
         weights: Floats | None,
+        prognostic: Indices = NO_INDICES,
     ) -> list[Finding]:
         if self._sample.drawn_from is not None:  # a resample keeps the verdict on its data
             return []
-        parts = [part for side in sides for part in self._beyond_range(arm, *side)]
+        parts = [part for side in sides for part in self._beyond_range(arm, *side, prognostic)]
         is_outside = any(rows.sample.is_outside for rows, _ in sides)
         if any(lacking[arm].any() for _, _, lacking in self._categories):
             vectors = vectors + [rows.cross(shares) for rows, shares in sides]
@@ -201,10 +211,14 @@ class Overlap:
         is_rare = stats.poisson.sf(is_empty.sum() - 1, by_chance.sum()) < _FALSE_ALARMS
         return is_empty & (usual > 0) & (is_rare and usual @ (is_empty - by_chance) > _SOUGHT)
 
-    def _beyond_range(self, arm: int, rows: Population, shares: Floats) -> Iterator[_Part]:
+    def _beyond_range(
+        self, arm: int, rows: Population, shares: Floats, prognostic: Indices
+    ) -> Iterator[_Part]:
         """Along each column that predicts the arm, is set or is shifted, and the log odds."""
-        model = self._propensity
-        columns = np.union1d(self._predictors, rows.changed[:FEW_COLUMNS])
+        model, changed = self._propensity, rows.changed
+        if len(changed) > FEW_MOVED:  # any person is extreme in some of many irrelevant columns
+            changed = np.intersect1d(changed, prognostic)
+        columns = np.union1d(self._predictors, changed)
         if rows.sample.is_outside:
             columns = np.union1d(columns, self._shifted(rows))
         lines = list(zip(columns, rows.take(columns), strict=True))

@@ -31,7 +31,7 @@ _LEANED_ON = 0.05
 # Columns that are alike in an arm have shares that agree to this many digits, but for rounding.
 _TIED_DIGITS = 3
 # A profile is sparse if it sets at most this many columns, as a spline of one variable does.
-_FEW_MOVED = 8
+FEW_MOVED = 8
 # A column that is closer to its mean, in standard deviations, is there but for rounding.
 _UNMOVED = 1e-6
 # A column is likely to bind if the profile is this many standard errors from its mean.
@@ -223,7 +223,7 @@ def moved_columns(units: Units, z: Floats) -> Indices:
     for origin in (level * units.centre[own], 0.0):
         distance = np.abs(z - origin) / units.scale[own] * units.varies[own]
         moved = distance > _UNMOVED * (abs(level) or distance.max())
-        if np.count_nonzero(moved) <= _FEW_MOVED:
+        if np.count_nonzero(moved) <= FEW_MOVED:
             return np.flatnonzero(moved & ~units.rare[own])
     return NO_INDICES
 

@@ -53,6 +53,7 @@ class Curvature:
     terms: tuple[Term, ...] = ()
     transform: Transform = IDENTITY
     rejects_formula: bool = False
+    squares: tuple[Term, ...] = ()  # of the leading columns, whether or not they are terms
 
 
 def find_curvature(
@@ -86,15 +87,15 @@ def find_curvature(
             pool = regression.pool(search.columns)
             search = TermSearch(data, regression, search.columns, pool)
 
+    squares = search.squares_of([each for each in pool[:_LEADING] if isinstance(each, Column)])
     if search.terms or transform:
         search.add_terms(LENIENT, products=True)
     else:
-        search.try_squares([each for each in pool[:_LEADING] if isinstance(each, Column)])
+        search.try_singly(squares)
     if learner is not None:
         rejected |= search.try_predictions(learner.outcome(transform))
-    return Curvature(
-        search.columns, pool, tuple(search.terms), transform, rejected or bool(transform)
-    )
+    rejected |= bool(transform)
+    return Curvature(search.columns, pool, tuple(search.terms), transform, rejected, tuple(squares))
 
 
 def _evident_columns(data: Standardised, models: list[OutcomeModel]) -> Indices:

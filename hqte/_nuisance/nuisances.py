@@ -1,178 +1,31 @@
 """The fitted models of outcome and treatment, on which every estimand builds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from hqte._data.sample import Sample
-from hqte._data.target import FEW_COLUMNS, Population, Target
+from hqte._data.target import Population
 from hqte._matrix import Basis, Dense, Joined
 from hqte._nuisance.cross_fitting import CrossFitter
 from hqte._nuisance.curvature import Curvature, find_curvature
-from hqte._nuisance.dense import Block, Confounding, DenseIndex, DenseSignal, dense_signal
+from hqte._nuisance.dense import Block, DenseSignal, dense_signal
 from hqte._nuisance.observation import Observation, all_rows, fit_membership, fit_response
 from hqte._nuisance.outcome.alternation import fit_outcome_models
 from hqte._nuisance.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._nuisance.outcome.span import NOTHING_NEW, Span
 from hqte._nuisance.outcome.standard import Standardised, are_many, standardise
+from hqte._nuisance.pilot import OutcomeFit
 from hqte._nuisance.propensity import Propensity, fit_propensity
 from hqte._nuisance.records import Settings
-from hqte._nuisance.sparsity import weighted_quantiles
 from hqte._nuisance.terms.terms import Column, Term, TermFactor, evaluate, name_of
 from hqte._nuisance.transform import IDENTITY, Transform
-from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask, sum_of_squares
+from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask
 from hqte._util.progress import stage
 
-# The errors' distribution function is interpolated between its quantiles at these levels.
-ERROR_LEVELS = (np.arange(48) + 0.5) / 48
-# A fit that rests on under ten rows has an exponential that is mostly noise. It stands out if it
-# also has this many times the leverage of its profile's median row.
-_SURE_LEVERAGE, _OUTLYING = 0.1, 3.0
 # Whole groups may lie far out, so their indices clip a residual only at so many typical sizes.
 _GROUPS_CLIP = 10.0
-
-
-@dataclass(frozen=True)
-class OutcomeFit:
-    """Each arm's model of ``transform(y)``: a location, plus a scale times an error.
-
-    Its columns are the formula's, then the added terms. Any rows with the formula's columns can
-    be asked about.
-    """
-
-    data: Standardised  # with those columns and that outcome
-    models: list[OutcomeModel]
-    terms: tuple[Term, ...] = ()
-    transform: Transform = IDENTITY
-    allowance: float = 0.0  # for dense confounding that is left, as a share of the variance
-
-    @property
-    def added_terms(self) -> tuple[str, ...]:
-        """In words, all that the formula does not have. An index only sums up its columns."""
-        found = self.terms[: len(self.terms) - self.n_indices]
-        return (*([str(self.transform)] if self.transform else []), *map(name_of, found))
-
-    @property
-    def n_indices(self) -> int:
-        """The number of dense indices, which are the last terms."""
-        return sum(isinstance(each.variable, DenseIndex) for term in self.terms for each in term)
-
-    @property
-    def treatment_indices(self) -> Indices:
-        """The positions of the indices that remove dense confounding."""
-        variables = [term[0].variable if term else None for term in self.terms]
-        found = [isinstance(each, DenseIndex) and each.of_treatment for each in variables]
-        return self.n_own + np.flatnonzero(found)
-
-    def confounding(self, rows: Population) -> Confounding:
-        return Confounding(self.take(rows, self.treatment_indices), self.allowance)
-
-    def confounded_location(self, arm: int, rows: Population) -> Floats:
-        """The part of each row's `location` that comes through the treatment's indices."""
-        positions = self.treatment_indices
-        coef = self.models[arm].centre_coefficients[positions]
-        return coef @ self.take(rows, positions) * self.data.units.y_scale
-
-    @property
-    def selected(self) -> Indices:
-        """The columns that any arm fits."""
-        return np.unique(np.concatenate([model.span.positions for model in self.models]))
-
-    @property
-    def covariates(self) -> Indices:
-        """Those of them that are free of a row's own arm."""
-        return np.setdiff1d(self.selected, self.treatment_indices)
-
-    @property
-    def n_own(self) -> int:
-        """The number of the formula's columns."""
-        return self.data.sample.exog.shape[1] - len(self.terms)
-
-    def take(self, rows: Population, positions: Indices) -> Floats:
-        """Some columns of some rows, in standard units; (k, m)."""
-        block, own = np.empty((len(positions), len(rows))), positions < self.n_own
-        block[own] = rows.take(positions[own])
-        block[~own] = evaluate([self.terms[j] for j in positions[~own] - self.n_own], rows)
-        block -= self.data.units.centre[positions, None]
-        block /= self.data.units.scale[positions, None]
-        return block
-
-    def cross(self, rows: Population, weights: Floats) -> Floats:
-        """The weighted sum of some rows, in the data's units; for weights (m,) or (T, m)."""
-        return np.hstack([rows.cross(weights), weights @ evaluate(self.terms, rows).T])
-
-    def totals(self, rows: Population, weights: Floats, positions: Indices) -> Floats:
-        """Some columns of the (T, m) weighted sums, in standard units."""
-        if len(positions) <= FEW_COLUMNS:
-            return weights @ self.take(rows, positions).T
-        units, sums = self.data.units, self.cross(rows, weights)
-        return ((sums - np.outer(weights.sum(axis=1), units.centre)) / units.scale)[:, positions]
-
-    def combine(self, rows: Population, coef: Floats) -> Floats:
-        """The rows' values under standard coefficients, (p,) or (T, p), in standard units."""
-        units, used = self.data.units, np.flatnonzero(np.atleast_2d(coef).any(axis=0))
-        if len(used) <= max(FEW_COLUMNS, coef.size // len(units.scale)):
-            return coef[..., used] @ self.take(rows, used)
-        own, raw = used[used < self.n_own], coef / units.scale
-        of_terms = raw[..., self.n_own :] @ evaluate(self.terms, rows)
-        return rows.combine(own, raw[..., own]) + of_terms - (raw @ units.centre)[..., None]
-
-    def vector(self, target: Target) -> Floats:
-        """A profile's design vector, with the added terms' means over its rows."""
-        if not self.terms:
-            return target.vector
-        if not target.populations:
-            if () in self.terms:
-                raise ValueError(
-                    "Many small groups are fitted around a common intercept, and a design vector "
-                    "does not say how much of that it holds. Give the model an intercept."
-                )
-            level = self.data.units.level(target.vector)
-            indices = [factor.variable for (factor,) in self.terms]
-            values = [index.of_vector(target.vector, level) for index in indices]  # type: ignore[attr-defined]
-            return np.concatenate([target.vector, values])
-        means = [evaluate(self.terms, rows) @ rows.shares for rows in target.populations]
-        return np.concatenate([target.vector, np.sum(means, axis=0)])
-
-    def fitted(self, rows: Population, coef: Floats) -> Floats:
-        """The values on the transformed scale that standard coefficients, (p,) or (T, p), give."""
-        return self.combine(rows, coef) * self.data.units.y_scale + self.data.units.y_centre
-
-    def location(self, arm: int, rows: Population) -> Floats:
-        """Each row's centre under an arm, near its median, on the transformed scale."""
-        return self.fitted(rows, self.models[arm].centre_coefficients)
-
-    def scale(self, arm: int, rows: Population) -> Floats:
-        """What multiplies each row's error under an arm, on the transformed scale."""
-        model = self.models[arm].scale
-        return model.at(self.take(rows, model.positions)) * self.data.units.y_scale
-
-    def way_back(self, arm: int, rows: Population, coef: Floats) -> tuple[Floats, Floats]:
-        """Under a transform, `fitted` in the outcome's units, and the slopes that lead there.
-
-        A row of outlying leverage takes the tangent at a fit that is shrunk toward the mean row's.
-        On the curve itself, its noise could carry a whole profile.
-        """
-        fitted, model, units = self.fitted(rows, coef), self.models[arm], self.data.units
-        coordinates = model.coordinates(self.take(rows, model.span.positions).T)
-        leverage = sum_of_squares(coordinates) * model.design_effect
-        limit = max(_SURE_LEVERAGE, _OUTLYING * np.median(leverage))
-        at_mean = self.fitted(rows, coef * ~units.varies)
-        shrunk = at_mean + (fitted - at_mean) / np.maximum(leverage / limit, 1)
-        slopes = self.transform.slope(shrunk)
-        return self.transform.inverse(shrunk) + slopes * (fitted - shrunk), slopes
-
-    def errors(self, arm: int) -> Floats:
-        """The studentised errors of an arm's rows, in the sample's order."""
-        return self.models[arm].studentised
-
-    @cached_property
-    def error_quantiles(self) -> list[Floats]:
-        """Those of each arm's errors, at the `ERROR_LEVELS`."""
-        sample = self.data.sample
-        weights = (sample.weights[sample.rows_of(d)] for d in range(sample.n_arms))
-        return [weighted_quantiles(self.errors(d), w, ERROR_LEVELS) for d, w in enumerate(weights)]
 
 
 class Nuisances:

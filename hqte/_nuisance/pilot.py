@@ -1,18 +1,187 @@
-"""What a pilot's coefficients say of a profile, and their projection on the formula's columns."""
+"""The pilot: what the outcome's fitted models say of any rows, of a profile, and in the formula."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hqte._data.target import Population, Target
+from hqte._data.target import FEW_COLUMNS, Population, Target
 from hqte._nuisance.balance import moved_columns
-from hqte._nuisance.dense import DenseIndex
-from hqte._nuisance.nuisances import OutcomeFit
+from hqte._nuisance.dense import Confounding, DenseIndex
+from hqte._nuisance.outcome.model import OutcomeModel
 from hqte._nuisance.outcome.span import NOTHING_NEW
-from hqte._nuisance.terms.terms import evaluate
-from hqte._util.arrays import Floats, Indices
+from hqte._nuisance.outcome.standard import Standardised
+from hqte._nuisance.sparsity import weighted_quantiles
+from hqte._nuisance.terms.terms import Term, evaluate, name_of
+from hqte._nuisance.transform import IDENTITY, Transform
+from hqte._util.arrays import Floats, Indices, sum_of_squares
+
+# The errors' distribution function is interpolated between its quantiles at these levels.
+ERROR_LEVELS = (np.arange(48) + 0.5) / 48
+# A fit that rests on under ten rows has an exponential that is mostly noise. It stands out if it
+# also has this many times the leverage of its profile's median row.
+_SURE_LEVERAGE, _OUTLYING = 0.1, 3.0
+
+
+@dataclass(frozen=True)
+class OutcomeFit:
+    """Each arm's model of ``transform(y)``: a location, plus a scale times an error.
+
+    Its columns are the formula's, then the added terms. Any rows with the formula's columns can
+    be asked about.
+    """
+
+    data: Standardised  # with those columns and that outcome
+    models: list[OutcomeModel]
+    terms: tuple[Term, ...] = ()
+    transform: Transform = IDENTITY
+    allowance: float = 0.0  # for dense confounding that is left, as a share of the variance
+
+    @property
+    def added_terms(self) -> tuple[str, ...]:
+        """In words, all that the formula does not have. An index only sums up its columns."""
+        found = self.terms[: len(self.terms) - self.n_indices]
+        return (*([str(self.transform)] if self.transform else []), *map(name_of, found))
+
+    @property
+    def n_indices(self) -> int:
+        """The number of dense indices, which are the last terms."""
+        return sum(isinstance(each.variable, DenseIndex) for term in self.terms for each in term)
+
+    @property
+    def treatment_indices(self) -> Indices:
+        """The positions of the indices that remove dense confounding."""
+        variables = [term[0].variable if term else None for term in self.terms]
+        found = [isinstance(each, DenseIndex) and each.of_treatment for each in variables]
+        return self.n_own + np.flatnonzero(found)
+
+    def confounding(self, rows: Population) -> Confounding:
+        return Confounding(self.take(rows, self.treatment_indices), self.allowance)
+
+    def confounded_location(self, arm: int, rows: Population) -> Floats:
+        """The part of each row's `location` that comes through the treatment's indices."""
+        positions = self.treatment_indices
+        coef = self.models[arm].centre_coefficients[positions]
+        return coef @ self.take(rows, positions) * self.data.units.y_scale
+
+    @property
+    def selected(self) -> Indices:
+        """The columns that any arm fits."""
+        return np.unique(np.concatenate([model.span.positions for model in self.models]))
+
+    @property
+    def covariates(self) -> Indices:
+        """Those of them that are free of a row's own arm."""
+        return np.setdiff1d(self.selected, self.treatment_indices)
+
+    @property
+    def n_own(self) -> int:
+        """The number of the formula's columns."""
+        return self.data.sample.exog.shape[1] - len(self.terms)
+
+    def take(self, rows: Population, positions: Indices) -> Floats:
+        """Some columns of some rows, in standard units; (k, m)."""
+        block, own = np.empty((len(positions), len(rows))), positions < self.n_own
+        block[own] = rows.take(positions[own])
+        block[~own] = evaluate([self.terms[j] for j in positions[~own] - self.n_own], rows)
+        block -= self.data.units.centre[positions, None]
+        block /= self.data.units.scale[positions, None]
+        return block
+
+    def cross(self, rows: Population, weights: Floats) -> Floats:
+        """The weighted sum of some rows, in the data's units; for weights (m,) or (T, m)."""
+        return np.hstack([rows.cross(weights), weights @ evaluate(self.terms, rows).T])
+
+    def totals(self, rows: Population, weights: Floats, positions: Indices) -> Floats:
+        """Some columns of the (T, m) weighted sums, in standard units."""
+        if len(positions) <= FEW_COLUMNS:
+            return weights @ self.take(rows, positions).T
+        units, sums = self.data.units, self.cross(rows, weights)
+        return ((sums - np.outer(weights.sum(axis=1), units.centre)) / units.scale)[:, positions]
+
+    def combine(self, rows: Population, coef: Floats) -> Floats:
+        """The rows' values under standard coefficients, (p,) or (T, p), in standard units."""
+        units, used = self.data.units, np.flatnonzero(np.atleast_2d(coef).any(axis=0))
+        if len(used) <= max(FEW_COLUMNS, coef.size // len(units.scale)):
+            return coef[..., used] @ self.take(rows, used)
+        own, raw = used[used < self.n_own], coef / units.scale
+        of_terms = raw[..., self.n_own :] @ evaluate(self.terms, rows)
+        return rows.combine(own, raw[..., own]) + of_terms - (raw @ units.centre)[..., None]
+
+    def vector(self, target: Target) -> Floats:
+        """A profile's design vector, with the added terms' values there."""
+        if () in self.terms and not target.populations:
+            raise ValueError(
+                "Many small groups are fitted around a common intercept, and a design vector "
+                "does not say how much of that it holds. Give the model an intercept."
+            )
+        return np.concatenate([target.vector, self.terms_at(self.terms, target)])
+
+    def terms_at(self, terms: Sequence[Term], target: Target) -> Floats:
+        """Their means over a profile's rows; at a design vector, their linear projections."""
+        if target.populations:
+            return np.sum([evaluate(terms, rows) @ rows.shares for rows in target.populations], 0)
+        z, values = target.vector, np.zeros(len(terms))
+        for j, term in enumerate(terms):
+            if isinstance(index := term[0].variable, DenseIndex):  # it is linear already
+                values[j] = index.of_vector(z, self.data.units.level(z))
+        curved = [j for j, term in enumerate(terms) if not isinstance(term[0].variable, DenseIndex)]
+        if curved:
+            in_rows = evaluate([terms[j] for j in curved], Population.of(self.data.sample))
+            values[curved] = in_rows @ self._projection_shares(z)
+        return values
+
+    def _projection_shares(self, z: Floats) -> Floats:
+        """h = W X (X'W X)^-1 z, with which the rows' values sum to their projection at z; (n,).
+
+        X has the formula's columns that are selected, or that ``z`` moves.
+        """
+        sample, units = self.data.sample, self.data.units
+        columns = np.union1d(self.selected[self.selected < self.n_own], moved_columns(units, z))
+        root, scale = np.sqrt(sample.weights), units.scale[columns]
+        regressors = Population.of(sample).take(columns) / scale[:, None] * root
+        return np.asarray(np.linalg.lstsq(regressors, z[columns] / scale, rcond=None)[0] * root)
+
+    def fitted(self, rows: Population, coef: Floats) -> Floats:
+        """The values on the transformed scale that standard coefficients, (p,) or (T, p), give."""
+        return self.combine(rows, coef) * self.data.units.y_scale + self.data.units.y_centre
+
+    def location(self, arm: int, rows: Population) -> Floats:
+        """Each row's centre under an arm, near its median, on the transformed scale."""
+        return self.fitted(rows, self.models[arm].centre_coefficients)
+
+    def scale(self, arm: int, rows: Population) -> Floats:
+        """What multiplies each row's error under an arm, on the transformed scale."""
+        model = self.models[arm].scale
+        return model.at(self.take(rows, model.positions)) * self.data.units.y_scale
+
+    def way_back(self, arm: int, rows: Population, coef: Floats) -> tuple[Floats, Floats]:
+        """Under a transform, `fitted` in the outcome's units, and the slopes that lead there.
+
+        A row of outlying leverage takes the tangent at a fit that is shrunk toward the mean row's.
+        On the curve itself, its noise could carry a whole profile.
+        """
+        fitted, model, units = self.fitted(rows, coef), self.models[arm], self.data.units
+        coordinates = model.coordinates(self.take(rows, model.span.positions).T)
+        leverage = sum_of_squares(coordinates) * model.design_effect
+        limit = max(_SURE_LEVERAGE, _OUTLYING * np.median(leverage))
+        at_mean = self.fitted(rows, coef * ~units.varies)
+        shrunk = at_mean + (fitted - at_mean) / np.maximum(leverage / limit, 1)
+        slopes = self.transform.slope(shrunk)
+        return self.transform.inverse(shrunk) + slopes * (fitted - shrunk), slopes
+
+    def errors(self, arm: int) -> Floats:
+        """The studentised errors of an arm's rows, in the sample's order."""
+        return self.models[arm].studentised
+
+    @cached_property
+    def error_quantiles(self) -> list[Floats]:
+        """Those of each arm's errors, at the `ERROR_LEVELS`."""
+        sample = self.data.sample
+        weights = (sample.weights[sample.rows_of(d)] for d in range(sample.n_arms))
+        return [weighted_quantiles(self.errors(d), w, ERROR_LEVELS) for d, w in enumerate(weights)]
 
 
 class Linearised(NamedTuple):
@@ -46,32 +215,6 @@ def at_profile(
         gradient += outcome.totals(rows, slopes * rows.shares, columns)
         slope += slopes @ np.abs(rows.shares) / len(target.populations)
     return Linearised(value, gradient, slope)
-
-
-def projection_shares(outcome: OutcomeFit, z: Floats) -> Floats:
-    """h = W X (X'W X)^-1 z, with which the rows' values sum to their linear projection at z; (n,).
-
-    X has the formula's columns that are selected, or that ``z`` moves.
-    """
-    sample, units = outcome.data.sample, outcome.data.units
-    selected = outcome.selected[outcome.selected < outcome.n_own]
-    columns = np.union1d(selected, moved_columns(units, z))
-    root = np.sqrt(sample.weights)
-    regressors = Population.of(sample).take(columns) / units.scale[columns, None] * root
-    return np.asarray(
-        np.linalg.lstsq(regressors, z[columns] / units.scale[columns], rcond=None)[0] * root
-    )
-
-
-def with_projected_terms(outcome: OutcomeFit, z: Floats) -> Floats:
-    """A design vector, and for each added term the value of its linear projection there."""
-    values = evaluate(outcome.terms, Population.of(outcome.data.sample)) @ projection_shares(
-        outcome, z
-    )
-    for j, term in enumerate(outcome.terms):
-        if term and isinstance(index := term[0].variable, DenseIndex):  # it is linear already
-            values[j] = index.of_vector(z, outcome.data.units.level(z))
-    return np.concatenate([z, values])
 
 
 class InFormula:

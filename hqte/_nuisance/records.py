@@ -1,8 +1,10 @@
 """What every estimator takes and returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
+
+import numpy as np
 
 from hqte._data.target import Target
 from hqte._findings.findings import Finding
@@ -101,6 +103,13 @@ class ArmFit:
     within_arm: bool = True
     # Labels and values for the summary, such as ("Share censored", "31%"). They are saved.
     facts: tuple[tuple[str, str], ...] = ()
+
+    def allowing(self, bias: float) -> "ArmFit":
+        """The same fit, whose error also allows for a bias of about this much at every level."""
+        if not bias:
+            return self
+        known = np.zeros(len(self.estimate)) if self.bias is None else self.bias
+        return replace(self, bias=np.copysign(np.hypot(known, bias), known + bias))
 
     @property
     def people(self) -> float:

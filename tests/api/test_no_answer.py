@@ -240,3 +240,43 @@ def test_a_cut_that_a_linear_propensity_misses_still_leaves_no_answer(data, rng)
     with pytest.warns(BalanceWarning, match="those where w is outside"):
         results = HQTE.from_formula("y ~ x + w | t", data).fit(learner="linear")
     assert results.params.isna().all()
+
+
+def test_a_person_may_be_extreme_in_a_column_that_does_not_matter(rng):
+    x = pd.DataFrame(rng.normal(size=(600, 60))).add_prefix("x")
+    treated = rng.random(600) < 0.5
+    model = HQTE(x.x50 + treated + rng.normal(size=600), x.assign(constant=1.0), treated)
+    person = x.iloc[0].to_dict()
+    assert_near_one(model.fit(z=Profile.at(person | {"x7": 4.0})))
+    with pytest.warns(BalanceWarning, match="x50 is outside"):
+        assert model.fit(z=Profile.at(person | {"x50": 5.0})).params.isna().all()
+
+
+def test_a_bend_that_one_arm_cannot_fit_counts_in_its_error():
+    """The hinge lies where there are a few controls, so only the treated arm can fit it."""
+    t_values = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        data = plain(rng, slope=2.5)
+        data["y"] += 2 * np.maximum(data.x - 1, 0)
+        with warnings.catch_warnings(action="ignore", category=BalanceWarning):
+            results = HQTE.from_formula("y ~ x | t", data).fit()
+        if results.diagnostics["n_selected"].nunique() > 1:
+            t_values.append((results.params.item() - 1) / results.bse.item())
+    assert np.count_nonzero(~np.isnan(t_values)) >= 5
+    assert np.sqrt(np.nanmean(np.square(t_values))) < 1.1
+
+
+def test_a_slope_allows_for_what_a_faint_square_would_change(data):
+    data["y"] += 0.02 * data.x**2
+    model = HQTE.from_formula("y ~ x | t", data)
+    default, linear = (model.fit(z=Profile.coef("x"), learner=each) for each in ("auto", "linear"))
+    assert default.params.equals(linear.params)
+
+    def by_least_squares(rows):
+        square = np.polyfit(rows.x, rows.y, 2)[0]
+        return square * (np.polyfit(rows.x, rows.x**2, 1)[0] - np.polyfit(data.x, data.x**2, 1)[0])
+
+    change = by_least_squares(data[data.t == 1]) - by_least_squares(data[data.t == 0])
+    allowance = np.sqrt(default.bse.item() ** 2 - linear.bse.item() ** 2)
+    assert allowance == pytest.approx(abs(change), rel=0.25)

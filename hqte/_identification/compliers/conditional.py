@@ -21,10 +21,10 @@ from hqte._matrix.basis import orthonormal_mix
 from hqte._nuisance import kernels
 from hqte._nuisance.balance import moved_columns
 from hqte._nuisance.dense import deconvolution, inflation
-from hqte._nuisance.nuisances import Nuisances, OutcomeFit
+from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.outcome.selection import entry_threshold, typical_size
 from hqte._nuisance.outcome.span import Span
-from hqte._nuisance.pilot import InFormula, at_profile
+from hqte._nuisance.pilot import InFormula, OutcomeFit, at_profile
 from hqte._nuisance.records import ArmFit, Settings
 from hqte._nuisance.sparsity import Sparsity, difference_quotient, window
 from hqte._solvers.newton import Maximum, maximise
@@ -102,7 +102,7 @@ class Compliers:
         found = []
         for name, count in zip(self._sample.arm_names, self._overall.compliers, strict=True):
             found += thin_tails(f"compliers' {name}", self._tau, count)
-        found += self._first_stage.overlap.of_fits(target)
+        found += self._first_stage.overlap.of_fits(target, self._nuisances.curvature.columns)
         trusts_formula = self._is_linear or not target.populations
         if trusts_formula and self._nuisances.curvature.rejects_formula:
             found.append(Finding.of("formula rejected"))

@@ -12,8 +12,9 @@ from hqte._identification.unconfounded.lack_of_fit import ModelChecks
 from hqte._matrix import Dense
 from hqte._nuisance.calibration import Calibration, bounded
 from hqte._nuisance.dense import Confounding
-from hqte._nuisance.nuisances import ERROR_LEVELS, Nuisances, OutcomeFit
+from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.observation import density_ratio, with_target
+from hqte._nuisance.pilot import ERROR_LEVELS, OutcomeFit
 from hqte._nuisance.propensity import Propensity
 from hqte._nuisance.records import Settings
 from hqte._nuisance.sparsity import weighted_quantiles

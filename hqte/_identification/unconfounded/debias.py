@@ -13,13 +13,12 @@ from hqte._identification.unconfounded.variance import loadings_and_influence
 from hqte._nuisance.balance import Balancer, Weights, is_worth_gram, moved_columns
 from hqte._nuisance.dense import inflation
 from hqte._nuisance.kernels import relative_widths, score_covariance
-from hqte._nuisance.nuisances import OutcomeFit
 from hqte._nuisance.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._nuisance.outcome.selection import entry_threshold
 from hqte._nuisance.outcome.span import Span
-from hqte._nuisance.pilot import InFormula, with_projected_terms
+from hqte._nuisance.pilot import InFormula, OutcomeFit, at_profile
 from hqte._nuisance.records import ArmFit, Settings
-from hqte._util.arrays import Floats, Outer, effective_size
+from hqte._util.arrays import Floats, Outer, effective_size, ratio
 from hqte._util.progress import stage
 
 # Each may hold four numbers per row and level.
@@ -59,10 +58,7 @@ class Debiaser:
     def fit(self, target: Target) -> tuple[ArmFit, ...]:
         """Estimate all arms' quantiles at one profile."""
         rare = self._units.rare
-        if target.populations or not self.outcome.added_terms or () in self.outcome.terms:
-            z = self.outcome.vector(target)
-        else:
-            z = with_projected_terms(self.outcome, target.vector)
+        z = self.outcome.vector(target)
         arms = range(len(self._models))
         aims = [self._aim(d, target, z) for d in arms]
         stage("finding the columns that the profile needs")
@@ -170,7 +166,7 @@ class Debiaser:
         )
         if cause := unmatched_contrast(sample, d, units, aim.vector, weights):
             return replace(fit, estimate=np.full(len(tau), np.nan), findings=(cause,))
-        return fit
+        return fit.allowing(self._unfitted_bias(model, weights) * aim.unit)
 
     def _corrected(
         self,
@@ -210,17 +206,23 @@ class Debiaser:
         self, d: int, target: Target, aim: Aim, model: OutcomeModel, coef: Floats, u: Floats
     ) -> tuple[Floats, Floats]:
         """The average of the rows' quantiles, and the weights that match its gradient; (T, n)."""
-        selected = model.span.positions
-        pilot, size = np.zeros((2, len(coef)))
-        gradient = np.zeros((len(coef), len(selected)))
-        for rows in target.populations:
-            quantiles, slopes = self.outcome.way_back(d, rows, coef)
-            pilot += quantiles @ rows.shares
-            weights = slopes * (rows.shares * (self._units.y_scale / aim.unit))
-            gradient += self.outcome.totals(rows, weights, selected)
-            size += np.abs(weights).sum(axis=1) / len(target.populations)
-        inside = model.span.basis.combination(model.coordinates(gradient))
-        return pilot, inside + np.outer(size, model.span.remainder(u))
+        pilot = at_profile(self.outcome, d, target, coef, model.span.positions)
+        per_unit = self._units.y_scale / aim.unit
+        inside = model.span.basis.combination(model.coordinates(pilot.gradient * per_unit))
+        return pilot.value, inside + np.outer(pilot.slope * per_unit, model.span.remainder(u))
+
+    def _unfitted_bias(self, model: OutcomeModel, weights: Weights) -> float:
+        """``-sum_j gap_j b_j``, over the columns that only other arms can fit, with their slopes b.
+
+        So it is with a bend that lies where this arm has a few rows alone.
+        """
+        lacking = np.setdiff1d(self.outcome.selected, model.span.positions)
+        lacking = lacking[lacking < len(self._units.scale) - self.outcome.n_indices]
+        if not len(lacking):
+            return 0.0
+        slopes = np.array([each.centre_coefficients[lacking] for each in self._models])
+        gap = (weights.balance.gap + weights.forgone)[lacking]
+        return -float(gap @ ratio(slopes.sum(axis=0), (slopes != 0).sum(axis=0) * 1.0))
 
 
 def _diagnostics(

@@ -7,7 +7,11 @@ from hqte._data.sample import Sample
 from hqte._data.target import Target
 from hqte._findings.findings import Finding
 from hqte._identification.unconfounded.debias import Debiaser
-from hqte._identification.unconfounded.lack_of_fit import ModelChecks, misfit_findings
+from hqte._identification.unconfounded.lack_of_fit import (
+    ModelChecks,
+    allowing_for_bends,
+    misfit_findings,
+)
 from hqte._identification.unconfounded.robust import InverseWeights
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.records import ArmFit, Settings
@@ -47,9 +51,14 @@ class RankScore:
     def fit_linear(self, target: Target) -> tuple[ArmFit, ...]:
         """The estimates that trust the formula."""
         fits = self.linear.fit(target)
+        if self._is_resample:
+            return fits
         findings = self._checks.of_fits(target, fits)
-        if not self._is_resample and self.nuisances.curvature.rejects_formula:
+        found = self.nuisances.curvature
+        if found.rejects_formula:
             findings += misfit_findings(self.linear, self.adaptive, target, fits, self._settings)
+        elif found.terms or self._settings.learner != "linear":
+            fits = allowing_for_bends(self.linear, found.terms or found.squares, target, fits)
         return _with(fits, findings)
 
     @property

@@ -14,8 +14,9 @@ from hqte._diagnostics.support import SIZEABLE_BIAS
 from hqte._findings.findings import Finding
 from hqte._identification.unconfounded.debias import Debiaser
 from hqte._nuisance.nuisances import Nuisances
+from hqte._nuisance.outcome.selection import clipped
 from hqte._nuisance.records import ArmFit, Settings
-from hqte._nuisance.terms.terms import Column, columns_in, variables_in
+from hqte._nuisance.terms.terms import Column, Term, columns_in, evaluate, variables_in
 from hqte._util.arrays import Floats, loading_variance
 
 # A bias of this many standard errors takes a 95% interval's coverage below 0.89. The
@@ -42,7 +43,8 @@ class ModelChecks:
         """At a profile."""
         if self._is_resample:
             return []
-        found = [*self.overlap.of_fits(target, fits), *self._exact_fits, *self._dropped]
+        lacking = self.overlap.of_fits(target, self._nuisances.curvature.columns, fits)
+        found = [*lacking, *self._exact_fits, *self._dropped]
         return found + self._pattern_for(fits[0].balancing_weights[0])
 
     def of_group(self, group: Group, arm: int, weights: Floats) -> tuple[Finding, ...]:
@@ -81,6 +83,26 @@ class ModelChecks:
         dropped = np.setdiff1d(data.kept, self._nuisances.selection.selected)
         names = [data.sample.column_names[j] for j in dropped]
         return [Finding.of("collinear keep", columns=names)] if names else []
+
+
+def allowing_for_bends(
+    linear: Debiaser, terms: Sequence[Term], target: Target, fits: tuple[ArmFit, ...]
+) -> tuple[ArmFit, ...]:
+    """Count ``(sum_i w_i f_i - f(z))' b`` as an arm's bias, for the slopes b of unfitted terms f.
+
+    A bend that is too faint to reject the formula can still move a slope by a standard error.
+    """
+    if not terms:
+        return fits
+    outcome, allowed = linear.outcome, []
+    sample, wanted = outcome.data.sample, outcome.terms_at(terms, target)
+    for d, (model, fit) in enumerate(zip(outcome.models, fits, strict=True)):
+        values = evaluate(terms, Population.of(sample, sample.rows_of(d)))
+        new = model.span.remainder(values * model.span.columns.row_weight)
+        residual = clipped(model.centre.residual) * model.arm.root * outcome.data.units.y_scale
+        slopes = np.linalg.lstsq(new.T, residual, rcond=None)[0]
+        allowed.append(fit.allowing((values @ fit.balancing_weights[0] - wanted) @ slopes))
+    return tuple(allowed)
 
 
 def misfit_findings(

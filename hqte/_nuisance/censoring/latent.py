@@ -11,9 +11,9 @@ from hqte._data.target import Population
 from hqte._nuisance.censoring.outcomes import Outcomes, ProductLimit, product_limit
 from hqte._nuisance.censoring.regression import CensoredFit, fit_regression, trimmed
 from hqte._nuisance.forward import EVENTS_PER_COLUMN, ROUNDS, ForwardSelection
-from hqte._nuisance.nuisances import OutcomeFit
 from hqte._nuisance.outcome.selection import FALSE_ENTRIES
 from hqte._nuisance.outcome.standard import Standardised
+from hqte._nuisance.pilot import OutcomeFit
 from hqte._nuisance.ties import typical_deviation
 from hqte._nuisance.transform import IDENTITY, Transform
 from hqte._util.arrays import Floats, Indices

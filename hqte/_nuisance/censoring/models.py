@@ -9,8 +9,9 @@ from hqte._data.target import Population
 from hqte._nuisance.censoring.follow_up import fit_follow_up
 from hqte._nuisance.censoring.latent import LatentFit, refit_latent, search_latent
 from hqte._nuisance.censoring.outcomes import Outcomes
-from hqte._nuisance.nuisances import Nuisances, OutcomeFit
+from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.outcome.standard import standardise
+from hqte._nuisance.pilot import OutcomeFit
 from hqte._nuisance.records import Settings
 from hqte._nuisance.transform import Transform
 from hqte._util.arrays import Floats

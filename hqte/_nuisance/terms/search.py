@@ -88,13 +88,16 @@ class TermSearch:
             if not self._has_room or not self._admit(residual, lines, false_entries):
                 break
 
-    def try_squares(self, variables: Sequence[Variable]) -> None:
-        """Add the squares of those variables that have a |t| of two."""
+    def squares_of(self, variables: Sequence[Variable]) -> list[Term]:
+        """Of those variables that have more than two values."""
         binned = [self._screen.binned(variable) for variable in variables]
-        squares: list[Term] = [(each.factor(1),) for each in binned if len(each.families) > 1]
-        if squares:
-            tests = self._score_tests(self._fit.residuals[0], squares)
-            self._add([squares[k] for k in _stepwise(*tests, np.full(len(squares), _USEFUL))])
+        return [(each.factor(1),) for each in binned if len(each.families) > 1]
+
+    def try_singly(self, terms: list[Term]) -> None:
+        """Add those terms that have a |t| of two."""
+        if terms:
+            tests = self._score_tests(self._fit.residuals[0], terms)
+            self._add([terms[k] for k in _stepwise(*tests, np.full(len(terms), _USEFUL))])
 
     def try_predictions(self, variables: Sequence[Variable]) -> bool:
         """Add each part's out-of-fold predictions, if they go with what the model leaves.
