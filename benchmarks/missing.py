@@ -92,9 +92,11 @@ MISSING_OUTCOMES = {
 }
 
 
-def both_fits(design: Design, data: pd.DataFrame, x: Covariates, missing: str) -> pd.DataFrame:
+def both_fits(
+    design: Design, data: pd.DataFrame, x: Covariates, missing: str, **roles: str
+) -> pd.DataFrame:
     """Only the default learner weights a conditional fit by the response, so that keeps it."""
-    model = HQTE.from_formula(FORMULA, data, missing=missing)
+    model = HQTE.from_formula(FORMULA, data, missing=missing, **roles)
     average = model.fit(TAU).conf_int()
     whole = model.fit_unconditional(TAU, learner=design.learner).conf_int()
     return pd.concat(
@@ -109,6 +111,29 @@ def missing_outcomes(design: Design, missing: str, rng: np.random.Generator) -> 
     data, x = design.draw(rng)
     responds = rng.random(design.n) < design.response(x, data.t.to_numpy())
     return both_fits(design, data.assign(y=data.y.where(responds)), x, missing)
+
+
+def censored_too(missing: str, rng: np.random.Generator) -> pd.DataFrame:
+    """A fifth of the times are censored, and a row without a time has no status either."""
+    design = Design(1500, 10)
+    data, x = design.draw(rng)
+    time, end = 20 + data.y, 14 + rng.exponential(30 * np.exp(0.3 * x[1]))
+    responds = rng.random(design.n) < design.response(x, data.t.to_numpy())
+    seen = pd.DataFrame({"y": np.minimum(time, end), "died": 1.0 * (time <= end)})[responds]
+    return both_fits(design, data.assign(**seen), x, missing, event="died")
+
+
+def among_compliers(missing: str, rng: np.random.Generator) -> pd.DataFrame:
+    """Seven rows in ten comply. Response follows the offer as well as the treatment."""
+    design = Design(1500, 10)
+    data, x = design.draw(rng)
+    offer, kind = data.t.to_numpy(), rng.random(design.n)
+    always = kind > 0.85
+    t = np.where(kind < 0.7, offer, always)
+    y = linear(x, t) + always + rng.normal(size=design.n)
+    responds = rng.random(design.n) < design.response(x, (t + 1.0 * offer) / 2)
+    data = data.assign(z=offer, t=t, y=np.where(responds, y, np.nan))
+    return both_fits(design, data, x, missing, instrument="z")
 
 
 def missing_covariates(share: float, rng: np.random.Generator) -> pd.DataFrame:
@@ -211,6 +236,8 @@ def main() -> None:
     for name, design in MISSING_OUTCOMES.items():
         cells[name] = partial(missing_outcomes, design, "adjust")
         cells[f"{name}: dropped"] = partial(missing_outcomes, design, "drop")
+    for name, cell in {"censored": censored_too, "compliers": among_compliers}.items():
+        cells |= {name: partial(cell, "adjust"), f"{name}: dropped": partial(cell, "drop")}
     cells[GAPPY] = partial(missing_covariates, 0.03)
     cells[f"{GAPPY}: complete"] = partial(missing_covariates, 0)
     cells |= {f"target of {n:,}": partial(in_target, n) for n in (200, 20_000)}

@@ -1,6 +1,6 @@
 """What both builders share: choose the rows, and make the design from the finished arrays."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,14 +49,18 @@ def select_rows(
     """
     if not isinstance(missing, str) or missing not in MISSING:
         raise ValueError(f"missing must be 'drop', 'raise' or 'adjust', not {quote(missing)}.")
+    outcome_gaps = dict(outcome_gaps)
+    if "event" in roles:  # a time tells nothing without its status
+        outcome_gaps[roles["event"].name] = is_missing(roles["event"].values)
     adjustable = dict(outcome_gaps)
     for name, gap in covariate_gaps.items():
         adjustable[name] = gap | adjustable.get(name, False)
     gaps = {} if missing == "adjust" else dict(adjustable)
     gaps[arms.name] = (arms.codes == UNKNOWN_ARM) | gaps.get(arms.name, False)
     for role, column in roles.items():
-        name = role if role == "weights" else column.name
-        gaps[name] = is_missing(column.values) | gaps.get(name, False)
+        if role != "event":
+            name = role if role == "weights" else column.name
+            gaps[name] = is_missing(column.values) | gaps.get(name, False)
 
     eligible = arms.codes != OTHER_ARM
     counts = {name: int(n) for name, gap in gaps.items() if (n := (gap & eligible).sum())}
@@ -91,7 +95,6 @@ def select_rows(
             raise ValueError(f"The outcome is missing in every {name} row.")
     to_fill = {name: gap[keep] for name, gap in covariate_gaps.items() if (gap & keep).any()}
     _refuse_empty([name for name, gap in to_fill.items() if gap.all()])
-    _refuse_unadjustable(roles, responded[keep])
     _refuse_small_arms(arms.where(keep & responded))
     return Selection(
         keep=keep,
@@ -128,6 +131,7 @@ def assemble(
     Any gaps in ``exog`` are filled already, and get their indicators here.
     """
     require_finite(endog[selection.responded], f"The outcome {endog_name!r}")
+    endog = np.where(selection.responded, endog, np.nan)
     for column, values in nonfinite_columns(exog):
         require_finite(values, f"The covariate {exog_names[column]!r}")
 
@@ -160,16 +164,6 @@ def _refuse_small_arms(arms: Arms) -> None:
             f"Each arm needs at least {FEWEST_IN_ARM} rows, and the treatment {arms.name!r} has "
             f"fewer in {enumeration(small)}. Correct or merge those labels, or pick the other "
             "arms with treated=[...]."
-        )
-
-
-def _refuse_unadjustable(roles: Collection[str], responded: Mask) -> None:
-    if not responded.all() and (used := [role for role in ROLES if role in roles]):
-        raise ValueError(
-            f"The outcome is missing in {count_rows(int((~responded).sum()))}, and "
-            f"missing='adjust' cannot stand in for them together with {' and '.join(used)}. Keep "
-            "the rows that have an outcome, as with subset=data.y.notna(); their covariates are "
-            "still filled."
         )
 
 

@@ -188,7 +188,8 @@ def describe_gaps(sample: Sample, gaps: Mapping[str, Gap], endog_name: str) -> I
             "confounding by the values that are missing."
         )
     if not sample.responded.all():
+        given = "arm" if sample.instrument is None else "instrument, arm"
         yield (
             f"The outcome {endog_name!r} is missing in {by_arm(~sample.responded)}. They stay in "
-            "the population, and are assumed to be missing at random given arm and covariates."
+            f"the population, and are assumed to be missing at random given {given} and covariates."
         )

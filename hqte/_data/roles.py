@@ -169,8 +169,10 @@ def code_roles(
         weights = as_floats(columns["weights"].values, "weights")
         fields["given_weights"] = weights if np.ptp(weights) > 0 else None
     if "event" in columns:
-        fields["event"] = _code_event(columns["event"], arms)
-        _refuse_negative_times(endog, endog_name, labels)
+        known, seen = ~is_missing(columns["event"].values), ~np.isnan(endog)
+        fields["event"] = known.copy()
+        fields["event"][known] = _code_event(columns["event"].where(known), arms.where(known))
+        _refuse_negative_times(endog[seen], endog_name, labels[seen])
     if "instrument" in columns:
         if len(arms.labels) > 2:
             raise ValueError(
@@ -265,12 +267,13 @@ def _code_limits(
     limits = {r: as_floats(c.values, c.subject) for r, c in columns.items() if r in LIMITS}
     if len(limits) == 2 and (crossed := limits["lower"] >= limits["upper"]).any():
         raise ValueError(f"lower is not below upper in {count_rows(int(crossed.sum()))}.")
-    at_limit = np.zeros(len(endog), bool)
+    at_limit = np.isnan(endog)
+    span = np.ptp(endog[~at_limit])
     for role, limit in limits.items():
-        rounding = np.minimum(_SINGLE_ROUNDING * np.abs(limit), _NEGLIGIBLE * np.ptp(endog))
+        rounding = np.minimum(_SINGLE_ROUNDING * np.abs(limit), _NEGLIGIBLE * span)
         excess = LIMITS[role] * (endog - limit)
         if (beyond := excess > rounding).any():
-            worst = excess.argmax()
+            worst = np.nanargmax(excess)
             raise ValueError(
                 f"The outcome {endog_name!r} lies beyond {columns[role].subject} in "
                 f"{count_rows(int(beyond.sum()))}, as far as {label(endog[worst])} against "

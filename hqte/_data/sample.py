@@ -157,6 +157,11 @@ class Sample:
         return self.assignment is not None and bool(self.responded.all())
 
     @property
+    def everyone_complies(self) -> bool:
+        """Whether the treatment is the instrument in every row."""
+        return bool(np.all(self.instrument == self.treated))
+
+    @property
     def has_independent_rows(self) -> bool:
         is_blocked = self.assignment is not None and self.assignment.has_blocks
         return self.clusters is None and self.survey is None and not is_blocked

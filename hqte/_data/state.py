@@ -231,7 +231,8 @@ def _read_role(role: str, arrays: StoredArrays, endog: np.ndarray) -> np.ndarray
     if role not in LIMITS:
         return _array(arrays, role, np.bool_, endog.shape)
     limit = _array(arrays, role, np.float64, endog.shape)
-    _require((LIMITS[role] * (endog - limit) <= 0).all(), f"the outcome lies beyond {role}")
+    is_within = (LIMITS[role] * (endog - limit) <= 0) | np.isnan(endog)
+    _require(is_within.all(), f"the outcome lies beyond {role}")
     return limit
 
 

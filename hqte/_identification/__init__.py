@@ -11,7 +11,6 @@ from hqte._diagnostics.refusals import check_sample, require_two_arms
 from hqte._identification.censored.conditional import CensoredRankScore
 from hqte._identification.censored.unconditional import CensoredAIPW
 from hqte._identification.compliers.conditional import AllComplyRankScore, Compliers
-from hqte._identification.compliers.first_stage import everyone_complies
 from hqte._identification.compliers.unconditional import AllComplyAIPW, InstrumentedAIPW
 from hqte._identification.protocol import Scorer
 from hqte._identification.unconfounded.aipw import AIPW
@@ -31,7 +30,7 @@ def _estimators(sample: Sample, call: str) -> tuple[_Factory, Callable[[Sample, 
         return RankScore, RandomisedAIPW if sample.is_complete_trial else AIPW
     if len(sample.roles) > 1:
         raise ValueError(f"{call} does not allow for {' together with '.join(sample.roles)}.")
-    if everyone_complies(sample):
+    if sample.everyone_complies:
         return AllComplyRankScore, AllComplyAIPW
     return Compliers, InstrumentedAIPW
 

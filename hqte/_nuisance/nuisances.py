@@ -59,18 +59,50 @@ class Nuisances:
     def propensity(self) -> Propensity:
         """The model of the treatment."""
         if self.sample.assignment is not None and self.sample.instrument is None:
-            shares = np.bincount(self.sample.arm, self.sample.weights)
-            return Propensity(NO_INDICES, (), np.log(shares)[:, None])
+            return Propensity.constant(self.sample.arm, self.sample.weights)
         stage("modelling the treatment")
-        data = self.data if self.sample.responded.all() else all_rows(self.sample, self._settings)
-        return fit_propensity(data, self.sample.arm, self._pool, self.learner)
+        return self._model_of(self.sample.arm)
 
     @cached_property
     def observation(self) -> Observation:
         """The models of the treatment and of each arm's response."""
-        arms = range(self.sample.n_arms)
-        responses = tuple(fit_response(self.sample, d, self._settings, self._pool) for d in arms)
-        return Observation(self.propensity, responses)
+        return self._with_responses(self.propensity, self.sample.arm)
+
+    @cached_property
+    def first_stage(self) -> tuple[Propensity, Observation, Propensity]:
+        """The models of agreement with an instrument, of the instrument, and of the treatment.
+
+        A column that changes the compliers' share predicts agreement, but may not predict D.
+        """
+        sample, instrument = self.sample, self.sample.instrument
+        assert instrument is not None
+        stage("modelling the instrument")
+        if sample.assignment is None:
+            own = self._model_of(instrument)
+        else:
+            own = Propensity.constant(instrument, sample.weights)
+        agreement = self._model_of(instrument == sample.treated)
+        return agreement, self._with_responses(own, instrument), self.propensity
+
+    @cached_property
+    def take_up_columns(self) -> Indices:
+        """Those of the first stage, which every fit among compliers takes."""
+        if self.sample.instrument is None or self.sample.everyone_complies:
+            return NO_INDICES
+        return np.unique(np.concatenate([model.columns for model in self.first_stage]))
+
+    def _model_of(self, label: Indices | Mask) -> Propensity:
+        return fit_propensity(self._all_rows, label, self._pool, self.learner)
+
+    def _with_responses(self, model: Propensity, label: Indices | Mask) -> Observation:
+        """The model of a label, and one of response among the rows with each of its values."""
+        parts = (label == value for value in range(self.sample.n_arms))
+        responses = (fit_response(self.sample, rows, self._settings, self._pool) for rows in parts)
+        return Observation(model, tuple(responses))
+
+    @cached_property
+    def _all_rows(self) -> Standardised:
+        return self.data if self.sample.responded.all() else all_rows(self.sample, self._settings)
 
     def membership(self, both: Sample) -> Propensity:
         """The model that tells a target's rows from the study's."""
@@ -128,11 +160,13 @@ class Nuisances:
         if data.thin.any():
             fit = self._with_thin_columns(fit)
         is_open = np.any([m.unexplained > NOTHING_NEW * m.norms for m in fit.models], axis=0)
-        is_open[fit.selected] = False
+        is_open[fit.selected] = is_open[self.take_up_columns] = False
         is_open = is_open[: fit.n_own] & data.units.varies & ~data.units.rare
         if not is_open.any():
             return fit
-        block = Block(data, data.everyone.columns, is_open, _basis(fit), data.everyone.clusters)
+        block = Block(
+            data, data.everyone.columns, is_open, self._basis(fit), data.everyone.clusters
+        )
         signal = dense_signal(block, fit.models, "columns", predicts=are_many(is_open, sample))
         if not signal.indices:
             return fit
@@ -151,7 +185,7 @@ class Nuisances:
                 fit, data=enlarged, models=fit_outcome_models(enlarged, data.kept), terms=terms
             )
         columns = data.columns_of(data.thin)
-        block = Block(data, columns, data.thin, _basis(fit), _assigned_together(data))
+        block = Block(data, columns, data.thin, self._basis(fit), _assigned_together(data))
         in_full = len(data.kept) < len(self._settings.keep)
         signal = dense_signal(block, fit.models, "dummies", in_full=in_full, clip=_GROUPS_CLIP)
         terms = _lines(fit.terms, signal)
@@ -160,6 +194,11 @@ class Nuisances:
         models = fit_outcome_models(enlarged, np.append(data.kept, added), fit.selected)
         models = [model.borrowing(fit.selected, NEW_SHARE) for model in models]
         return _allowing(replace(fit, data=enlarged, models=models, terms=terms), signal)
+
+    def _basis(self, fit: OutcomeFit) -> Basis:
+        """That of a constant and the columns that are fitted one by one, in all arms' rows."""
+        everyone, columns = fit.data.everyone, np.append(fit.selected, self.take_up_columns)
+        return Span.of_constant(everyone, everyone.columns).extended(columns, insist=True).basis
 
     def _enlarged(self, terms: tuple[Term, ...], transform: Transform, thin: Mask) -> Standardised:
         """The data with further terms, on another scale."""
@@ -172,12 +211,6 @@ class Nuisances:
             column_names=(*sample.column_names, *map(name_of, terms)),
         )
         return standardise(enlarged, self._settings, thin)
-
-
-def _basis(fit: OutcomeFit) -> Basis:
-    """That of a constant and the selected columns, in the rows of all arms."""
-    everyone = fit.data.everyone
-    return Span.of_constant(everyone, everyone.columns).extended(fit.selected, insist=True).basis
 
 
 def _assigned_together(data: Standardised) -> Indices | None:

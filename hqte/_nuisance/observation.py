@@ -13,7 +13,7 @@ from hqte._nuisance.outcome.standard import Standardised, standardise
 from hqte._nuisance.propensity import Propensity, fit_propensity
 from hqte._nuisance.records import Settings
 from hqte._nuisance.terms.terms import Term, Variable
-from hqte._util.arrays import Floats, Indices
+from hqte._util.arrays import Floats, Indices, Mask
 
 # No row's density ratio exceeds this share of the root of the study's size.
 _TRUNCATION = 0.5
@@ -60,10 +60,9 @@ def all_rows(sample: Sample, settings: Settings) -> Standardised:
 
 
 def fit_response(
-    sample: Sample, arm: int, settings: Settings, pool: Sequence[Variable] | None
+    sample: Sample, own: Mask, settings: Settings, pool: Sequence[Variable] | None
 ) -> Propensity | None:
-    """A logit of having an outcome, among the rows of one arm."""
-    own = sample.arm == arm
+    """A logit of having an outcome, among an arm's ``own`` rows."""
     if sample.responded[own].all():
         return None
     return fit_propensity(all_rows(sample.subset(own), settings), sample.responded[own], pool)

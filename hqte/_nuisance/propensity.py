@@ -1,6 +1,6 @@
 """The probability of each arm, or of any other label: a logit on forward-selected terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,8 @@ from hqte._nuisance.cross_fitting import CrossFitter
 from hqte._nuisance.outcome.standard import Standardised
 from hqte._nuisance.terms.search import STRICT, Linearised, TermSearch, extended
 from hqte._nuisance.terms.terms import Term, Variable, evaluate
-from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask, solve_normal_equations
+from hqte._solvers.newton import maximise
+from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask
 
 # Noise columns let in, on average. One costs a little precision; a missed confounder is a bias.
 _FALSE_ENTRIES = 1.0
@@ -23,8 +24,8 @@ _RIDGE = 0.2
 # No row's inverse propensity exceeds this share of the root of its arm's size, times their mean
 # (Ionides, 2008).
 _TRUNCATION = 0.5
-# Newton's method stops when the log likelihood gains less than this, after about four steps.
-_CONVERGED, _STEPS = 1e-8, 50
+# Newton's method stops at this decrement, after about five steps.
+_CONVERGED = 1e-16
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ class Propensity:
     columns: Indices
     terms: tuple[Term, ...]
     coef: Floats  # (K, s)
+
+    @classmethod
+    def constant(cls, label: Indices | Mask, weights: Floats) -> "Propensity":
+        """That of a label which was assigned at random."""
+        return cls(NO_INDICES, (), np.log(np.bincount(label, weights))[:, None])
 
     def probabilities(self, rows: Population) -> Floats:
         """The probability of each value of the label in these rows; (K, m)."""
@@ -61,9 +67,8 @@ def fit_propensity(
     n_values = max(label.max() + 1, 2)
     searches = []
     for value in range(n_values) if n_values > 2 else [1]:
-        logit = Logit(label[data.order] == value, weights)
-        logit.add(np.ones((1, len(weights))))
-        search = TermSearch(data, logit, NO_INDICES, pool or ())
+        regression = _GrowingLogit(label[data.order] == value, weights)
+        search = TermSearch(data, regression, NO_INDICES, pool or ())
         if pool is not None:
             search.add_terms(STRICT, products=False)
         search.add_columns(_FALSE_ENTRIES)
@@ -91,28 +96,38 @@ def multinomial_logit(regressors: Floats, label: Indices, weights: Floats, n_val
     observed = contrasts[label].T
     ridge = np.tile(_RIDGE * regressors.var(axis=1), n_values - 1)
 
-    def objective(theta: Floats) -> tuple[float, Floats]:
+    def objective(theta: Floats) -> tuple[float, Callable[[], tuple[Floats, Floats]]]:
         logs = log_softmax(contrasts @ theta.reshape(n_values - 1, -1) @ regressors, axis=0)
         fit = weights @ logs[label, np.arange(len(label))]
-        return float(fit - ridge @ theta**2 / 2), np.exp(logs)
+        return float(fit - ridge @ theta**2 / 2), lambda: derivatives(theta, np.exp(logs))
 
-    theta = np.zeros(len(ridge))
-    best, probabilities = objective(theta)
-    for _ in range(_STEPS):
+    def derivatives(theta: Floats, probabilities: Floats) -> tuple[Floats, Floats]:
         mean = contrasts.T @ probabilities
         second = np.einsum("ka,kb,ki->abi", contrasts, contrasts, probabilities)
         information = (second - mean[:, None] * mean) * weights
         blocks = [[(regressors * each) @ regressors.T for each in row] for row in information]
         gradient = (((observed - mean) * weights) @ regressors.T).ravel() - ridge * theta
-        step = solve_normal_equations(np.block(blocks) + np.diag(ridge), gradient)
-        while (trial := objective(theta + step))[0] < best - _CONVERGED:
-            step /= 2
-        theta += step
-        gain = trial[0] - best
-        best, probabilities = trial
-        if gain < _CONVERGED:
-            break
+        return gradient, np.block(blocks) + np.diag(ridge)
+
+    theta = maximise(objective, np.zeros(len(ridge)), _CONVERGED).point
     return contrasts @ theta.reshape(n_values - 1, -1)
+
+
+def logit(regressors: Floats, label: Mask, weights: Floats, start: Floats | None = None) -> Floats:
+    """The same for two values, which is several times as fast; ``start`` has the first ones."""
+    ridge = _RIDGE * regressors.var(axis=1)
+
+    def objective(coef: Floats) -> tuple[float, Callable[[], tuple[Floats, Floats]]]:
+        index = coef @ regressors
+        fit = weights @ (label * index - np.logaddexp(0, index))
+        return float(fit - ridge @ coef**2 / 2), lambda: derivatives(coef, expit(index))
+
+    def derivatives(coef: Floats, p: Floats) -> tuple[Floats, Floats]:
+        information = (regressors * (weights * p * (1 - p))) @ regressors.T + np.diag(ridge)
+        return regressors @ (weights * (label - p)) - ridge * coef, information
+
+    first = np.zeros(len(ridge)) if start is None else np.pad(start, (0, len(ridge) - len(start)))
+    return maximise(objective, first, _CONVERGED).point
 
 
 def inverse_chances(sample: Sample, arm: int, chances: Floats) -> Floats:
@@ -122,47 +137,21 @@ def inverse_chances(sample: Sample, arm: int, chances: Floats) -> Floats:
     return 1 / np.maximum(chances[arm, own], 1 / (typical * _TRUNCATION * np.sqrt(len(own))))
 
 
-class Logit:
-    """A weighted logit, which the search refits, or which is fitted once on given regressors."""
+class _GrowingLogit:
+    """The `Regression` that a search refits."""
 
     parts: Sequence[slice] = (slice(None),)
 
     def __init__(self, label: Mask, weights: Floats) -> None:
-        self._label, self._weights = label.astype(float), weights
-        self._index, self._regressors = np.zeros(len(label)), np.empty((0, len(label)))
+        self._label, self._weights = label, weights
+        self._coef, self._regressors = np.empty(0), np.empty((0, len(label)))
+        self.add(np.ones((1, len(label))))
 
     def add(self, regressors: Floats) -> None:
         self._regressors = np.vstack([self._regressors, regressors])
-        self.maximise(self._regressors)
-        chance, root = expit(self._index), np.sqrt(self._information(self._index))
+        self._coef = logit(self._regressors, self._label, self._weights, self._coef)
+        index = self._coef @ self._regressors
+        root = np.sqrt(self._weights * np.maximum(expit(index) * expit(-index), 1e-12))
         basis = extended(Basis(regressors[:0]), self._regressors * root)
-        residual = self._weights * (self._label - chance) / root
+        residual = self._weights * (self._label - expit(index)) / root
         self.fit = Linearised(root, [basis], [basis.project_out(residual)])
-
-    def maximise(self, regressors: Floats) -> Floats:
-        """Penalised Newton steps from the last fit's index, halved until they gain."""
-        ridge = _RIDGE * regressors.var(axis=1)
-
-        def objective(coef: Floats) -> float:
-            index = coef @ regressors
-            fit = self._weights @ (self._label * index - np.logaddexp(0, index))
-            return float(fit - ridge @ coef**2 / 2)
-
-        coef, index = np.zeros(len(regressors)), self._index
-        best = -np.inf
-        for _ in range(_STEPS):
-            information = self._information(index)
-            hessian = (regressors * information) @ regressors.T + np.diag(ridge)
-            response = information * index + self._weights * (self._label - expit(index))
-            step = solve_normal_equations(hessian, regressors @ response) - coef
-            while (value := objective(coef + step)) < best - _CONVERGED:
-                step /= 2
-            coef += step
-            index, gain, best = coef @ regressors, value - best, value
-            if gain < _CONVERGED:
-                break
-        self._index = index
-        return coef
-
-    def _information(self, index: Floats) -> Floats:
-        return self._weights * np.maximum(expit(index) * expit(-index), 1e-12)

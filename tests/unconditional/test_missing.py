@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from hqte import HQTE, AttritionResults, HQTEResults, Profile, QTEResults, compare
 from hqte._estimands.unconditional.attrition import imbens_manski
-from hqte.exceptions import BalanceWarning
+from hqte.exceptions import BalanceWarning, EstimationError
 
 TAU = np.array([0.25, 0.5, 0.75])
 FORMULA = "y ~ a + b | t"
@@ -87,9 +87,64 @@ def test_outcomes_that_all_of_a_region_lacks_have_no_answer(data):
         assert model.fit_unconditional().params.isna().all()
 
 
-def test_missing_outcomes_with_censoring_are_refused(data):
-    with pytest.raises(ValueError, match="cannot stand in for them together with upper"):
-        HQTE.from_formula(FORMULA, data, missing="adjust", upper=99)
+def with_role(data, role):
+    """The same effects, behind censoring or among the seven rows in ten that comply."""
+    rng = np.random.default_rng(1)
+    if role == "upper":
+        return data.assign(y=data.y.clip(upper=4.5)), {"upper": 4.5}
+    if role == "event":
+        time, end = data.y + 20, 14 + rng.exponential(30, len(data))
+        died = (1.0 * (time <= end)).mask(time.isna())
+        return data.assign(y=np.minimum(time, end), died=died), {"event": "died"}
+    refuses = rng.random(len(data)) < 0.3
+    y = (data.a + rng.normal(size=len(data))).mask(data.y.isna() | (rng.random(len(data)) < 0.2))
+    data = data.assign(z=data.t, t=data.t & ~refuses, y=data.y.mask(refuses, y))
+    return data, {"instrument": "z"}
+
+
+@pytest.mark.parametrize("role", ["upper", "event", "instrument"])
+def test_respondents_stand_in_under_censoring_and_among_compliers(data, role, tmp_path):
+    data, roles = with_role(data, role)
+    model = HQTE.from_formula(FORMULA, data, missing="adjust", **roles)
+    results = model.fit_unconditional(TAU)
+    assert is_near(results, true_effects())
+    assert is_near(model.fit(TAU), 1 + data.a.mean())
+    dropped = HQTE.from_formula(FORMULA, data.dropna(), **roles)
+    assert not is_near(dropped.fit(TAU), 1 + data.a.mean())
+    with pytest.raises(ValueError, match=f"does not allow for {role}"):
+        results.attrition_bounds()
+    results.save(tmp_path / "fit")
+    assert QTEResults.load(tmp_path / "fit").model.fit_unconditional(TAU).bse.equals(results.bse)
+
+
+def test_compliers_profile_may_set_the_only_unselected_column():
+    """An index of c alone holds the instrument, and beside c itself would be nothing else."""
+    rng = np.random.default_rng(2)
+    a, c, noise = rng.normal(size=(3, 1500))
+    z, complies, responds = rng.random((3, 1500)) < [[0.5], [0.7], [0.8]]
+    y = np.where(responds, a + (z & complies) + noise, np.nan)
+    roles = {"instrument": z, "randomized": True, "missing": "adjust"}
+    model = HQTE(y, np.c_[np.ones(1500), a, c], z & complies, **roles)
+    results = model.fit(TAU, Profile.at({"x2": 0.5}))
+    assert is_near(results, 1)
+    assert (results.bse < 0.2).all()
+
+
+def test_a_time_without_its_status_is_a_missing_outcome(data):
+    data, roles = with_role(data[:800], "event")
+    with_times = data.assign(y=data.y.fillna(20))
+    fits = [
+        HQTE.from_formula(FORMULA, each, missing="adjust", **roles).fit_unconditional()
+        for each in (data, with_times)
+    ]
+    assert fits[0].params.equals(fits[1].params)
+
+
+def test_never_takers_without_any_outcome_are_refused(data):
+    data, roles = with_role(data[:800], "instrument")
+    data["y"] = data.y.mask(data.z & ~data.t)
+    with pytest.raises(EstimationError, match="No control row in which the instrument is 1"):
+        HQTE.from_formula(FORMULA, data, missing="adjust", **roles).fit()
 
 
 def trimmed(data):

@@ -111,7 +111,7 @@ def _find_outcome(covariates: Covariates) -> str | None:
     """A covariate that ranks the outcomes. Ranks know no units, and no outlier sways them."""
     sample = covariates.sample
     # A censored time may well be a function of a covariate, such as the date of entry.
-    observed = np.flatnonzero(sample.responded if sample.event is None else sample.event)
+    observed = np.flatnonzero(sample.responded & (sample.event is None or sample.event))
     endog = sample.endog[observed]
     values, counts = np.unique(endog, return_counts=True)
     untied = np.flatnonzero(endog != values[counts.argmax()])  # with the commonest value

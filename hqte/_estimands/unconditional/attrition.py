@@ -97,6 +97,12 @@ def _check_supported(fit: Fit[GroupDetails]) -> None:
             "attrition_bounds() needs the rows whose outcome is missing, and this model has none. "
             "Build it with missing='adjust', from data that still have those rows."
         )
+    if not isinstance(fit.run.scorer, AIPW):
+        raise ValueError(
+            f"attrition_bounds() does not allow for {' or '.join(fit.run.sample.roles)}. Leave "
+            "that out of the model, to bound the effect on the outcome as it was recorded; for "
+            "an instrument, make it the treatment."
+        )
     if fit.details.groups[0].target is not None:
         raise ValueError(
             "attrition_bounds() describes the study's own rows, and does not allow for a target "

@@ -105,7 +105,7 @@ class CensoredRankScore:
         return outcome.take(rows, outcome.selected)
 
     def corrections(self, arm: int) -> Floats:
-        weights = inverse_chances(self._sample, arm, self.models.nuisances.chances)
+        weights = inverse_chances(self._sample, arm, self.models.nuisances.seen)
         return self._for_rows[arm].row_errors() * weights
 
     def rows_in_sight(self) -> Mask:

@@ -42,7 +42,7 @@ class CensoredAIPW(Scorer):
         self.checks = ModelChecks(models.nuisances)
         self.tau = np.array(settings.tau)
         self.added_terms = models.outcome.added_terms
-        self.columns = np.union1d(models.outcome.covariates, models.nuisances.propensity.columns)
+        self.columns = np.union1d(models.outcome.covariates, models.nuisances.observation.columns)
         arms = models.outcomes
         shares = [
             f"{arm.share_censored:.0%} {name}"
@@ -64,9 +64,7 @@ class CensoredAIPW(Scorer):
         """The largest share of the rows that cannot show an identified quantile of the arm."""
         models, sample = self.models, self.models.sample
         own = sample.rows_of(arm)
-        weights = sample.weights[own] / np.maximum(
-            models.nuisances.chances[arm, own], _LEAST_CHANCE
-        )
+        weights = sample.weights[own] / np.maximum(models.nuisances.seen[arm, own], _LEAST_CHANCE)
         quantiles = weighted_quantiles(models.completed.endog[own], weights, self.tau)[:, None]
         low, high = models.limits(arm, Population.of(sample, own))
         shares = ((quantiles < low) | (quantiles > high)) @ weights / weights.sum()
@@ -78,8 +76,8 @@ class _ArmScores(Scores):
         models = scorer.models
         self.sample = sample = models.sample
         rows = Population.of(sample, np.flatnonzero(group.rows))
-        own = Population.of(sample, np.flatnonzero(group.rows & (sample.arm == arm)))
-        self._is_own = sample.arm[group.rows] == arm
+        is_own = group.rows & (sample.arm == arm) & sample.responded
+        own, self._is_own = Population.of(sample, np.flatnonzero(is_own)), is_own[group.rows]
         latent = models.latent.arms[arm]
         self._latent = latent.at(rows)
         self._augmented = AugmentedScores(own, latent.at(own), models.follow_up[arm])
@@ -94,8 +92,9 @@ class _ArmScores(Scores):
         location = self._latent.location - models.outcome.confounded_location(arm, rows)
         fitted = replace(self._latent, location=location).survival(knots[:, None])
         basis, confounding = np.vstack([columns, fitted]), models.outcome.confounding(rows)
+        chances, response = models.nuisances.chances, models.nuisances.response[arm]
         calibration = Calibration(
-            sample, group, arm, sample.arm, models.nuisances.chances, basis, confounding
+            sample, group, arm, sample.arm, chances, basis, confounding, response
         )
         self._calibration = calibration
         self.shares = calibration.shares

@@ -63,7 +63,7 @@ class Compliers:
         self._tau = np.array(settings.tau)
         self._nuisances = Nuisances(sample, settings)
         self._is_linear = settings.learner == "linear"
-        self._first_stage = FirstStage(self._nuisances, self._is_linear)
+        self._first_stage = FirstStage(self._nuisances)
         self._overall = self._first_stage.strength(sample.weights / len(sample.weights))
         self._faults = self._overall.findings(sample, "weak instrument")
         self._faults += self._first_stage.contradictions()
@@ -127,27 +127,26 @@ class _Columns:
     def balancing(cls, outcome: OutcomeFit, first_stage: FirstStage, target: Target) -> "_Columns":
         """Widen the selected columns until the shortest weights that match them match all."""
         data = outcome.data
-        everyone = data.everyone
-        back = np.argsort(data.order)
+        rows = Population.of(first_stage.sample)
         vector = outcome.vector(target)
         z = data.units.profile(vector)
         moved = moved_columns(data.units, vector[: outcome.n_own])
         wanted = np.concatenate([outcome.selected, moved, first_stage.take_up_columns])
-        positions = Span.empty(everyone, everyone.columns).extended(wanted).positions
+        positions = Span.empty(data.everyone, data.everyone.columns).extended(wanted).positions
         mix = (positions[:, None] == np.arange(len(z))).astype(float)
-        values = (everyone.columns.take(positions) / everyone.root)[:, back]
+        values = outcome.take(rows, positions)
         weights = first_stage.sample.weights * first_stage.variance
         by_round = []
         while True:
             white = orthonormal_mix(values, weights)
             by_round.append((white @ mix @ z) @ (white @ values) * weights)
-            gap = z - everyone.columns.cross(by_round[-1][data.order] / everyone.root)
+            gap = z - outcome.totals(rows, by_round[-1][None], np.arange(len(z)))[0]
             error = float(np.linalg.norm(by_round[-1]))
             if np.abs(gap).max() <= _TOO_FAR * error or len(by_round) > _ROUNDS:
                 return cls(mix, values, gap, _TOO_FAR * error, by_round[0])
             excess = np.sign(gap) * np.maximum(np.abs(gap) - _TOLERATED * error, 0)
             mix = np.vstack([mix, excess / np.linalg.norm(excess)])
-            values = np.vstack([values, (everyone.columns.combine(mix[-1]) / everyone.root)[back]])
+            values = np.vstack([values, outcome.combine(rows, mix[-1])])
 
 
 class _Kernel(NamedTuple):
@@ -205,7 +204,7 @@ class _Arm:
         self.errors = errors[self.rows]
         self.scale = scale[self.rows] / y_scale
         surprise = first_stage.instrument - first_stage.propensity
-        kappa = (2 * d - 1) * (sample.weights * surprise)[self.rows]
+        kappa = (2 * d - 1) * (sample.weights * surprise * first_stage.per_response)[self.rows]
         # A weak instrument leaves a total near zero, and no estimate.
         self.total = np.copysign(max(abs(kappa.sum()), np.linalg.norm(kappa)), kappa.sum())
         self.kappa = kappa / self.total
@@ -314,7 +313,7 @@ class _Arm:
         """Every row's share in the error of ``scores @ kappa``."""
         values = np.zeros((len(scores), len(self.first_stage.instrument)))
         values[:, self.rows] = scores * ((2 * self.d - 1) / self.total)
-        return self.first_stage.net_of_propensity(values)
+        return self.first_stage.net_of_propensity(values * self.first_stage.per_response)
 
     def _in_columns(self, coef: Floats) -> Floats:
         return self.outcome.models[self.d].centre_coefficients + coef @ self.mix

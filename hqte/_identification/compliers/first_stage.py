@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.special import expit, ndtri
@@ -13,12 +14,12 @@ from hqte._diagnostics.refusals import FEWEST_ROWS, fewest_rows
 from hqte._findings.findings import Finding
 from hqte._matrix.basis import orthonormal_mix
 from hqte._nuisance.calibration import Calibration, bounded
+from hqte._nuisance.dense import Confounding
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.outcome.model import HIGHEST_LEVERAGE
-from hqte._nuisance.propensity import Logit, fit_propensity
-from hqte._nuisance.terms.terms import Column, evaluate
+from hqte._nuisance.propensity import logit
+from hqte._nuisance.terms.terms import evaluate
 from hqte._util.arrays import Floats, Indices, Mask, norms, ratio, sum_of_squares
-from hqte._util.progress import stage
 from hqte.exceptions import EstimationError
 
 # The instrument's logit takes the outcome's columns too, up to one for this many rows of its
@@ -84,20 +85,12 @@ class FirstStage:
     Z is the instrument, D the treatment, and m the ``propensity`` P(Z = 1 | x).
     """
 
-    def __init__(self, nuisances: Nuisances, linear: bool) -> None:
+    def __init__(self, nuisances: Nuisances) -> None:
         self.nuisances = nuisances
         self.sample = sample = nuisances.sample
         self.instrument = check_instrument(sample)
-        stage("modelling the instrument")
-        pool = None if linear else [v for v in nuisances.curvature.pool if isinstance(v, Column)]
-        # A column that changes the compliers' share predicts agreement, but may not predict D.
-        labels = [self.instrument == sample.treated]
-        if sample.assignment is None:
-            labels.append(self.instrument)
-        models = [fit_propensity(nuisances.data, own, pool, nuisances.learner) for own in labels]
-        self._instrument_model = models[-1] if sample.assignment is None else None
-        models.append(nuisances.propensity)
-        self.take_up_columns = np.unique(np.concatenate([model.columns for model in models]))
+        _, self._observation, _ = models = nuisances.first_stage
+        self.take_up_columns = nuisances.take_up_columns
         self._terms = tuple(dict.fromkeys(term for model in models for term in model.terms if term))
 
         # Double selection: what predicts outcome or take-up is balanced, however weak its tie to Z.
@@ -106,8 +99,8 @@ class FirstStage:
         if (len(self._columns) + len(self._terms)) * _ROWS_PER_COLUMN > rarer:
             self._columns = self.take_up_columns
         self.regressors = self._design(Population.of(sample), self._columns)
-        self._coef = Logit(self.instrument, sample.weights).maximise(self.regressors)
-        self.propensity = bounded(expit(self._coef @ self.regressors))
+        coef = logit(self.regressors, self.instrument, sample.weights)
+        self.propensity = bounded(expit(coef @ self.regressors))
         self.variance = self.propensity * (1 - self.propensity)
 
     @cached_property
@@ -120,9 +113,34 @@ class FirstStage:
             if treated.min() == treated.max():  # one-sided noncompliance
                 found[z] = treated[0]
             else:
-                coef = Logit(treated, self.sample.weights_among(rows)).maximise(design[:, rows])
+                coef = logit(design[:, rows], treated, self.sample.weights_among(rows))
                 found[z] = expit(coef @ design)
         return found
+
+    @cached_property
+    def per_response(self) -> Floats:
+        """R / P(R = 1 | Z, D, x), by which rows with an outcome stand for those without.
+
+        The weights are calibrated on the regressors, within each pair of Z and D.
+        """
+        sample, weights = self.sample, self.sample.responded.astype(float)
+        response = self._observation.response(Population.of(sample))
+        for z, d in product((0, 1), repeat=2):
+            rows = (self.instrument == z) & (sample.arm == d)
+            if sample.responded[rows].all():
+                continue
+            if not sample.responded[rows].any():
+                raise EstimationError(
+                    f"No {sample.arm_names[d]} row in which the instrument is {z} has an outcome, "
+                    "so the compliers cannot be told from such rows. Make the instrument the "
+                    "treatment, and use attrition_bounds()."
+                )
+            chances, basis = np.array([1 - response[z], response[z]]), self.regressors[1:, rows]
+            stand_ins = Calibration(
+                sample, Group("", rows), 1, sample.responded, chances, basis, Confounding(basis[:0])
+            )
+            weights[rows] = stand_ins.weights[rows]
+        return weights
 
     def calibration(self, group: Group, z: int, *fitted: Floats) -> Calibration:
         """The weights with which the rows of ``Z = z`` stand for a group.
@@ -140,7 +158,9 @@ class FirstStage:
         compliance, contrast = self._compliance
         share = float(shares @ compliance)
         (error,) = norms(self.sample.totals(shares[None] * (compliance - share)))
-        noise = np.sqrt(np.bincount(self.sample.arm, (shares * contrast) ** 2, 2))
+        noise = np.sqrt(
+            np.bincount(self.sample.arm, (shares * contrast * self.per_response) ** 2, 2)
+        )
         return Strength(share, float(error), ratio(np.full(2, share), noise) ** 2)
 
     def net_of_propensity(self, values: Floats) -> Floats:
@@ -167,6 +187,7 @@ class FirstStage:
             y = sample.endog[sample.rows_of(d)]
             edges = np.r_[-np.inf, np.quantile(y, np.arange(1, _BINS + 1) / _BINS)]
             below = (sample.endog <= edges[:, None]) * (sample.arm == d) * (2.0 * d - 1)
+            below *= self.per_response
             mass = below @ (sample.weights * (self.instrument - self.propensity))
             errors = sample.totals(self.net_of_propensity(below))
             cov = errors @ errors.T
@@ -183,7 +204,7 @@ class FirstStage:
     @cached_property
     def overlap(self) -> Overlap:
         """Whether the instrument takes both values among rows that are alike."""
-        return Overlap(self.sample, self._instrument_model, self.instrument)
+        return Overlap(self.sample, self._observation, self.instrument)
 
     @cached_property
     def _compliance(self) -> tuple[Floats, Floats]:
@@ -209,11 +230,6 @@ class FirstStage:
                 evaluate(self._terms, rows),
             ]
         )
-
-
-def everyone_complies(sample: Sample) -> bool:
-    """Whether the treatment is the instrument in every row."""
-    return bool(np.all(sample.instrument == sample.treated))
 
 
 def check_instrument(sample: Sample, rows: Mask | slice = slice(None), where: str = "") -> Mask:

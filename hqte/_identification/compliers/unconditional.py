@@ -49,7 +49,7 @@ class InstrumentedAIPW(Scorer):
         nuisances = Nuisances(sample, settings)
         self.sample = sample
         self.outcome = nuisances.outcome
-        self.first_stage = first_stage = FirstStage(nuisances, settings.learner == "linear")
+        self.first_stage = first_stage = FirstStage(nuisances)
         self.assigned = first_stage.instrument
         self.propensity = first_stage.propensity
         self.added_terms = self.outcome.added_terms
@@ -86,12 +86,12 @@ class InstrumentedAIPW(Scorer):
         in_arm = np.array([1 - take_up, take_up])  # P(D = d | Z = z, x), by d and then by z
         fitted = []
         for d, predicted in enumerate(by_arm):
-            own = group.rows & (sample.arm == d)
+            own = group.rows & (sample.arm == d) & sample.responded
             knots = weighted_quantiles(sample.endog[own], sample.weights[own], _KNOTS)
             fitted.append(in_arm[d][:, None] * predicted.basis(knots))
         sides = [self.first_stage.calibration(group, z, fitted[0][z], fitted[1][z]) for z in (0, 1)]
         control, treated = (
-            _ArmScores(sample, group, d, by_arm[d], sides, in_arm[d]) for d in (0, 1)
+            _ArmScores(self.first_stage, group, d, by_arm[d], sides, in_arm[d]) for d in (0, 1)
         )
         unmatched = [each for z in (0, 1) for each in self.first_stage.overlap.of_group(group, z)]
         findings = (*faults, *unmatched)
@@ -106,20 +106,21 @@ class _ArmScores(Scores):
 
     def __init__(
         self,
-        sample: Sample,
+        first_stage: FirstStage,
         group: Group,
         arm: int,
         predicted: FittedDistribution,
         calibrations: list[Calibration],
         in_arm: Floats,
     ) -> None:
-        self.sample = sample
-        self._y = sample.endog[group.rows]
+        self.sample = sample = first_stage.sample
+        self._y = np.nan_to_num(sample.endog[group.rows])
+        self._per_response = first_stage.per_response[group.rows]
         self._in_arm = sample.arm[group.rows] == arm
         self._predicted = predicted
         self._sides = [(calibrations[z], in_arm[z]) for z in (arm, 1 - arm)]
         kappa = calibrations[arm].weights - calibrations[1 - arm].weights
-        self.steps = kappa * (sample.arm == arm)
+        self.steps = kappa * (sample.arm == arm) * first_stage.per_response
         ones = np.ones((1, len(self._y)))
         shares = self._contrast(Calibration.scores, ones, ones)[0]
         total = self._contrast(Calibration.total, ones, ones)[0]
@@ -141,6 +142,7 @@ class _ArmScores(Scores):
     def _contrast(
         self, of: Callable[[Calibration, Floats, Floats], Floats], seen: np.ndarray, fitted: Floats
     ) -> Floats:
+        seen = seen + (self._per_response - 1) * (seen - fitted)
         present, absent = (of(side, seen * self._in_arm, fitted * p) for side, p in self._sides)
         return present - absent
 

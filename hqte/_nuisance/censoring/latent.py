@@ -105,7 +105,7 @@ class LatentFit:
 
     def completed(self, sample: Sample) -> Sample:
         """The sample as it might have been without censoring."""
-        y = np.empty(len(sample.endog))
+        y = sample.endog.copy()
         for d, model in enumerate(self.arms):
             rows = sample.rows_of(d)
             y[rows] = model.at(Population.of(sample, rows)).completed(Outcomes.of(sample, rows))
@@ -115,8 +115,9 @@ class LatentFit:
 def search_latent(data: Standardised, start: Indices) -> LatentFit:
     """Select columns by the censored likelihood, in the outcome's units or else in logarithms."""
     stage("modelling the censored outcome")
-    y = data.sample.endog
-    may_be_negative = y.min() < 0 or np.any(Outcomes.of(data.sample).below & (y == 0))
+    outcomes = Outcomes.of(data.sample, data.order)
+    y = outcomes.y
+    may_be_negative = y.min() < 0 or np.any(outcomes.below & (y == 0))
     # Without an intercept, a model of logarithms would depend on the outcome's unit.
     if may_be_negative or data.units.intercept is None:
         return _search(data, IDENTITY, start)
@@ -177,7 +178,7 @@ def _search(data: Standardised, transform: Transform, start: Indices) -> LatentF
 def _frame(
     sample: Sample, transform: Transform, outcome: OutcomeFit, columns: Indices, scales: Indices
 ) -> LatentModel:
-    values = transform(sample.endog)
+    values = transform(sample.endog[sample.responded])
     return LatentModel(
         transform,
         float(np.median(values)),

@@ -55,7 +55,7 @@ class Outcomes:
 
 def is_censored(sample: Sample) -> bool:
     """Whether any outcome is known only by a bound."""
-    return not Outcomes.of(sample).exact.all()
+    return not Outcomes.of(sample).exact[sample.responded].all()
 
 
 @dataclass(frozen=True)
