@@ -8,6 +8,7 @@ import numpy as np
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._matrix import Basis, Dense, Joined
+from hqte._nuisance.balance import FEW_MOVED
 from hqte._nuisance.cross_fitting import CrossFitter
 from hqte._nuisance.curvature import Curvature, find_curvature
 from hqte._nuisance.dense import Block, DenseSignal, dense_signal
@@ -26,6 +27,9 @@ from hqte._util.progress import stage
 
 # Whole groups may lie far out, so their indices clip a residual only at so many typical sizes.
 _GROUPS_CLIP = 10.0
+# With an instrument, so few unselected columns are fitted themselves. A profile may set most of
+# them, and beside those their index would be little but the instrument.
+_FEW_TO_INDEX = 2 * FEW_MOVED
 
 
 class Nuisances:
@@ -164,6 +168,9 @@ class Nuisances:
         is_open = is_open[: fit.n_own] & data.units.varies & ~data.units.rare
         if not is_open.any():
             return fit
+        is_instrumented = sample.instrument is not None and not sample.is_complete_trial
+        if is_instrumented and len(rest := np.flatnonzero(is_open)) <= _FEW_TO_INDEX:
+            return replace(fit, models=[model.borrowing(rest) for model in fit.models])
         block = Block(
             data, data.everyone.columns, is_open, self._basis(fit), data.everyone.clusters
         )

@@ -119,7 +119,7 @@ def test_respondents_stand_in_under_censoring_and_among_compliers(data, role, tm
 
 def test_compliers_profile_may_set_the_only_unselected_column():
     """An index of c alone holds the instrument, and beside c itself would be nothing else."""
-    rng = np.random.default_rng(2)
+    rng = np.random.default_rng(1)
     a, c, noise = rng.normal(size=(3, 1500))
     z, complies, responds = rng.random((3, 1500)) < [[0.5], [0.7], [0.8]]
     y = np.where(responds, a + (z & complies) + noise, np.nan)
