@@ -1,17 +1,19 @@
 """Tests of a declared randomisation, by the covariates' balance between the arms."""
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from hqte._data.matrices import chunks
 from hqte._data.sample import Sample
-from hqte._util.arrays import Floats, group_sums, ratio
+from hqte._util.arrays import Floats, group_sums, norms, ratio
 from hqte.exceptions import EstimationError
 
 # A declaration is refused if chance would leave any column so far out of balance this rarely,
 _FALSE_REFUSAL = 1e-6
 # and by this many standard deviations. Lost rows, or teachers' traits, leave smaller gaps.
 _PLAIN_DIFFERENCE = 0.4
+# A smaller gap counts if it would move the arms' difference by this many standard errors.
+_PLAIN_BIAS = 2.0
 # The same for an arm's share of the units, against the propensities that were given.
 _PLAIN_SHARE = 0.1
 
@@ -41,16 +43,31 @@ def check_randomisation(sample: Sample, chances: Floats) -> None:
     if sample.assignment.propensities is not None:
         _check_propensities(sample, sample.assignment.propensities)
     difference, pvalue = balance_tests(sample, chances)
-    plain = (pvalue * len(pvalue) < _FALSE_REFUSAL) & (difference > _PLAIN_DIFFERENCE)
-    if plain.any():
-        worst = np.argmax(difference * plain)
+    suspects = np.flatnonzero(pvalue * len(pvalue) < _FALSE_REFUSAL)
+    for worst in suspects[np.argsort(-difference[suspects])]:
+        bias = -special.ndtri(max(pvalue[worst], 1e-300)) * _prognostic_value(sample, worst)
+        if difference[worst] <= _PLAIN_DIFFERENCE and bias <= _PLAIN_BIAS:
+            continue
         raise EstimationError(
             f"The data contradict the declared randomisation: the arms differ in "
             f"{sample.column_names[worst]!r} by {difference[worst]:.2f} standard deviations "
             f"(p < {_FALSE_REFUSAL:g}). If whole groups were assigned, pass cov_type='cluster' "
             "with those groups. If the shares varied, pass blocks= or propensity=. If that column "
-            "was measured after the treatment, drop it. Otherwise do not declare the design."
+            "was measured after the treatment, drop it. If rows were lost, keep them with "
+            "missing='adjust'. Otherwise do not declare the design."
         )
+
+
+def _prognostic_value(sample: Sample, column: int) -> float:
+    """The size of its correlation with the outcome's ranks, within the assigned arms."""
+    rows = np.flatnonzero(sample.responded)
+    both = np.array(
+        [sample.exog.rows(rows).take(np.r_[column])[0], stats.rankdata(sample.endog[rows])]
+    )
+    arm = sample.assigned[rows]
+    both -= group_sums(arm, both)[:, arm] / np.bincount(arm)[arm]
+    x, y = ratio(both, norms(both)[:, None])
+    return abs(float(x @ y))
 
 
 def _imbalance(sample: Sample, chances: Floats, values: Floats) -> tuple[Floats, Floats]:

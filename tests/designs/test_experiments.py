@@ -181,3 +181,12 @@ def test_adjusting_gains_where_it_can_and_loses_nowhere():
     y = of_groups[:, 0] + noise
     assert widths(y, of_groups[:, 1:], group % 2, clustered, randomized=True) < 1.05
     assert widths(y + 2 * of_groups[:, 0], x + of_groups[:, :1], rows % 2, blocks=group) < 1.05
+
+
+def test_a_small_but_certain_imbalance_is_refused_only_if_it_moves_the_outcome():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 6000))
+    exog, treated = np.c_[np.ones(6000), x], rng.logistic(size=6000) < 0.25 * x
+    assert HQTE(noise, exog, treated, randomized=True).fit().bse.notna().all()
+    with pytest.raises(EstimationError, match=r"differ in 'x1' by 0.2\d standard"):
+        HQTE(x + noise, exog, treated, randomized=True).fit()
