@@ -104,7 +104,8 @@ def check_group(sample: Sample, label: str, rows: Mask) -> None:
 def require_two_arms(sample: Sample, call: str) -> None:
     """Refuse what is defined for one pair of arms, and its population."""
     if sample.n_arms > 2:
+        control, treated, *_ = sample.arm_labels
         raise ValueError(
-            f"{call} needs a model of two arms, and this one has {sample.n_arms}. Select the pair "
-            "when you build the model, with treated= and control=."
+            f"{call} needs a model of two arms, and this one has {sample.n_arms}. Build it again "
+            f"with one value as treated= and one as control=, such as {treated} and {control}."
         )

@@ -388,7 +388,8 @@ def deconvolution(model: OutcomeModel, tau: Floats) -> Floats:
     quantiles = np.tile(np.quantile(points, tau), (2, 1))
     for _ in range(_NEWTON_STEPS):
         z = (quantiles[..., None] - points) / widths[..., None]
-        step = ratio(tau - special.ndtr(z).mean(axis=-1), stats.norm.pdf(z).mean(axis=-1))
+        density = np.exp(-(z**2) / 2).mean(axis=-1) / np.sqrt(2 * np.pi)
+        step = ratio(tau - special.ndtr(z).mean(axis=-1), density)
         quantiles += np.clip(step, -1, 1) * widths
     in_normal_scores = size * (quantiles[1] - quantiles[0]) / np.ptp(np.hypot(1, widths))
     left = np.sqrt(1 - share)

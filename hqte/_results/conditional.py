@@ -1,12 +1,12 @@
 """The results of a fit at profiles."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from hqte._data.profiles.along import Axis
+from hqte._diagnostics.refusals import require_two_arms
 from hqte._estimands.along import fit_along
 from hqte._estimands.conditional import DIAGNOSTIC_TYPES, ArmDetails, ProfileDetails, fit_profiles
 from hqte._estimands.heterogeneity.prediction import predict
@@ -290,8 +290,7 @@ class HQTEResults(Results[ProfileDetails]):
         >>> results.sensitivity(1.5).bounds.columns.tolist()
         ['lower', 'upper', 'ci_lower', 'ci_upper']
         """
-        find_bounds = partial(bound_profiles, self._fit, self._curve)
-        return SensitivityResults(self, find_bounds, odds, alpha)
+        return SensitivityResults(self, bound_profiles, odds, alpha)
 
     @suggests_keywords
     def balance_table(self, profile: str | None = None) -> pd.DataFrame:
@@ -478,6 +477,7 @@ class HQTEResults(Results[ProfileDetails]):
         return self._members[0]._index(pd.Index([keys[d] for d in self._arms], name="arm"))
 
     def _require_effect(self, name: str) -> None:
+        require_two_arms(self._run.design_for(name).sample, name)
         if not self._curve.is_effect:
             raise ValueError(f"{name} is about the effect. Call it on the results, not on arm().")
 

@@ -17,11 +17,13 @@ from hqte._estimands.sensitivity.model import (
     check_supported,
     odds_factors,
 )
+from hqte._inference.effects import Curve
 from hqte._report import bounds as report
 from hqte._report.summary import facts_table
 from hqte._report.tables import EscapedSummary, PrintsSummary
 from hqte._report.warnings import warn
 from hqte._results.base import Labels, Results
+from hqte._run import Fit
 from hqte._util.arguments import check_alpha, check_number, suggests_keywords
 
 if TYPE_CHECKING:
@@ -52,14 +54,14 @@ class SensitivityResults(PrintsSummary):
     def __init__(
         self,
         results: Results,
-        find_bounds: Callable[[], Bounds],
+        find_bounds: Callable[[Fit, Curve], Bounds],
         odds: Any,
         alpha: float,
     ) -> None:
         self._results = results
         self._odds, self._alpha = _read_odds(odds), check_alpha(alpha)
         check_supported(results._run.design_for("sensitivity()").sample, results._run.settings)
-        self._bounds = bounds = find_bounds()
+        self._bounds = bounds = find_bounds(results._fit, results._curve)
         self._is_blank = results.params.isna().to_numpy().reshape(-1, len(results._run.tau))
         self._limits = {
             factor: np.where(self._is_blank[:, None], np.nan, bounds.limits(factor, alpha))

@@ -1,6 +1,5 @@
 """The results of a fit of unconditional effects."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -267,8 +266,7 @@ class QTEResults(Results[GroupDetails]):
         >>> results.sensitivity(1.5).bounds.index.tolist()
         [(1.5, 'all', 0.5)]
         """
-        find_bounds = partial(GroupBounds, self._fit, self._curve)
-        return SensitivityResults(self, find_bounds, odds, alpha)
+        return SensitivityResults(self, GroupBounds, odds, alpha)
 
     @suggests_keywords
     def attrition_bounds(self, alpha: float = 0.05) -> AttritionResults:

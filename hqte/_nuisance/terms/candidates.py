@@ -90,7 +90,9 @@ class Binned:
         self.families = np.split(np.arange(len(self._knots)), [1, 2, 2 + len(knots)])
         self.families = self.families[: 4 if len(knots) else 1]
         distances = (self._means - self._knots[:, None]) / self.line.unit
-        self.table = np.array(list(map(shaped, self._shapes, distances)))
+        self.table, shapes = np.empty_like(distances), np.array(self._shapes)
+        for shape in set(self._shapes):
+            self.table[shapes == shape] = shaped(shape, distances[shapes == shape])
         self.table -= (self.table @ self._shares)[:, None]
 
     def factor(self, k: int) -> TermFactor:
