@@ -53,7 +53,7 @@ class Curvature:
     terms: tuple[Term, ...] = ()
     transform: Transform = IDENTITY
     rejects_formula: bool = False
-    squares: tuple[Term, ...] = ()  # of the leading columns, whether or not they are terms
+    squares: tuple[Term, ...] = ()  # of the pool's columns, whether or not they are terms
 
 
 def find_curvature(
@@ -87,14 +87,14 @@ def find_curvature(
             pool = regression.pool(search.columns)
             search = TermSearch(data, regression, search.columns, pool)
 
-    squares = search.squares_of([each for each in pool[:_LEADING] if isinstance(each, Column)])
     if search.terms or transform:
         search.add_terms(LENIENT, products=True)
     else:
-        search.try_singly(squares)
+        search.try_singly(search.squares_of(pool[:_LEADING]))
     if learner is not None:
         rejected |= search.try_predictions(learner.outcome(transform))
     rejected |= bool(transform)
+    squares = search.squares_of(pool)
     return Curvature(search.columns, pool, tuple(search.terms), transform, rejected, tuple(squares))
 
 

@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from hqte._data.target import FEW_COLUMNS, Population, Target
+from hqte._matrix import inner
 from hqte._nuisance.balance import moved_columns
 from hqte._nuisance.dense import Confounding, DenseIndex
 from hqte._nuisance.outcome.model import OutcomeModel
-from hqte._nuisance.outcome.span import NOTHING_NEW
+from hqte._nuisance.outcome.span import NOTHING_NEW, Span
 from hqte._nuisance.outcome.standard import Standardised
 from hqte._nuisance.sparsity import weighted_quantiles
 from hqte._nuisance.terms.terms import Term, evaluate, name_of
 from hqte._nuisance.transform import IDENTITY, Transform
+from hqte._solvers import Columns
 from hqte._util.arrays import Floats, Indices, sum_of_squares
 
 # The errors' distribution function is interpolated between its quantiles at these levels.
@@ -238,15 +240,18 @@ class InFormula:
         if not outcome.terms and not outcome.transform:
             return units.coefficients(coef)
         projected, values = np.zeros_like(coef), outcome.transform.inverse(fitted) * self._arm.root
-        projected[:, self._own] = values @ self._inverse
+        basis, inverse = self._least_squares
+        projected[:, self._own] = inner(values, basis) @ inverse
         plain = replace(units, y_centre=0.0, y_scale=1.0)
         return plain.coefficients(projected)[:, : outcome.n_own]
 
     @cached_property
-    def _inverse(self) -> Floats:
+    def _least_squares(self) -> tuple[Floats, Floats]:
+        """An orthonormal basis of the columns, and the map from its coefficients to theirs."""
         units, own = self._outcome.data.units, self._own
         columns = self._arm.columns.take(own)
         if self._adds_constant:
             columns += np.outer(units.centre[own] / units.scale[own], self._arm.root)
-        rounding = np.finfo(float).eps * max(columns.shape)
-        return np.asarray(np.linalg.pinv(columns.T, rounding).T, float)
+        span = Span.empty(self._arm, Columns.of(columns.T))
+        basis = span.extended(np.arange(len(own)), insist=True).basis.vectors
+        return basis, np.linalg.pinv(inner(columns, basis))

@@ -14,10 +14,11 @@ from hqte._diagnostics.support import SIZEABLE_BIAS
 from hqte._findings.findings import Finding
 from hqte._identification.unconfounded.debias import Debiaser
 from hqte._nuisance.nuisances import Nuisances
+from hqte._nuisance.outcome.model import NEW_SHARE
 from hqte._nuisance.outcome.selection import clipped
 from hqte._nuisance.records import ArmFit, Settings
 from hqte._nuisance.terms.terms import Column, Term, columns_in, evaluate, variables_in
-from hqte._util.arrays import Floats, loading_variance
+from hqte._util.arrays import Floats, loading_variance, sum_of_squares
 
 # A bias of this many standard errors takes a 95% interval's coverage below 0.89. The
 # imbalance that the weights leave in the adaptive model must amount to this many.
@@ -98,7 +99,9 @@ def allowing_for_bends(
     sample, wanted = outcome.data.sample, outcome.terms_at(terms, target)
     for d, (model, fit) in enumerate(zip(outcome.models, fits, strict=True)):
         values = evaluate(terms, Population.of(sample, sample.rows_of(d)))
-        new = model.span.remainder(values * model.span.columns.row_weight)
+        weighted = values * model.span.columns.row_weight
+        new = model.span.remainder(weighted)
+        new[sum_of_squares(new) < NEW_SHARE * sum_of_squares(weighted)] = 0  # the formula has it
         residual = clipped(model.centre.residual) * model.arm.root * outcome.data.units.y_scale
         slopes = np.linalg.lstsq(new.T, residual, rcond=None)[0]
         allowed.append(fit.allowing((values @ fit.balancing_weights[0] - wanted) @ slopes))

@@ -89,8 +89,8 @@ class TermSearch:
                 break
 
     def squares_of(self, variables: Sequence[Variable]) -> list[Term]:
-        """Of those variables that have more than two values."""
-        binned = [self._screen.binned(variable) for variable in variables]
+        """Of the columns among them that have more than two values."""
+        binned = [self._screen.binned(each) for each in variables if isinstance(each, Column)]
         return [(each.factor(1),) for each in binned if len(each.families) > 1]
 
     def try_singly(self, terms: list[Term]) -> None:
