@@ -254,4 +254,4 @@ class InFormula:
             columns += np.outer(units.centre[own] / units.scale[own], self._arm.root)
         span = Span.empty(self._arm, Columns.of(columns.T))
         basis = span.extended(np.arange(len(own)), insist=True).basis.vectors
-        return basis, np.linalg.pinv(inner(columns, basis))
+        return basis, np.asarray(np.linalg.pinv(inner(columns, basis)), float)

@@ -20,6 +20,9 @@ _TIE_OFFSETS = np.array([-0.55, -0.18, 0.18, 0.55])
 _NO_GAP = 1e-6
 # Half a window can be one tied value, or only a row or two; it counts as no denser than this.
 _LEAST_EVENNESS = 0.25
+# A 95% Student interval's squared length grows by this much per unit of relative variance in a
+# standard error that two arms estimate. It matters only far out in a tail.
+_STUDENT = 2.4
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,11 @@ def difference_quotient(
     share = high - low
     noise = (1 - share) / (share * n_effective)
     return Sparsity(slope, slope / blurred_density(tau, 0.0), evenness, middle, share / 2, noise)
+
+
+def studentising(relative_variance: Floats) -> Floats:
+    """What multiplies a quantile's variance if its sparsity is this noisy (Kaplan, 2015)."""
+    return 1 + _STUDENT * relative_variance
 
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:

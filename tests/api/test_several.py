@@ -244,7 +244,7 @@ def test_arrays_take_a_matrix_of_outcomes(results, kind):
     [
         (lambda r: r.sensitivity(), r"select\(outcome='a'\)"),
         (lambda r: r.select("a").sensitivity(), "model of two arms.*treated=.*high and none"),
-        (lambda r: r.select("a").cov_function(), r"select\(arm='high'\)"),
+        (lambda r: r.select("a").model.fit().cov_function(), r"select\(arm='high'\)"),
         (lambda r: r.select("a", "low").sensitivity(), "model of two arms.*treated="),
         (lambda r: r.select("c"), "outcome cannot be"),
         (lambda r: r.select(arm="none"), r"no effect.*arm\(0\)"),

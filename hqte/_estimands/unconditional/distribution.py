@@ -7,6 +7,7 @@ from scipy import special
 
 from hqte._identification.protocol import Scores
 from hqte._inference.inversion import QuantileSet
+from hqte._nuisance.sparsity import studentising
 from hqte._util.arrays import Floats, Indices, Mask, effective_size
 from hqte.exceptions import EstimationError
 
@@ -18,6 +19,8 @@ ROUNDING = 1e-12
 _HEAVY, _FEWEST_TIED = 2 / 3, 3
 # That standard error vanishes in the tails, where it is taken at this level instead.
 _TAIL = 0.1
+# A slope from so many rows is as good as known.
+_MANY_IN_WINDOW = 30
 # Hall and Sheather's bandwidth and the reach of a mass point are those of a 95% interval.
 USUAL_Z = float(special.ndtri(0.975))
 
@@ -131,10 +134,7 @@ class Distribution:
         levels reaches far into the tail, and at 0.1 is up to a fifth too flat for skewed times.
         NaN where there is no stretch to measure.
         """
-        z = special.ndtri(tau)
-        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        shape = 1.5 * (USUAL_Z * density) ** 2 / (2 * z**2 + 1)
-        half = np.cbrt(shape / self.n_effective) / density
+        z, density, half = self._window(tau)
         middles = self.monotone - np.diff(self.monotone, prepend=0) / 2
         barred = self.mass_points | (self.support <= self.scores.identified[0])
         walls = np.r_[-1, np.flatnonzero(barred), len(barred)]
@@ -147,6 +147,19 @@ class Distribution:
         edge = 0.5 / np.count_nonzero(self.scores.steps)
         run = np.diff(special.ndtri(np.clip([low, high], edge, 1 - edge)), axis=0)[0]
         return rise / np.where(run > 0, run, np.nan) / density
+
+    def widening(self, tau: Floats) -> Floats:
+        """What multiplies a standard error, where the slope's window holds few rows."""
+        _, density, half = self._window(tau)
+        rows = 2 * half * density * self.n_effective
+        return np.sqrt(studentising(np.maximum(1 / rows - 1 / _MANY_IN_WINDOW, 0)))
+
+    def _window(self, tau: Floats) -> tuple[Floats, Floats, Floats]:
+        """The normal scores, their density, and half the window's width in them."""
+        z = special.ndtri(tau)
+        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        shape = 1.5 * (USUAL_Z * density) ** 2 / (2 * z**2 + 1)
+        return z, density, np.cbrt(shape / self.n_effective) / density
 
     def tested(self, tau: float, cov: Floats, df: float) -> QuantileSet:
         """Test each value for being the quantile; ``cov`` is that of `Moments` at the nodes."""

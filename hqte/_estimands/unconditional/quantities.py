@@ -92,9 +92,8 @@ class Quantiles:
         return np.where(self.inverted, self.moments.value(arm)[:-1], arm.quantiles(self.tau))
 
     def influence(self, arm: Distribution) -> Floats:
-        values = -np.nan_to_num(arm.sparsity(self.tau))[:, None] * arm.influence_at_quantiles(
-            self.tau
-        )
+        slope = np.nan_to_num(arm.sparsity(self.tau)) * arm.widening(self.tau)
+        values = -slope[:, None] * arm.influence_at_quantiles(self.tau)
         if self.inverted.any():
             values[self.inverted] = arm.influence(self.moments.y[self.inverted])
         return values

@@ -26,7 +26,7 @@ from hqte._nuisance.outcome.selection import entry_threshold, typical_size
 from hqte._nuisance.outcome.span import Span
 from hqte._nuisance.pilot import InFormula, OutcomeFit, at_profile
 from hqte._nuisance.records import ArmFit, Settings
-from hqte._nuisance.sparsity import Sparsity, difference_quotient, window
+from hqte._nuisance.sparsity import Sparsity, difference_quotient, studentising, window
 from hqte._solvers.newton import Maximum, maximise
 from hqte._util.arrays import Floats, norms, ratio, sum_of_squares
 from hqte._util.progress import stage
@@ -156,6 +156,7 @@ class _Kernel(NamedTuple):
     width: float
     density: float  # of the errors at the quantile
     blur: float  # by which smoothing multiplies that
+    widening: float  # of a standard error, for the noise in the density
 
     @classmethod
     def of(cls, tau: float, sparsity: Sparsity, relative: float) -> "_Kernel":
@@ -166,6 +167,7 @@ class _Kernel(NamedTuple):
             relative * sparsity.slope.item(),
             1 / sparsity.value.item(),
             float(blur),
+            np.sqrt(studentising(sparsity.relative_variance)).item(),
         )
 
     def score(self, residual: Floats) -> Floats:
@@ -272,7 +274,7 @@ class _Arm:
         # The model's density stands, unless the rows that carry this profile show a lower one.
         seen = self.kappa @ (balancing**2 * kernels.triangular(residual, wide.width)) / wide.blur
         density = np.clip(seen, _LEAST_SHARE * wide.density, wide.density)
-        scores = balancing * narrow.score(residual) / (density * narrow.blur)
+        scores = balancing * narrow.score(residual) * narrow.widening / (density * narrow.blur)
         unit = self.outcome.data.units.y_scale * inflation(self.outcome.allowance, balancing)
         return _LevelFit(
             estimate=self._at_profile(target, coef)[0],

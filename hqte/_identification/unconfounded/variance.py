@@ -4,11 +4,9 @@ import numpy as np
 
 from hqte._identification.unconfounded.refit import Refit
 from hqte._nuisance.outcome.model import OutcomeModel
+from hqte._nuisance.sparsity import studentising
 from hqte._util.arrays import Floats, loading_variance, ratio, sum_of_squares
 
-# A 95% Student interval's squared length grows by this much per unit of relative variance in a
-# standard error that two arms estimate. It matters only far out in a tail.
-_STUDENT = 2.4
 # Inverting a noisy Jacobian inflates a sandwich by about three times the noise. Only half of that
 # is taken off, as left-out residuals already hold the estimate's own second-order error.
 _INVERSION = 1.5
@@ -35,7 +33,7 @@ def loadings_and_influence(
     mean_leverage = ratio(u**2 @ model.leverage, sum_of_squares(u))
     sandwich = observed / (1 + _INVERSION * fit.jacobian.noise * mean_leverage)
     variance = np.maximum(sandwich, (formula + sandwich) / 2)
-    variance *= 1 + _STUDENT * fit.sparsity.relative_variance
+    variance *= studentising(fit.sparsity.relative_variance)
     loading *= np.sqrt(ratio(variance, exact))[:, None]
     influence *= np.sqrt(ratio(variance, observed))[:, None]
     return loading, influence
