@@ -38,7 +38,11 @@ def draw(slope: float, rng: np.random.Generator) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore"):
         fitted = model.fit(0.5)
         for (kind, distance), (first, second) in pairs.items():
-            test = fitted.at([first, second]).t_test([1, -1])
+            both = fitted.at([first, second])
+            if both.params.isna().any():  # a person beyond an arm's range counts as a miss
+                rows.append([kind, distance, False, np.nan])
+                continue
+            test = both.t_test([1, -1])
             error, std_error = test.effect.item() - slope * distance, test.sd.item()
             width = std_error / fitted.at(first - second).bse.item()
             rows.append([kind, distance, abs(error) < 1.96 * std_error, width])
