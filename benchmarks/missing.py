@@ -136,6 +136,18 @@ def among_compliers(missing: str, rng: np.random.Generator) -> pd.DataFrame:
     return both_fits(design, data, x, missing, instrument="z")
 
 
+def in_blocks(missing: str, rng: np.random.Generator) -> pd.DataFrame:
+    """A trial in 50 blocks. The treated respond more in those with high outcomes."""
+    design = Design(1500, 10)
+    x, noise = rng.normal(size=(design.p, design.n)), rng.normal(size=(2, design.n))
+    t, block = np.arange(design.n) % 2, np.arange(design.n) // 30
+    level = np.sort(noise[0])
+    y = linear(x, t) + 0.6 * level + 0.8 * noise[1]
+    responds = rng.random(design.n) < expit(1 + 0.5 * x[0] + level * t)
+    data = frame_of(x).assign(t=t, y=np.where(responds, y, np.nan), block=block)
+    return both_fits(design, data, x, missing, blocks="block")
+
+
 def missing_covariates(share: float, rng: np.random.Generator) -> pd.DataFrame:
     design = Design(1000, 200, is_trial=True)
     data, x = design.draw(rng)
@@ -238,6 +250,7 @@ def main() -> None:
         cells[f"{name}: dropped"] = partial(missing_outcomes, design, "drop")
     for name, cell in {"censored": censored_too, "compliers": among_compliers}.items():
         cells |= {name: partial(cell, "adjust"), f"{name}: dropped": partial(cell, "drop")}
+    cells["response by block"] = partial(in_blocks, "adjust")
     cells[GAPPY] = partial(missing_covariates, 0.03)
     cells[f"{GAPPY}: complete"] = partial(missing_covariates, 0)
     cells |= {f"target of {n:,}": partial(in_target, n) for n in (200, 20_000)}

@@ -127,7 +127,7 @@ class Nuisances:
     @cached_property
     def response(self) -> Floats:
         """Each row's probability of having an outcome, were it in each arm; (K, n)."""
-        return self.observation.response(Population.of(self.sample))
+        return self.observation.response_in(self.sample, self.sample.arm)
 
     @cached_property
     def seen(self) -> Floats:

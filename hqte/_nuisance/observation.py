@@ -13,10 +13,12 @@ from hqte._nuisance.outcome.standard import Standardised, standardise
 from hqte._nuisance.propensity import Propensity, fit_propensity
 from hqte._nuisance.records import Settings
 from hqte._nuisance.terms.terms import Term, Variable
-from hqte._util.arrays import Floats, Indices, Mask
+from hqte._util.arrays import Floats, Indices, Mask, group_sums, ratio
 
 # No row's density ratio exceeds this share of the root of the study's size.
 _TRUNCATION = 0.5
+# With fewer of an arm's rows, too many blocks would have no respondent to stand for them.
+_FEWEST_IN_CLASS = 4
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,24 @@ class Observation:
         return np.array(
             [model.at(rows) if model else np.ones(len(rows)) for model in self.responses]
         )
+
+    def response_in(self, sample: Sample, label: Indices | Mask) -> Floats:
+        """The same in the study's own rows, where any declared blocks are weighting classes.
+
+        In each, it is scaled so that the respondents of an arm stand for just that arm's rows.
+        """
+        response = self.response(Population.of(sample))
+        if sample.assignment is None or not sample.assignment.blocks.any():
+            return response
+        blocks = sample.assignment.blocks
+        for d in (d for d, model in enumerate(self.responses) if model):
+            own = label == d
+            inverse = own * sample.responded / bounded(response[d])
+            stood_for, total = group_sums(blocks, sample.weights * np.array([inverse, own]))
+            is_class = (np.bincount(blocks, own) >= _FEWEST_IN_CLASS) & (stood_for > 0)
+            scale = np.where(is_class, ratio(stood_for, total), 1.0)
+            response[d] = np.minimum(response[d] * scale[blocks], 1.0)
+        return response
 
     def probabilities(self, rows: Population) -> Floats:
         """e_d(x) r_d(x); (K, m)."""

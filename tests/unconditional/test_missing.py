@@ -87,6 +87,18 @@ def test_outcomes_that_all_of_a_region_lacks_have_no_answer(data):
         assert model.fit_unconditional().params.isna().all()
 
 
+@pytest.mark.parametrize("method", ["fit", "fit_unconditional"])
+def test_response_may_depend_on_a_declared_block(method):
+    rng = np.random.default_rng(0)
+    block, t = np.divmod(np.arange(3000), 60)[0], np.arange(3000) % 2
+    x, level = rng.normal(size=3000), np.linspace(-1.5, 1.5, 50)[block]
+    responds = rng.logistic(size=3000) < 1 + x / 2 + level * t
+    y = np.where(responds, x + level + t + rng.normal(size=3000), np.nan)
+    exog = np.c_[np.ones(3000), x]
+    assert is_near(getattr(HQTE(y, exog, t, blocks=block, missing="adjust"), method)(TAU), 1)
+    assert not is_near(getattr(HQTE(y, exog, t, missing="adjust"), method)(TAU), 1)
+
+
 def with_role(data, role):
     """The same effects, behind censoring or among the seven rows in ten that comply."""
     rng = np.random.default_rng(1)

@@ -124,7 +124,7 @@ class FirstStage:
         The weights are calibrated on the regressors, within each pair of Z and D.
         """
         sample, weights = self.sample, self.sample.responded.astype(float)
-        response = self._observation.response(Population.of(sample))
+        response = self._observation.response_in(sample, self.instrument)
         for z, d in product((0, 1), repeat=2):
             rows = (self.instrument == z) & (sample.arm == d)
             if sample.responded[rows].all():
