@@ -93,7 +93,7 @@ def test_response_may_depend_on_a_declared_block(method):
     block, t = np.divmod(np.arange(3000), 60)[0], np.arange(3000) % 2
     x, level = rng.normal(size=3000), np.linspace(-1.5, 1.5, 50)[block]
     responds = rng.logistic(size=3000) < 1 + x / 2 + level * t
-    y = np.where(responds, x + level + t + rng.normal(size=3000), np.nan)
+    y = np.where(responds, x + 2 * level + t + rng.normal(size=3000) / 2, np.nan)
     exog = np.c_[np.ones(3000), x]
     assert is_near(getattr(HQTE(y, exog, t, blocks=block, missing="adjust"), method)(TAU), 1)
     assert not is_near(getattr(HQTE(y, exog, t, missing="adjust"), method)(TAU), 1)
