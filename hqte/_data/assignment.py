@@ -96,10 +96,10 @@ def _read_propensities(design: Design, given: Any) -> Floats:
                 f"With {len(labels)} arms, propensity must be a dict with the probability of each: "
                 f"{listing(labels)}."
             )
-        treated = _read_chances(design, given, "propensity")
+        treated = _read_probabilities(design, given, "propensity")
         return np.array([1 - treated, treated])
     by_label = {
-        label(int(key) if isinstance(key, bool) and "1" in labels else key): _read_chances(
+        label(int(key) if isinstance(key, bool) and "1" in labels else key): _read_probabilities(
             design, value, f"propensity[{quote(key)}]"
         )
         for key, value in given.items()
@@ -110,19 +110,19 @@ def _read_propensities(design: Design, given: Any) -> Floats:
     total = np.sum(list(by_label.values()), axis=0)
     if total.max() > 1 + _ROUNDING or (absent and total.max() >= 1):
         raise ValueError(f"The arms' propensities sum to {total.max():g} in some rows.")
-    chances = np.array([by_label.get(name, 1 - total) for name in labels])
-    return chances / chances.sum(axis=0)
+    probabilities = np.array([by_label.get(name, 1 - total) for name in labels])
+    return probabilities / probabilities.sum(axis=0)
 
 
-def _read_chances(design: Design, given: Any, subject: str) -> Floats:
+def _read_probabilities(design: Design, given: Any, subject: str) -> Floats:
     if isinstance(given, numbers.Real):
         given = np.full(len(design.endog), float(given))
-    chances = as_floats(design.covariates.find_grouping(given, subject), subject)
-    outside = ~((chances > 0) & (chances < 1))
+    probabilities = as_floats(design.covariates.find_grouping(given, subject), subject)
+    outside = ~((probabilities > 0) & (probabilities < 1))
     if outside.any():
         raise ValueError(
-            f"{subject} must lie strictly between 0 and 1, but is {chances[outside][0]:g} in "
+            f"{subject} must lie strictly between 0 and 1, but is {probabilities[outside][0]:g} in "
             f"{count_rows(int(outside.sum()))} ({listing(design.row_labels[outside])}). A row "
             "whose arm was certain was not randomised: leave it out with subset=."
         )
-    return chances
+    return probabilities

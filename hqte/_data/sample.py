@@ -47,7 +47,7 @@ class Assignment:
 
     @cached_property
     def has_fixed_counts(self) -> bool:
-        """Whether the arms' numbers are fixed in each block; given chances must be even there."""
+        """Whether the arms' numbers are fixed in each block; any given must be even there."""
         if self.propensities is None:
             return True
         first = np.unique(self.blocks, return_index=True)[1]

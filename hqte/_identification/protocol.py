@@ -100,7 +100,7 @@ class Fitted(Protocol):
     """An arm's outcome in each of m rows, by a working model that may be wrong."""
 
     def cdf(self, y: Floats) -> Floats:
-        """Each row's chance of an outcome of at most y; (len(y), m)."""
+        """Each row's probability of an outcome of at most y; (len(y), m)."""
 
     def mean(self, horizon: float) -> Floats:
         """Each row's mean of the lesser of its outcome and the horizon; (m,)."""
@@ -115,8 +115,8 @@ class Scorer(ABC):
     added_terms: tuple[str, ...] = ()
     needs_horizon: bool = False  # whether the outcome's upper tail is hidden, and so its mean
 
-    chances: Floats  # (K, n), if there can be more than two arms
-    # The binary variable whose chances are modelled, as `plot_overlap` shows them; (n,) each.
+    propensities: Floats  # (K, n), if there can be more than two arms
+    # The binary variable whose probabilities are modelled, as `plot_overlap` shows them; (n,) each.
     assigned: Mask
     propensity: Floats
 

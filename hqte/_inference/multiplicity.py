@@ -44,7 +44,7 @@ def adjusted_pvalues(estimates: Estimates, method: str, reps: int, seed: int) ->
 
 @dataclass(frozen=True, eq=False)
 class Tests:
-    """For each family, its largest |t|, and the chance that noise reaches it."""
+    """For each family, its largest |t|, and the probability that noise reaches it."""
 
     statistic: Floats
     pvalue: Floats  # in that family

@@ -18,7 +18,7 @@ _WIDE, _NARROW = 0.8, 0.55
 _EXACT_SHARE = 0.1
 # Standard normal errors on which the scores' covariance is integrated.
 _ERRORS = np.linspace(-6, 6, 601)
-_CHANCES = np.exp(-(_ERRORS**2) / 2) / np.exp(-(_ERRORS**2) / 2).sum()
+_PROBABILITIES = np.exp(-(_ERRORS**2) / 2) / np.exp(-(_ERRORS**2) / 2).sum()
 
 
 def relative_widths(n_effective: float) -> tuple[float, float]:
@@ -82,4 +82,4 @@ def _blurred_variance(relative: Floats | float) -> Floats | float:
 def _centred_scores(tau: Floats, relative: Floats | float) -> Floats:
     """Smoothed scores along the errors, scaled so that inner products are covariances."""
     scores = smoothed_score((_ERRORS - ndtri(tau)[:, None]) / relative, 0.5, 1.0)
-    return (scores - (scores @ _CHANCES)[:, None]) * np.sqrt(_CHANCES)
+    return (scores - (scores @ _PROBABILITIES)[:, None]) * np.sqrt(_PROBABILITIES)

@@ -120,8 +120,8 @@ class Nuisances:
         return [variable for variable in self.curvature.pool if isinstance(variable, Column)]
 
     @cached_property
-    def chances(self) -> Floats:
-        """Each row's chance of each arm; (K, n)."""
+    def propensities(self) -> Floats:
+        """Each row's probability of each arm; (K, n)."""
         return self.propensity.probabilities(Population.of(self.sample))
 
     @cached_property
@@ -132,7 +132,7 @@ class Nuisances:
     @cached_property
     def seen(self) -> Floats:
         """Each row's probability of showing each arm's outcome, by which weights divide; (K, n)."""
-        return self.chances * self.response
+        return self.propensities * self.response
 
     @property
     def outcome(self) -> OutcomeFit:

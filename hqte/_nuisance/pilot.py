@@ -159,7 +159,7 @@ class OutcomeFit:
         model = self.models[arm].scale
         return model.at(self.take(rows, model.positions)) * self.data.units.y_scale
 
-    def way_back(self, arm: int, rows: Population, coef: Floats) -> tuple[Floats, Floats]:
+    def inverse_transform(self, arm: int, rows: Population, coef: Floats) -> tuple[Floats, Floats]:
         """Under a transform, `fitted` in the outcome's units, and the slopes that lead there.
 
         A row of outlying leverage takes the tangent at a fit that is shrunk toward the mean row's.
@@ -212,7 +212,7 @@ def at_profile(
     gradient = np.zeros((len(coef), len(columns)))
     slope = np.zeros(len(coef))
     for rows in target.populations:
-        quantiles, slopes = outcome.way_back(arm, rows, coef)
+        quantiles, slopes = outcome.inverse_transform(arm, rows, coef)
         value += quantiles @ rows.shares
         gradient += outcome.totals(rows, slopes * rows.shares, columns)
         slope += slopes @ np.abs(rows.shares) / len(target.populations)

@@ -130,11 +130,11 @@ def logit(regressors: Floats, label: Mask, weights: Floats, start: Floats | None
     return maximise(objective, first, _CONVERGED).point
 
 
-def inverse_chances(sample: Sample, arm: int, chances: Floats) -> Floats:
-    """One over the chance of their arm for an arm's rows, truncated; ``chances`` is (K, n)."""
+def inverse_propensities(sample: Sample, arm: int, propensities: Floats) -> Floats:
+    """The truncated inverse for an arm's own rows; ``propensities`` is (K, n)."""
     own = sample.rows_of(arm)
     typical = sample.weights.sum() / sample.weights[own].sum()
-    return 1 / np.maximum(chances[arm, own], 1 / (typical * _TRUNCATION * np.sqrt(len(own))))
+    return 1 / np.maximum(propensities[arm, own], 1 / (typical * _TRUNCATION * np.sqrt(len(own))))
 
 
 class _GrowingLogit:

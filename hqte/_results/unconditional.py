@@ -406,7 +406,7 @@ class QTEResults(Results[GroupDetails]):
         place = np.repeat(np.arange(len(panels)), len(sample.arm))
         weights = np.concatenate([sample.weights * self._details.groups[k].rows for k, _ in panels])
         return diagnostic_plots.plot_overlap(
-            np.concatenate([self._run.scorer.chances[d] for _, d in panels]),
+            np.concatenate([self._run.scorer.propensities[d] for _, d in panels]),
             np.concatenate([sample.arm == d for _, d in panels]),
             [weights * (place == j) for j in range(len(panels))],
             titles=[f"{title}: {name}" for title in titles for name in self._legend.values()],

@@ -33,11 +33,13 @@ def as_simple_trial(sample: Sample, population: str) -> Sample:
     """
     assignment = sample.assignment
     assert assignment is not None
-    chances, n = propensities(sample), len(sample.arm)
-    if np.ptp(chances, axis=1).any():
-        control = chances[0]
+    probabilities, n = propensities(sample), len(sample.arm)
+    if np.ptp(probabilities, axis=1).any():
+        control = probabilities[0]
         tilts = {"treated": 1 - control, "controls": control, "overlap": control * (1 - control)}
-        factors = tilts.get(population, 1.0) * chances.mean(axis=1, keepdims=True) / chances
+        factors = (
+            tilts.get(population, 1.0) * probabilities.mean(axis=1, keepdims=True) / probabilities
+        )
         weights = sample.weights * factors[sample.assigned, np.arange(n)]
         sample = replace(sample, given_weights=weights)
     shares = np.bincount(sample.assigned, sample.weights) / n
@@ -112,10 +114,12 @@ class Blocks:
         """
         small, sizes = self.is_small, self.counts.sum(axis=1)
         by_block = np.zeros(len(sizes))
-        for among, chances in ((small, np.ones(len(sizes))), (~small, sizes)):
+        for among, probabilities in ((small, np.ones(len(sizes))), (~small, sizes)):
             if among.any():
-                total = int(chances[among].sum())
-                by_block[among] = rng.multinomial(total, chances[among] / total) / chances[among]
+                total = int(probabilities[among].sum())
+                by_block[among] = (
+                    rng.multinomial(total, probabilities[among] / total) / probabilities[among]
+                )
         cell = self.block * self.counts.shape[1] + self.arm
         order, in_cell = np.argsort(cell, kind="stable"), self.counts.ravel()
         drawing = np.repeat(np.arange(len(in_cell)), in_cell - 1)

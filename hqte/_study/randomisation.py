@@ -18,10 +18,10 @@ _PLAIN_BIAS = 2.0
 _PLAIN_SHARE = 0.1
 
 
-def balance_tests(sample: Sample, chances: Floats) -> tuple[Floats, Floats]:
+def balance_tests(sample: Sample, probabilities: Floats) -> tuple[Floats, Floats]:
     """Each column's standardised difference, and its p-value under the design; (p,) each.
 
-    ``chances`` are the (K, n) propensities.
+    ``probabilities`` are the (K, n) propensities.
     Of several arms the least balanced counts, with Bonferroni's factor.
     """
     weights, (n_rows, n_columns) = sample.weights, sample.exog.shape
@@ -32,17 +32,17 @@ def balance_tests(sample: Sample, chances: Floats) -> tuple[Floats, Floats]:
         columns -= (columns @ weights / n_rows)[:, None]
         columns = ratio(columns, np.abs(columns).max(axis=1, keepdims=True))
         columns = ratio(columns, np.sqrt(columns**2 @ weights / n_rows)[:, None])
-        difference[chunk], statistic[chunk] = _imbalance(sample, chances, columns * weights)
+        difference[chunk], statistic[chunk] = _imbalance(sample, probabilities, columns * weights)
     n_tests = 1 if sample.n_arms == 2 else sample.n_arms
     return difference, np.minimum(2 * n_tests * special.ndtr(-statistic), 1)
 
 
-def check_randomisation(sample: Sample, chances: Floats) -> None:
+def check_randomisation(sample: Sample, probabilities: Floats) -> None:
     """Refuse a declaration that the data plainly contradict."""
     assert sample.assignment is not None
     if sample.assignment.propensities is not None:
         _check_propensities(sample, sample.assignment.propensities)
-    difference, pvalue = balance_tests(sample, chances)
+    difference, pvalue = balance_tests(sample, probabilities)
     suspects = np.flatnonzero(pvalue * len(pvalue) < _FALSE_REFUSAL)
     for worst in suspects[np.argsort(-difference[suspects])]:
         bias = -special.ndtri(max(pvalue[worst], 1e-300)) * _prognostic_value(sample, worst)
@@ -70,7 +70,7 @@ def _prognostic_value(sample: Sample, column: int) -> float:
     return abs(float(x @ y))
 
 
-def _imbalance(sample: Sample, chances: Floats, values: Floats) -> tuple[Floats, Floats]:
+def _imbalance(sample: Sample, probabilities: Floats, values: Floats) -> tuple[Floats, Floats]:
     """``S_d = sum_u (1{A_u = d} / p_du - 1) t_u`` for the units' totals t of (k, n) values.
 
     Return the largest over arms of its size as a difference in means, and of its size over its
@@ -79,16 +79,16 @@ def _imbalance(sample: Sample, chances: Floats, values: Floats) -> tuple[Floats,
     assert sample.assignment is not None
     first = np.unique(sample.assigned_units, return_index=True)[1]
     totals = group_sums(sample.assigned_units, values)
-    chances = chances[:, first]
-    odds = (1 - chances) / chances
+    probabilities = probabilities[:, first]
+    odds = (1 - probabilities) / probabilities
     if sample.assignment.has_fixed_counts:
         block = sample.assignment.blocks[first]
         size = np.bincount(block)[block]
         totals = totals - group_sums(block, totals)[:, block] / size
         odds = odds * size / (size - 1)
-    own = sample.assigned[first] == np.arange(len(chances))[:, None]
-    gap = np.abs(totals @ (own / chances - 1).T)
-    others = values.shape[1] * (1 - chances.mean(axis=1))
+    own = sample.assigned[first] == np.arange(len(probabilities))[:, None]
+    gap = np.abs(totals @ (own / probabilities - 1).T)
+    others = values.shape[1] * (1 - probabilities.mean(axis=1))
     deviation = np.sqrt(totals**2 @ odds.T)
     # A column that is constant within blocks leaves rounding errors alone.
     statistic = ratio(gap, deviation) * (deviation > 1e-8)
@@ -96,12 +96,15 @@ def _imbalance(sample: Sample, chances: Floats, values: Floats) -> tuple[Floats,
 
 
 def _check_propensities(sample: Sample, given: Floats) -> None:
-    """Compare each arm's count with its expectation, where its chance is low and where high."""
+    """Compare each arm's count with its expectation, where its propensity is low and where high."""
     first = np.unique(sample.assigned_units, return_index=True)[1]
-    for arm, chances in reversed(list(enumerate(given[:, first]))):
-        is_high = chances > chances.mean()
+    for arm, probabilities in reversed(list(enumerate(given[:, first]))):
+        is_high = probabilities > probabilities.mean()
         for units in filter(np.any, (is_high, ~is_high)):
-            share, expected = np.mean(sample.assigned[first][units] == arm), chances[units].mean()
+            share, expected = (
+                np.mean(sample.assigned[first][units] == arm),
+                probabilities[units].mean(),
+            )
             error = np.sqrt(expected * (1 - expected) / units.sum())
             gap = abs(share - expected)
             if gap > _PLAIN_SHARE and 2 * special.ndtr(-gap / error) < _FALSE_REFUSAL:

@@ -38,7 +38,9 @@ def test_the_default_on_another_scale_with_added_terms():
 
     # The prior on the logit's coefficients hardly shows.
     regressors = np.column_stack([x[:, 0], x[:, found.propensity.columns]])
-    assert_allclose(found.chances[1], Logit(treated, regressors).fit(disp=0).predict(), atol=1e-3)
+    assert_allclose(
+        found.propensities[1], Logit(treated, regressors).fit(disp=0).predict(), atol=1e-3
+    )
 
     bent, shares = np.arcsinh((y - origin) / width), group / group.sum()
     arms, u, v, units, slopes = [], [], [], [], []
@@ -52,7 +54,7 @@ def test_the_default_on_another_scale_with_added_terms():
         centre = np.clip(columns[rows] @ arm.centre, bent.min(), bent.max())
         slopes.append(width * np.cosh(centre) / units[-1])
         u.append(arm.balance(weights @ columns, None))
-        v.append(literal.inverse_weights(arm, weights[rows], found.chances[d][rows], 1))
+        v.append(literal.inverse_weights(arm, weights[rows], found.propensities[d][rows], 1))
     u = literal.shrink(arms, u, v, units, budget=1.5)
     for d, arm in enumerate(arms):
         real, plain = results.arm(d), arm.a[:, :4] / slopes[d][:, None]
@@ -109,7 +111,7 @@ def test_the_searches_find_the_scale_the_terms_and_the_propensities(kind):
     assert_allclose(literal_models.outside(search.regressors, terms), 0, atol=1e-8)
     treatment = literal_models.treatment_search(x, treated, search.pool)
     assert_allclose(
-        literal_models.logit(treatment.regressors, treated), found.chances[1], atol=1e-6
+        literal_models.logit(treatment.regressors, treated), found.propensities[1], atol=1e-6
     )
 
 

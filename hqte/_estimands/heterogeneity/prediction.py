@@ -37,7 +37,7 @@ from hqte._util.parallel import one_blas_thread
 
 # A step counts in full from this multiple of its threshold on (firm shrinkage).
 _FULL = 1.5
-# The chance that a pilot which is all noise passes its threshold, at most.
+# The probability that a pilot which is all noise passes its threshold, at most.
 _FALSE_PILOT = 0.02
 # For ties, a modifier is expected to show a |t| of about the root of this.
 _PRIOR_VARIANCE = 9.0

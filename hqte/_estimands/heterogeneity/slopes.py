@@ -13,7 +13,7 @@ from hqte._matrix import Matrix
 from hqte._nuisance.outcome.model import HIGHEST_LEVERAGE
 from hqte._util.arrays import NO_INDICES, Floats, Indices, ratio, sum_of_squares
 
-# The chance that any of the columns enters by noise, at most.
+# The probability that any of the columns enters by noise, at most.
 FALSE_ENTRY = 0.1
 # A fine grid of levels is worth about so many separate tests, their mean among them.
 _MOST_TESTS = 4

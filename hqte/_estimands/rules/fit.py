@@ -66,7 +66,9 @@ def fit_rule(run: Run, goal: Goal, variables: Any, n_folds: int) -> Fit[Rule]:
     folds = split_rows(sample, n_folds, folds_generator(run.settings))
     with run.working():
         arms = run.scorer.scores(_everyone(sample))
-        blankets = [_distribution(arms, goal, chances) for chances in goal.blankets(len(arms))]
+        blankets = [
+            _distribution(arms, goal, probabilities) for probabilities in goal.blankets(len(arms))
+        ]
         _check_identified(goal, blankets)
         tree, reached = learn_rule(run.scorer, arms, binned, np.arange(len(folds)), people, goal)
     shared = sample, within_folds(run.settings), folds, binned, people, goal
@@ -205,13 +207,13 @@ def _refit(
 ) -> list[Floats | Replicate]:
     """One replicate of the bootstrap. Rows keep the arms that the folds' trees gave them."""
     arms = prepare_scorer(resample, settings).scores(_everyone(resample))
-    all_chances = [held_out[:, resample.origin], *goal.blankets(len(arms))]
-    policies = [_distribution(arms, goal, chances) for chances in all_chances]
+    allocations = [held_out[:, resample.origin], *goal.blankets(len(arms))]
+    policies = [_distribution(arms, goal, probabilities) for probabilities in allocations]
     return [_value(each, policy)[None] for policy in policies for each in _quantities(goal, policy)]
 
 
-def _distribution(arms: Sequence[Scores], goal: Goal, chances: Floats) -> Distribution:
-    return Distribution(PolicyScores(arms, chances, goal.shifts(len(arms))))
+def _distribution(arms: Sequence[Scores], goal: Goal, probabilities: Floats) -> Distribution:
+    return Distribution(PolicyScores(arms, probabilities, goal.shifts(len(arms))))
 
 
 def _everyone(sample: Sample) -> Group:

@@ -47,7 +47,9 @@ def learn_rule(
     costs = people[rows] / people[rows].sum()
     fitted = [scorer.fitted(d, Population.of(sample)) for d in range(len(arms))]
     shifts = goal.shifts(len(arms))
-    blankets = [PolicyScores(arms, chances, shifts) for chances in goal.blankets(len(arms))]
+    blankets = [
+        PolicyScores(arms, probabilities, shifts) for probabilities in goal.blankets(len(arms))
+    ]
     q = goal.sign * max(goal.sign * _quantile(policy, goal.tau)[0] for policy in blankets)
     for _ in range(1 if goal.objective == "mean" else _ROUNDS):
         smooth = goal.rewards(arms, q, fitted)

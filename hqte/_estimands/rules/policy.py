@@ -63,7 +63,7 @@ class Goal:
         return np.where(np.arange(n_arms) > 0, -self.sign * self.cost, 0.0)
 
     def blankets(self, n_arms: int) -> Floats:
-        """For each arm, the chances of all arms if it goes to everyone that the budget allows."""
+        """For each arm, all arms' probabilities if it goes to all whom the budget allows."""
         share = 1.0 if self.budget is None else self.budget
         return share * np.eye(n_arms) + (1 - share) * np.eye(n_arms)[0]
 
@@ -94,16 +94,18 @@ class Goal:
 
 
 class PolicyScores(Scores):
-    """``sum_d pi_d(x_i) score_d,i(y - shift_d)``, where row i gets arm d with the chance pi_d."""
+    """``sum_d pi_d(x_i) score_d,i(y - shift_d)``, where pi_d is the probability of arm d."""
 
-    def __init__(self, arms: Sequence[Scores], chances: Floats, shifts: Floats) -> None:
-        """``chances`` is (K, n), or (K,) if it is the same in all rows."""
+    def __init__(self, arms: Sequence[Scores], probabilities: Floats, shifts: Floats) -> None:
+        """``probabilities`` is (K, n), or (K,) if it is the same in all rows."""
         sample = arms[0].sample
-        self._used = [each for each in zip(arms, chances, shifts, strict=True) if each[1].any()]
+        self._used = [
+            each for each in zip(arms, probabilities, shifts, strict=True) if each[1].any()
+        ]
         self.sample = replace(sample, endog=sample.endog + shifts[sample.arm])
         self.shares = arms[0].shares
         self.findings = tuple(dict.fromkeys(f for arm, _, _ in self._used for f in arm.findings))
-        self.steps = np.sum([arm.steps * chance for arm, chance, _ in self._used], axis=0)
+        self.steps = np.sum([arm.steps * probability for arm, probability, _ in self._used], axis=0)
         ranges = np.array([np.add(arm.identified, shift) for arm, _, shift in self._used])
         self.identified = ranges[:, 0].max(), ranges[:, 1].min()
         if regressors := [arm.regressors for arm, _, _ in self._used if arm.regressors is not None]:
@@ -114,8 +116,8 @@ class PolicyScores(Scores):
 
     def total(self, y: Floats) -> Floats:
         total = np.zeros(len(y))
-        for arm, chance, shift in self._used:
-            share, weights = self._apart(chance)
+        for arm, probability, shift in self._used:
+            share, weights = self._apart(probability)
             total += share * arm.total(_less(y, shift))
             if weights.any():
                 total += arm.at(_less(y, shift)) @ weights
@@ -124,20 +126,22 @@ class PolicyScores(Scores):
     def mean(self, horizon: float) -> tuple[float, Floats]:
         total = 0.0
         scores = np.zeros(len(self.shares))
-        for arm, chance, shift in self._used:
-            share, weights = self._apart(chance)
+        for arm, probability, shift in self._used:
+            share, weights = self._apart(probability)
             own_total, own = arm.mean(horizon - shift)
             total += share * (own_total + shift * self.shares @ self.sample.weights) + own @ weights
-            scores += chance * (own + shift * self.shares)
+            scores += probability * (own + shift * self.shares)
         return total, scores
 
-    def _apart(self, chance: Floats) -> tuple[float, Floats]:
-        """An arm's mean chance, and the weighted rest: a blanket policy has the arm's own total."""
+    def _apart(self, probability: Floats) -> tuple[float, Floats]:
+        """An arm's share, and the weighted rest: a blanket policy has the arm's own total."""
         weights = self.sample.weights
         share = (
-            chance.max() if chance.min() == chance.max() else np.average(chance, weights=weights)
+            probability.max()
+            if probability.min() == probability.max()
+            else np.average(probability, weights=weights)
         )
-        return float(share), (chance - share) * weights
+        return float(share), (probability - share) * weights
 
 
 def quantiles_of(policy: Distribution, tau: Floats) -> Quantiles:

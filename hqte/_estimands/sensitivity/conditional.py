@@ -108,8 +108,8 @@ class _Profile:
         return np.where(beyond, side * np.inf, bound), np.sqrt(variance) * self.unit
 
     def _levels(self, rows: _Rows, d: int, odds: float, side: int) -> Floats:
-        chance = rows.propensity if d else 1 - rows.propensity
-        return observed_level(self.tau[:, None], chance, odds, side)
+        own_propensity = rows.propensity if d else 1 - rows.propensity
+        return observed_level(self.tau[:, None], own_propensity, odds, side)
 
     def _variance(self, weights: Floats) -> Floats:
         """The arms' covariance is taken as symmetric; then the three curves determine it."""
@@ -199,7 +199,7 @@ def _populations(sample: Sample, target: Target) -> tuple[Population, ...]:
     if not constant.any() or not np.allclose(target.vector[constant], low[constant]):
         raise ValueError(
             f"The profile {target.label!r} is a coefficient or a vector that is no person, so it "
-            "has no chance of treatment for a confounder to move. Give it as values of variables, "
+            "has no propensity for a confounder to move. Give it as values of variables, "
             "or as a difference such as Profile.at(...) - Profile.at(...)."
         )
     return (Population(sample, target.vector, np.zeros(1, np.intp), np.arange(len(low))),)
@@ -237,9 +237,11 @@ def _stratified(
 
 
 def _propensity_error(method: RankScore, arms: Sequence[ArmDetails]) -> Floats:
-    """A balancing weight times the chance of the row's arm is its weight in a mean over both."""
-    sample, chances = method.nuisances.sample, method.nuisances.chances
-    error = (sample.treated - chances[1]) * np.where(sample.treated, chances[1], chances[0])
+    """A balancing weight times the row's own propensity is its weight in a mean over both."""
+    sample, propensities = method.nuisances.sample, method.nuisances.propensities
+    error = (sample.treated - propensities[1]) * np.where(
+        sample.treated, propensities[1], propensities[0]
+    )
     error *= sample.responded
     for d, arm in enumerate(arms):
         error[sample.rows_of(d)] *= arm.balancing_weights[len(arm.balancing_weights) // 2]

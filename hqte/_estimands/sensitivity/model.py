@@ -60,13 +60,16 @@ def check_supported(sample: Sample, settings: Settings) -> None:
         )
 
 
-def observed_level(tau: Floats, chance: Floats, odds: float, side: int) -> Floats:
+def observed_level(tau: Floats, own_propensity: Floats, odds: float, side: int) -> Floats:
     """The level of an arm's outcomes that bounds the tau-quantile of its potential outcome.
 
-    ``chance`` is the arm's propensity, and ``side`` is -1 for the lower bound or 1 for the
+    ``own_propensity`` is the arm's propensity, and ``side`` is -1 for the lower bound or 1 for the
     upper. The potential outcome's density is between ``least`` and ``most`` times the observed.
     """
-    least, most = chance + (1 - chance) / odds, chance + (1 - chance) * odds
+    least, most = (
+        own_propensity + (1 - own_propensity) / odds,
+        own_propensity + (1 - own_propensity) * odds,
+    )
     if side < 0:
         return np.maximum(tau / most, 1 - (1 - tau) / least)
     return np.minimum(tau / least, 1 - (1 - tau) / most)

@@ -34,7 +34,7 @@ class GroupBounds:
         if groups[0].kind == "overlap":
             raise ValueError(
                 "sensitivity() does not allow for population='overlap', which is defined by the "
-                "very chances that a confounder would move. Pass a mask of rows as population."
+                "propensities that a confounder would move. Pass a mask of rows as population."
             )
         if groups[0].target is not None:
             raise ValueError(

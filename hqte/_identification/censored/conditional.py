@@ -15,7 +15,7 @@ from hqte._identification.unconfounded.estimator import RankScore
 from hqte._identification.unconfounded.lack_of_fit import ModelChecks
 from hqte._identification.unconfounded.robust import InverseWeights
 from hqte._nuisance.censoring.models import CensoredModels
-from hqte._nuisance.propensity import inverse_chances
+from hqte._nuisance.propensity import inverse_propensities
 from hqte._nuisance.records import ArmFit, Settings
 from hqte._util.arrays import Floats, Mask, effective_size
 
@@ -105,7 +105,7 @@ class CensoredRankScore:
         return outcome.take(rows, outcome.selected)
 
     def corrections(self, arm: int) -> Floats:
-        weights = inverse_chances(self._sample, arm, self.models.nuisances.seen)
+        weights = inverse_propensities(self._sample, arm, self.models.nuisances.seen)
         return self._for_rows[arm].row_errors() * weights
 
     def rows_in_sight(self) -> Mask:

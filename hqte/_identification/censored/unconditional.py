@@ -26,8 +26,8 @@ from hqte.exceptions import EstimationError
 
 # The weights are calibrated on the fitted distribution function at these quantiles of the events.
 _KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
-# A row's fitted chances stay this far from 0 and 1 where its weight is worked out.
-_LEAST_CHANCE = 0.01
+# A row's fitted probabilities stay this far from 0 and 1 where its weight is worked out.
+_LEAST_PROBABILITY = 0.01
 
 
 class CensoredAIPW(Scorer):
@@ -37,8 +37,8 @@ class CensoredAIPW(Scorer):
 
     def __init__(self, sample: Sample, settings: Settings) -> None:
         self.models = models = CensoredModels(sample, settings)
-        self.assigned, self.propensity = sample.treated, models.nuisances.chances[1]
-        self.chances = models.nuisances.chances
+        self.assigned, self.propensity = sample.treated, models.nuisances.propensities[1]
+        self.propensities = models.nuisances.propensities
         self.checks = ModelChecks(models.nuisances)
         self.tau = np.array(settings.tau)
         self.added_terms = models.outcome.added_terms
@@ -64,7 +64,9 @@ class CensoredAIPW(Scorer):
         """The largest share of the rows that cannot show an identified quantile of the arm."""
         models, sample = self.models, self.models.sample
         own = sample.rows_of(arm)
-        weights = sample.weights[own] / np.maximum(models.nuisances.seen[arm, own], _LEAST_CHANCE)
+        weights = sample.weights[own] / np.maximum(
+            models.nuisances.seen[arm, own], _LEAST_PROBABILITY
+        )
         quantiles = weighted_quantiles(models.completed.endog[own], weights, self.tau)[:, None]
         low, high = models.limits(arm, Population.of(sample, own))
         shares = ((quantiles < low) | (quantiles > high)) @ weights / weights.sum()
@@ -92,9 +94,9 @@ class _ArmScores(Scores):
         location = self._latent.location - models.outcome.confounded_location(arm, rows)
         fitted = replace(self._latent, location=location).survival(knots[:, None])
         basis, confounding = np.vstack([columns, fitted]), models.outcome.confounding(rows)
-        chances, response = models.nuisances.chances, models.nuisances.response[arm]
+        propensities, response = models.nuisances.propensities, models.nuisances.response[arm]
         calibration = Calibration(
-            sample, group, arm, sample.arm, chances, basis, confounding, response
+            sample, group, arm, sample.arm, propensities, basis, confounding, response
         )
         self._calibration = calibration
         self.shares = calibration.shares
@@ -123,15 +125,17 @@ class _ArmScores(Scores):
         return self._calibration.total(*self._seen_and_fitted(y))
 
     def _near_an_end(self, tau: Floats) -> Floats:
-        """The identified levels from which the chance at an end of the range hardly differs."""
+        """The identified levels from which the level at an end of the range hardly differs."""
         weights, near = self.sample.weights, np.zeros(len(tau), bool)
         size = self.shares @ weights
         for end, inward in zip(self.identified, (1, -1), strict=True):
             if np.isfinite(end):
                 scores = self.at(np.array([end]))[0]
-                chance = self.total(np.array([end]))[0] / size
-                error = np.linalg.norm((scores - chance * self.shares) * weights) / size
-                near |= (inward * (tau - chance) >= 0) & (np.abs(tau - chance) < EDGE * error)
+                probability = self.total(np.array([end]))[0] / size
+                error = np.linalg.norm((scores - probability * self.shares) * weights) / size
+                near |= (inward * (tau - probability) >= 0) & (
+                    np.abs(tau - probability) < EDGE * error
+                )
         return tau[near]
 
     def _seen_and_fitted(self, y: Floats) -> tuple[Floats, Floats]:
@@ -158,12 +162,12 @@ class _ArmScores(Scores):
         return seen + np.linalg.lstsq(jacobian, gap, rcond=None)[0] @ direction
 
     def _response(self, y: Floats) -> tuple[Floats, Floats]:
-        """How each row's chance moves with the model, if errors are normal; and its variance."""
+        """How each row's probability moves with the model, if errors are normal; and its variance."""
         latent = self._augmented.latent
-        chance = np.clip(latent.survival(y), _LEAST_CHANCE, 1 - _LEAST_CHANCE)
-        z = ndtri(chance)
+        probability = np.clip(latent.survival(y), _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+        z = ndtri(probability)
         density = np.exp(-(z**2) / 2) * (latent.scale.mean() / latent.scale)
-        return np.vstack([self._columns, z]) * density, chance * (1 - chance)
+        return np.vstack([self._columns, z]) * density, probability * (1 - probability)
 
 
 def _visible_range(low: Floats, high: Floats, weights: Floats) -> tuple[float, float]:

@@ -135,9 +135,18 @@ class FirstStage:
                     "so the compliers cannot be told from such rows. Make the instrument the "
                     "treatment, and use attrition_bounds()."
                 )
-            chances, basis = np.array([1 - response[z], response[z]]), self.regressors[1:, rows]
+            propensities, basis = (
+                np.array([1 - response[z], response[z]]),
+                self.regressors[1:, rows],
+            )
             stand_ins = Calibration(
-                sample, Group("", rows), 1, sample.responded, chances, basis, Confounding(basis[:0])
+                sample,
+                Group("", rows),
+                1,
+                sample.responded,
+                propensities,
+                basis,
+                Confounding(basis[:0]),
             )
             weights[rows] = stand_ins.weights[rows]
         return weights

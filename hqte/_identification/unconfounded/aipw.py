@@ -43,7 +43,7 @@ class FittedDistribution:
         self._errors = outcome.error_quantiles[arm]
 
     def cdf(self, y: Floats) -> Floats:
-        """Each row's chance of an outcome of at most y; (len(y), m)."""
+        """Each row's probability of an outcome of at most y; (len(y), m)."""
         errors = (self._transform(y)[:, None] - self._location) / self._scale
         return np.interp(errors, self._errors, ERROR_LEVELS)
 
@@ -69,8 +69,8 @@ class AIPW(Scorer):
     def __init__(self, sample: Sample, settings: Settings) -> None:
         self.nuisances = nuisances = Nuisances(sample, settings)
         self.sample, self.outcome = sample, nuisances.outcome
-        self.assigned, self.propensity = sample.treated, nuisances.chances[1]
-        self.chances, self.response = nuisances.chances, nuisances.response
+        self.assigned, self.propensity = sample.treated, nuisances.propensities[1]
+        self.propensities, self.response = nuisances.propensities, nuisances.response
         self.checks = ModelChecks(nuisances)
         self.added_terms = self.outcome.added_terms
         self.columns = np.union1d(self.outcome.covariates, nuisances.observation.columns)
@@ -123,7 +123,7 @@ class ArmScores(Scores):
             Group(group.label, np.ones(len(rows), bool), group.kind),
             arm,
             sample.arm,
-            models.chances[:, rows.index],
+            models.propensities[:, rows.index],
             models.calibrated_on(self._predicted, own, rows),
             models.outcome.confounding(rows),
             response,

@@ -102,7 +102,7 @@ class Debiaser:
         if not outcome.transform:
             return Aim(self._units.profile(z), shares, self._units.y_scale)
         centre = self._models[d].centre_coefficients
-        slopes = [outcome.way_back(d, rows, centre)[1] for rows in target.populations]
+        slopes = [outcome.inverse_transform(d, rows, centre)[1] for rows in target.populations]
         mean = float(np.average(np.hstack(slopes), weights=np.abs(np.hstack(shares))))
         weights = [share * (slope / mean) for share, slope in zip(shares, slopes, strict=True)]
         vector = np.sum(list(map(outcome.cross, target.populations, weights)), axis=0)

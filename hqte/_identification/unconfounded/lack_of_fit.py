@@ -182,7 +182,7 @@ def _hidden_pattern(nuisances: Nuisances) -> list[Finding]:
 
     biases = [0.0]
     for arm in range(1, sample.n_arms):
-        residual = ((sample.arm == arm) - nuisances.chances[arm])[data.order[asked]]
+        residual = ((sample.arm == arm) - nuisances.propensities[arm])[data.order[asked]]
         products = np.bincount(units[asked], residual * missed)
         if abs(products.sum()) > _BEYOND_CHANCE * np.linalg.norm(products):
             biases.append(abs(products.sum()) / (residual @ residual))

@@ -92,17 +92,20 @@ class InverseWeights:
     ) -> Floats:
         """Hájek's weights on the arm's rows, among those that are like the population's."""
         nuisances = self.nuisances
-        data, chance = nuisances.data, nuisances.seen[d]
+        data, propensity = nuisances.data, nuisances.seen[d]
         own, total = data.order[data.parts[d]], shares.sum()
-        chance, resampled = np.maximum(chance[own], np.finfo(float).eps), data.sample.weights[own]
+        propensity, resampled = (
+            np.maximum(propensity[own], np.finfo(float).eps),
+            data.sample.weights[own],
+        )
         if density is not None:
-            weights = density[own] * resampled / chance
+            weights = density[own] * resampled / propensity
         else:
             if data.sample.drawn_from and data.sample.origin is not None:
                 own = data.sample.origin[own]  # a resample keeps the profiles of its data
             weights = np.zeros(len(rows.sample.endog))
             weights[rows.index] = shares
-            weights = weights[own] * (resampled / rows.sample.weights[own]) / chance
+            weights = weights[own] * (resampled / rows.sample.weights[own]) / propensity
         if len(changed := np.intersect1d(rows.changed, model.span.positions)):
             inside = weights != 0
             weights[inside] *= _nearness(data.units.scale[changed], rows, changed, own[inside])

@@ -38,7 +38,7 @@ class Respondents:
         basis = np.vstack([basis, self._response])
         confounding = models.outcome.confounding(rows)
         self.calibration = Calibration(
-            sample, group, arm, sample.arm, models.chances, basis, confounding
+            sample, group, arm, sample.arm, models.propensities, basis, confounding
         )
         overlap = Overlap(sample, models.nuisances.propensity)
         self.findings = tuple(overlap.of_group(group, arm, self.calibration.weights))

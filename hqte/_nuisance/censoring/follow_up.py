@@ -1,4 +1,4 @@
-"""The chance of still being followed, G(t | x): Cox's model of the censoring times in each arm."""
+"""The probability G(t | x) of still being followed: Cox's model of each arm's censoring."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -66,11 +66,11 @@ class Distributions:
     errors: ProductLimit
 
     def survival(self, y: Floats) -> Floats:
-        """The chance of an outcome above ``y``."""
+        """The probability of an outcome above ``y``."""
         return self.errors.survival((self.transform(y) - self.location) / self.scale)
 
     def cdf(self, y: Floats) -> Floats:
-        """Each row's chance of an outcome of at most each y; (len(y), m)."""
+        """Each row's probability of an outcome of at most each y; (len(y), m)."""
         return 1 - self.survival(y[:, None])
 
     def mean(self, horizon: float) -> Floats:

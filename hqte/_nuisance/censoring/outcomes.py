@@ -70,7 +70,7 @@ class ProductLimit:
         return np.append(np.cumsum(self.mass[::-1])[::-1], 0.0)
 
     def survival(self, values: Floats) -> Floats:
-        """The chance of more than each value."""
+        """The probability of more than each value."""
         return self._beyond[np.searchsorted(self.atoms, values, side="right")]
 
     def quantile(self, levels: Floats) -> Floats:

@@ -22,8 +22,8 @@ _LOCATION_PRIOR, _SCALE_PRIOR, _SHAPE_PRIOR = 0.1, 4.0, 1.0
 _FURTHEST = 3.0
 # This share of the outcomes at either end counts as censored, so that outliers have no say.
 _TRIMMED = 0.01
-# A row below its floor is given at least this chance of that.
-_LEAST_CHANCE = 1e-100
+# A row below its floor is given at least this probability of that.
+_LEAST_PROBABILITY = 1e-100
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class CensoredFit:
         k = np.exp(self.log_shape)
         start = np.logaddexp(0, z + self.log_shape) / k
         hazard = start - np.log(shares) if upward else -np.log1p(shares * np.expm1(-start))
-        power = np.maximum(k * hazard, _LEAST_CHANCE)
+        power = np.maximum(k * hazard, _LEAST_PROBABILITY)
         found = power + np.log(-np.expm1(-power)) - self.log_shape
         return np.maximum(found, z) if upward else np.minimum(found, z)
 
@@ -75,7 +75,7 @@ def fit_regression(
 
 
 def _log_survival(z: Floats, log_shape: float) -> Floats:
-    return np.minimum(-np.logaddexp(0, z + log_shape) * np.exp(-log_shape), -_LEAST_CHANCE)
+    return np.minimum(-np.logaddexp(0, z + log_shape) * np.exp(-log_shape), -_LEAST_PROBABILITY)
 
 
 def _scale_design(columns: Floats) -> Floats:
@@ -122,9 +122,9 @@ class _Likelihood:
 
     def _row_derivatives(self, z: Floats, log_shape: float) -> Floats:
         """Those of a row's log likelihood by z, k, zz, zk and kk, where k stands for log k."""
-        chance, log_survival = expit(z + log_shape), _log_survival(z, log_shape)
-        bend = chance * (1 - chance)
-        by_z, by_zz = -chance * np.exp(-log_shape), -bend * np.exp(-log_shape)
+        probability, log_survival = expit(z + log_shape), _log_survival(z, log_shape)
+        bend = probability * (1 - probability)
+        by_z, by_zz = -probability * np.exp(-log_shape), -bend * np.exp(-log_shape)
         by_k = by_z - log_survival
         found = np.array([by_z, by_k, by_zz, by_zz - by_z, by_zz - by_z - by_k])
         if len(below := self._below):
@@ -132,7 +132,7 @@ class _Likelihood:
             first = -odds * found[:2, below]
             products = first[[0, 0, 1]] * (found[:2, below] - first)[[0, 1, 1]]
             found[:, below] = np.concatenate([first, products - odds * found[2:, below]])
-        return found + self._exact * np.array([1 - chance, -chance, -bend, -bend, -bend])
+        return found + self._exact * np.array([1 - probability, -probability, -bend, -bend, -bend])
 
     def _derivatives(self, point: Floats) -> tuple[Floats, Floats]:
         (z, log_scale), weights = self._errors(point), self._outcomes.weights
