@@ -162,7 +162,7 @@ class _ArmScores(Scores):
         return seen + np.linalg.lstsq(jacobian, gap, rcond=None)[0] @ direction
 
     def _response(self, y: Floats) -> tuple[Floats, Floats]:
-        """How each row's probability moves with the model, if errors are normal; and its variance."""
+        """How each row's survival moves with the model, if errors are normal; and its variance."""
         latent = self._augmented.latent
         probability = np.clip(latent.survival(y), _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
         z = ndtri(probability)
