@@ -36,6 +36,8 @@ _FLAT = 0.05
 # Up to this many columns the Gram matrix costs less than conjugate gradients do.
 _GRAM_COLUMNS = 1280
 _TOLERANCE, _ITERATIONS = 1e-8, 200
+# Where each pass reads this many bytes, they stop at a tolerance that no standard error would show.
+_LARGE, _ROUGH_TOLERANCE = 10**8, 1e-3
 # At most this share of the residuals' variance is taken for signal.
 _MOST_SIGNAL = 0.75
 # The residuals' distribution is smoothed from its quantiles at these levels, in so many steps.
@@ -147,7 +149,8 @@ class Block:
 
         operator = sparse.linalg.LinearOperator((sums.size,) * 2, times, dtype=float)
         # An index from unfinished iterations is another linear combination, and as valid.
-        solution, _ = sparse.linalg.cg(operator, sums.ravel(), rtol=_TOLERANCE, maxiter=_ITERATIONS)
+        tolerance = _ROUGH_TOLERANCE if self.columns.source.nbytes > _LARGE else _TOLERANCE
+        solution, _ = sparse.linalg.cg(operator, sums.ravel(), rtol=tolerance, maxiter=_ITERATIONS)
         return np.asarray(solution).reshape(sums.shape)
 
     def index(self, name: str, of_treatment: bool, coef: Floats, own: Floats) -> DenseIndex:
