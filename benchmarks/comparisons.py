@@ -39,13 +39,13 @@ def draw(slope: float, rng: np.random.Generator) -> pd.DataFrame:
         fitted = model.fit(0.5)
         for (kind, distance), (first, second) in pairs.items():
             both = fitted.at([first, second])
-            if both.params.isna().any():  # a person beyond an arm's range counts as a miss
-                rows.append([kind, distance, False, np.nan])
+            if both.params.isna().any():  # a person lies beyond an arm's range
+                rows.append([kind, distance, np.nan, np.nan])
                 continue
             test = both.t_test([1, -1])
             error, std_error = test.effect.item() - slope * distance, test.sd.item()
             width = std_error / fitted.at(first - second).bse.item()
-            rows.append([kind, distance, abs(error) < 1.96 * std_error, width])
+            rows.append([kind, distance, 1.0 * (abs(error) < 1.96 * std_error), width])
     return pd.DataFrame(rows, columns=["profiles", "distance", "coverage", "width / contrast's"])
 
 
@@ -56,7 +56,9 @@ def main() -> None:
     cells = draws.drop(columns="draw").groupby(["profiles", "distance", "slope"], sort=False).mean()
     table = cells["coverage"].unstack().add_prefix("slope ")
     widths = cells["width / contrast's"]
-    study.publish("", table.assign(width=widths.groupby(["profiles", "distance"]).max()))
+    by_row = ["profiles", "distance"]
+    blank = draws["coverage"].isna().groupby([draws[name] for name in by_row]).mean()
+    study.publish("", table.assign(width=widths.groupby(by_row).max(), NaN=blank))
     study.require("coverage", cells["coverage"], low=0.925)
     study.require("width, over that of one contrast", widths, high=2)
     study.conclude()

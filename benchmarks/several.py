@@ -174,7 +174,7 @@ def study_cost(study: Study) -> None:
 
 
 def main() -> None:
-    study = Study.from_command_line("several", __doc__, draws=80)
+    study = Study.from_command_line("several", __doc__, draws=200)
     names = [f"{name}, {kind}" for name in (*DESIGNS, "testing") for kind in FITS]
     cells = study.select([*names, "cost"])
     study_coverage(study, cells)

@@ -30,6 +30,8 @@ _FEWEST_ENTRIES = 2**21
 _SHORTEST = 2048
 # Memory would not feed more threads than this.
 _MOST_PIECES = 8
+# Enough to even out the workers' loads, and to move a progress bar.
+_BATCHES_PER_WORKER = 4
 # Runs of items are short enough for threads to end together, and for Ctrl-C to be heard between.
 _MOST_RUNS = 20
 
@@ -79,9 +81,11 @@ def map_tasks(
         else:
             # The multiprocessing backend returns only when all is done.
             streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+            # Each batch carries the shared models, so joblib's own small ones would be slow.
+            size = len(items) // (_BATCHES_PER_WORKER * joblib.effective_n_jobs(n_jobs)) + 1
             # Large arrays arrive copy-on-write: numba would compile again for read-only ones.
             run = joblib.Parallel(
-                n_jobs, return_as="generator" if streams else "list", mmap_mode="c"
+                n_jobs, return_as="generator" if streams else "list", batch_size=size, mmap_mode="c"
             )
             job = _Job(function, shared)
             results = run(joblib.delayed(_Job.run)(job, item) for item in items)
