@@ -67,12 +67,12 @@ def draw_trial(rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(columns).reset_index()
 
 
-def summarise(frame: pd.DataFrame) -> pd.Series:
+def summarise(frame: pd.DataFrame, has_ties: bool) -> pd.Series:
     levels = frame.groupby(["group", "tau"])
     spread = np.sqrt(levels["error"].apply(lambda error: np.mean(error**2)))
     row = {"intervals": frame["interval"].mean(), "worst level": levels["interval"].mean().min()}
     row |= frame[["band", "mean", "distribution", "warned"]].mean().to_dict()
-    if "to normal" in frame:
+    if has_ties:
         ties = {"inverted": frame["bse"].isna().mean(), "to normal": frame["to normal"].mean()}
         return pd.Series(row | ties)
     return pd.Series(row | {"std err / RMSE": (levels["bse"].mean() / spread).mean()})
@@ -84,7 +84,8 @@ def main() -> None:
 
     def tabulate(part: str, cases: dict[str, Case]) -> pd.DataFrame:
         cases = {name: case for name, case in cases.items() if name in chosen}
-        rows = {name: summarise(study.run(name, partial(draw, cases[name]))) for name in cases}
+        draws = {name: study.run(name, partial(draw, cases[name])) for name in cases}
+        rows = {name: summarise(frame, name in TIED) for name, frame in draws.items()}
         table = pd.DataFrame(rows).T.rename_axis("design")
         if rows:
             study.publish(part, table)

@@ -79,9 +79,11 @@ def fit_targets(run: Run, targets: list[Target]) -> Fit[ProfileDetails]:
     _check_size(run, len(targets))
     with run.working():
         work = _Work(run.estimator, run.tau, targets, run.sampling, run.sample)
-        first = _fit_profile(work, 0)  # so that workers get the models that it has fitted
-    others = run.map(_fit_profile, replace(work, targets=targets[1:]), len(targets) - 1, "Profiles")
-    cells, arms = zip(first, *others, strict=True)
+        # The first profile fits the models, which each batch of a worker would else fit again.
+        fitted = [_fit_profile(work, 0)] if len(targets) == 1 or run.n_jobs != 1 else []
+    if len(targets) > 1:
+        fitted = run.map(_fit_profile, work, len(targets), "Profiles")
+    cells, arms = zip(*fitted, strict=True)
     labels = tuple(target.label for target in targets)
     settings = run.settings
     are_vectors = not any(target.populations for target in targets)

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import joblib
 import numpy as np
@@ -16,7 +17,9 @@ from numpy.testing import assert_array_equal
 from sklearn.linear_model import Ridge
 
 from hqte import HQTE
+from hqte._run import Run
 from hqte._util.parallel import map_tasks
+from hqte.simulation import make_data
 
 
 def run(function, shared, items, n_jobs=1, progress=False):
@@ -189,3 +192,17 @@ def test_ctrl_c_stops_long_work():
             assert process.stdout.readline() == "stopped\n"
         finally:
             process.kill()
+
+
+def test_workers_get_the_models_that_all_profiles_need(monkeypatch):
+    """Each batch of tasks unpickles them anew, and would fit whatever was left to fit."""
+    sent, original = [], Run.map
+
+    def spy(run, function, work, *arguments):
+        sent.append("adaptive" in vars(work.estimator.method))
+        return original(replace(run, n_jobs=1), function, work, *arguments)
+
+    monkeypatch.setattr(Run, "map", spy)
+    data = make_data("homoscedastic-sparse-1-sparse", 300, 10, rng=0).data
+    HQTE.from_formula("y ~ . | treat", data).fit(z=[{"x1": 0}, {"x1": 1}], n_jobs=2)
+    assert sent == [True]
