@@ -61,9 +61,8 @@ def check_randomisation(sample: Sample, probabilities: Floats) -> None:
 def _prognostic_value(sample: Sample, column: int) -> float:
     """The size of its correlation with the outcome's ranks, within the assigned arms."""
     rows = np.flatnonzero(sample.responded)
-    both = np.array(
-        [sample.exog.rows(rows).take(np.r_[column])[0], stats.rankdata(sample.endog[rows])]
-    )
+    (values,) = sample.exog.rows(rows).take(np.r_[column])
+    both = np.array([values, stats.rankdata(sample.endog[rows])])
     arm = sample.assigned[rows]
     both -= group_sums(arm, both)[:, arm] / np.bincount(arm)[arm]
     x, y = ratio(both, norms(both)[:, None])
@@ -101,10 +100,8 @@ def _check_propensities(sample: Sample, given: Floats) -> None:
     for arm, probabilities in reversed(list(enumerate(given[:, first]))):
         is_high = probabilities > probabilities.mean()
         for units in filter(np.any, (is_high, ~is_high)):
-            share, expected = (
-                np.mean(sample.assigned[first][units] == arm),
-                probabilities[units].mean(),
-            )
+            share = np.mean(sample.assigned[first][units] == arm)
+            expected = probabilities[units].mean()
             error = np.sqrt(expected * (1 - expected) / units.sum())
             gap = abs(share - expected)
             if gap > _PLAIN_SHARE and 2 * special.ndtr(-gap / error) < _FALSE_REFUSAL:

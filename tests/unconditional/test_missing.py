@@ -157,6 +157,8 @@ def test_never_takers_without_any_outcome_are_refused(data):
     data["y"] = data.y.mask(data.z & ~data.t)
     with pytest.raises(EstimationError, match="No control row in which the instrument is 1"):
         HQTE.from_formula(FORMULA, data, missing="adjust", **roles).fit()
+    with_one = data.drop(data.index[data.z & ~data.t][1:])
+    assert HQTE.from_formula(FORMULA, with_one, missing="adjust", **roles).fit().bse.notna().all()
 
 
 def trimmed(data):

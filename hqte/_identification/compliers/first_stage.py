@@ -34,6 +34,8 @@ _FEWEST_COMPLIERS = 10.0
 _BINS = 10
 # and rejects a valid instrument at most this often.
 _FALSE_ALARMS = 0.01
+# So few always-takers or never-takers move nothing, and need no respondent to stand for them.
+_STRAYS = 2
 
 FULL_COMPLIANCE = (("Compliers' Share", "1.000 (0.000)"), ("First-Stage F", "inf"))
 
@@ -127,28 +129,19 @@ class FirstStage:
         response = self._observation.response_in(sample, self.instrument)
         for z, d in product((0, 1), repeat=2):
             rows = (self.instrument == z) & (sample.arm == d)
-            if sample.responded[rows].all():
+            n_rows, n_seen = np.count_nonzero(rows), np.count_nonzero(sample.responded[rows])
+            if n_seen == n_rows or (not n_seen and n_rows <= _STRAYS):
                 continue
-            if not sample.responded[rows].any():
+            if not n_seen:
                 raise EstimationError(
                     f"No {sample.arm_names[d]} row in which the instrument is {z} has an outcome, "
                     "so the compliers cannot be told from such rows. Make the instrument the "
                     "treatment, and use attrition_bounds()."
                 )
-            propensities, basis = (
-                np.array([1 - response[z], response[z]]),
-                self.regressors[1:, rows],
-            )
-            stand_ins = Calibration(
-                sample,
-                Group("", rows),
-                1,
-                sample.responded,
-                propensities,
-                basis,
-                Confounding(basis[:0]),
-            )
-            weights[rows] = stand_ins.weights[rows]
+            models = np.array([1 - response[z], response[z]]), self.regressors[1:, rows]
+            no_indices = Confounding(np.empty((0, n_rows)))
+            found = Calibration(sample, Group("", rows), 1, sample.responded, *models, no_indices)
+            weights[rows] = found.weights[rows]
         return weights
 
     def calibration(self, group: Group, z: int, *fitted: Floats) -> Calibration:
@@ -167,9 +160,8 @@ class FirstStage:
         compliance, contrast = self._compliance
         share = float(shares @ compliance)
         (error,) = norms(self.sample.totals(shares[None] * (compliance - share)))
-        noise = np.sqrt(
-            np.bincount(self.sample.arm, (shares * contrast * self.per_response) ** 2, 2)
-        )
+        loading = shares * contrast * self.per_response
+        noise = np.sqrt(np.bincount(self.sample.arm, loading**2, 2))
         return Strength(share, float(error), ratio(np.full(2, share), noise) ** 2)
 
     def net_of_propensity(self, values: Floats) -> Floats:
