@@ -7,7 +7,7 @@ from functools import cache
 from typing import Protocol
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy import special
 from scipy.stats import zscore
 
 from hqte._data.sample import Sample
@@ -18,7 +18,7 @@ from hqte._matrix import Dense
 from hqte._nuisance.calibration import bounded
 from hqte._nuisance.censoring.outcomes import is_censored
 from hqte._nuisance.nuisances import Nuisances
-from hqte._nuisance.propensity import multinomial_logit
+from hqte._nuisance.propensity import logit
 from hqte._nuisance.records import Settings
 from hqte._nuisance.sparsity import weighted_quantiles
 from hqte._nuisance.terms.terms import evaluate
@@ -128,5 +128,5 @@ def _log_odds(sample: Sample, settings: Settings, columns: Indices, kept: Sequen
     rows = Population.of(reduced)
     lines = zscore(rows.take(used), axis=1)
     regressors = np.vstack([np.ones(len(rows)), lines, evaluate(model.terms, rows)])
-    control, treated = multinomial_logit(regressors, sample.arm, sample.weights, 2) @ regressors
-    return logit(bounded(expit(treated - control)))
+    log_odds = logit(regressors, sample.treated, sample.weights) @ regressors
+    return special.logit(bounded(special.expit(log_odds)))

@@ -7,6 +7,7 @@ from scipy import special
 
 from hqte._identification.protocol import Scores
 from hqte._inference.inversion import QuantileSet
+from hqte._nuisance.kernels import blurred_density
 from hqte._nuisance.sparsity import studentising
 from hqte._util.arrays import Floats, Indices, Mask, effective_size
 from hqte.exceptions import EstimationError
@@ -157,7 +158,7 @@ class Distribution:
     def _window(self, tau: Floats) -> tuple[Floats, Floats, Floats]:
         """The normal scores, their density, and half the window's width in them."""
         z = special.ndtri(tau)
-        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        density = blurred_density(tau, 0.0)
         shape = 1.5 * (USUAL_Z * density) ** 2 / (2 * z**2 + 1)
         return z, density, np.cbrt(shape / self.n_effective) / density
 

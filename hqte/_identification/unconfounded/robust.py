@@ -92,12 +92,10 @@ class InverseWeights:
     ) -> Floats:
         """Hájek's weights on the arm's rows, among those that are like the population's."""
         nuisances = self.nuisances
-        data, propensity = nuisances.data, nuisances.seen[d]
+        data = nuisances.data
         own, total = data.order[data.parts[d]], shares.sum()
-        propensity, resampled = (
-            np.maximum(propensity[own], np.finfo(float).eps),
-            data.sample.weights[own],
-        )
+        propensity = np.maximum(nuisances.seen[d, own], np.finfo(float).eps)
+        resampled = data.sample.weights[own]
         if density is not None:
             weights = density[own] * resampled / propensity
         else:
