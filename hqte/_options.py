@@ -70,7 +70,10 @@ def read_runs(
     if len(runs) == 1:
         return runs
     units = shared_units(designs, cov_kwds)
-    return [replace(run, units=own) for run, own in zip(runs, units, strict=True)]
+    runs = [replace(run, units=own) for run, own in zip(runs, units, strict=True)]
+    for k, run in enumerate(runs):
+        run.share_with(runs[:k])
+    return runs
 
 
 def read_settings(

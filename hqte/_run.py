@@ -19,6 +19,7 @@ from hqte._identification import Checked, prepare, prepare_scorer
 from hqte._identification.protocol import Scorer, Scores
 from hqte._inference.effects import Effects
 from hqte._nuisance.records import Settings
+from hqte._nuisance.treatment import TreatmentModels
 from hqte._study import bootstrap
 from hqte._study.influence import Cell, gather
 from hqte._study.sampling import Sampling
@@ -131,16 +132,29 @@ class Run:
         return np.array(self.settings.tau)
 
     @cached_property
+    def treatment(self) -> TreatmentModels:
+        """The models that no outcome's values enter."""
+        return TreatmentModels(self.sample, self.settings)
+
+    def share_with(self, earlier: Sequence["Run"]) -> None:
+        """Take those of another outcome under the same options, if one has the same rows."""
+        for other in earlier:
+            same_rows = np.array_equal(other.sample.responded, self.sample.responded)
+            if same_rows and other.sample.exog is self.sample.exog:
+                vars(self)["treatment"] = other.treatment
+                return
+
+    @cached_property
     def estimator(self) -> Checked:
         """The fitted models behind conditional quantiles."""
         with one_blas_thread():
-            return prepare(self.sample, self.settings)
+            return prepare(self.sample, self.settings, self.treatment)
 
     @cached_property
     def scorer(self) -> Scorer:
         """The fitted models behind a population's distributions."""
         with one_blas_thread():
-            return prepare_scorer(self.sample, self.settings)
+            return prepare_scorer(self.sample, self.settings, self.treatment)
 
     def scores(self, group: Group) -> tuple[Scores, ...]:
         """Each arm's scores in a population."""

@@ -3,8 +3,8 @@
 from hqte._data.design import Design
 from hqte._data.formula.factors import capture_namespace
 from hqte._data.formula.internals import read_restrictions
-from hqte._data.from_arrays import design_from_arrays, designs_from_arrays
-from hqte._data.from_formula import design_from_formula, designs_from_formula
+from hqte._data.from_arrays import designs_from_arrays
+from hqte._data.from_formula import designs_from_formula
 from hqte._data.messages import Note
 from hqte._data.profiles.profile import Profile
 
@@ -13,8 +13,6 @@ __all__ = [
     "Note",
     "Profile",
     "capture_namespace",
-    "design_from_arrays",
-    "design_from_formula",
     "designs_from_arrays",
     "designs_from_formula",
     "read_restrictions",

@@ -1,7 +1,8 @@
 """What both builders share: choose the rows, and make the design from the finished arrays."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from hqte._data.matrices import nonfinite_columns
 from hqte._data.messages import Note, count_rows, enumeration, listing, merge_notes, quote
 from hqte._data.roles import OTHER_ARM, UNKNOWN_ARM, Arms, RoleColumn, code_roles
 from hqte._data.sample import ROLES, Names, Sample
-from hqte._matrix import Matrix
+from hqte._matrix import Matrix, locked
 from hqte._util.arrays import Floats, Mask
 from hqte.exceptions import MissingValueWarning
 
@@ -33,6 +34,14 @@ class Selection:
     notes: list[Note]
     responded: Mask  # among the rows kept
     filling: Filling
+
+    @property
+    def key(self) -> tuple[bytes, bytes]:
+        """It is the same for outcomes that can share their covariates.
+
+        The indicators of filled gaps depend on who has the outcome.
+        """
+        return self.rows.kept.tobytes(), self.responded.tobytes() if self.filling.missing else b""
 
 
 def select_rows(
@@ -107,52 +116,56 @@ def select_rows(
     )
 
 
-def on_same_rows(designs: Iterable[Design], rows: KeptRows) -> Design | None:
-    """The design of another outcome whose covariates serve for these rows too.
+class Coded(NamedTuple):
+    """The covariates of a `Selection`, as columns."""
 
-    Filled ones may not, since their indicators depend on who has the outcome.
-    """
-    unfilled = (each for each in designs if not each.variables.gaps)
-    return next((each for each in unfilled if np.array_equal(each.rows.kept, rows.kept)), None)
+    exog: Matrix
+    names: tuple[str, ...]
+    variables: Variables
+    notes: Sequence[Note]
+
+    @classmethod
+    def of(
+        cls,
+        selection: Selection,
+        exog: Matrix,
+        names: list[str],
+        variables: Variables,
+        notes: Sequence[Note] = (),
+    ) -> "Coded":
+        """Any gaps in ``exog`` are filled already, and get their indicators here."""
+        for column, values in nonfinite_columns(exog):
+            require_finite(values, f"The covariate {names[column]!r}")
+        filling = selection.filling
+        weights = selection.roles.get("weights")
+        return cls(
+            locked(filling.appended_to(exog)),
+            tuple(distinct_names([*names, *filling.columns])),
+            replace(
+                variables, gaps=filling.gaps(len(names)), weights=weights.name if weights else None
+            ),
+            notes,
+        )
 
 
-def assemble(
-    selection: Selection,
-    endog: Floats,
-    exog: Matrix,
-    variables: Variables,
-    *,
-    endog_name: str,
-    exog_names: list[str],
-    notes: Iterable[Note] = (),
-) -> Design:
-    """The design, unless a value is not finite or a covariate gives the answer away.
-
-    Any gaps in ``exog`` are filled already, and get their indicators here.
-    """
+def assemble(selection: Selection, endog: Floats, endog_name: str, coded: Coded) -> Design:
+    """The design, unless an outcome is not finite or a covariate gives the answer away."""
     require_finite(endog[selection.responded], f"The outcome {endog_name!r}")
     endog = np.where(selection.responded, endog, np.nan)
-    for column, values in nonfinite_columns(exog):
-        require_finite(values, f"The covariate {exog_names[column]!r}")
-
     arms = selection.arms
-    filling = selection.filling
-    gaps = filling.gaps(len(exog_names))
-    weights = selection.roles.get("weights")
-    variables = replace(variables, gaps=gaps, weights=weights.name if weights else None)
     sample = Sample(
-        exog=filling.appended_to(exog),
-        column_names=tuple(distinct_names([*exog_names, *filling.columns])),
+        exog=coded.exog,
+        column_names=coded.names,
         arm=arms.codes,
         arm_labels=arms.labels,
-        categories=tuple(variables.categories()),
+        categories=tuple(coded.variables.categories()),
         **code_roles(selection.roles, endog, endog_name, arms, selection.rows.labels),
     )
-    findings = inspect(Covariates(sample, selection.rows, variables), endog_name)
+    findings = inspect(Covariates(sample, selection.rows, coded.variables), endog_name)
     role_names = {role: column.name for role, column in selection.roles.items() if role in ROLES}
     names = Names(endog_name, arms.name, role_names)
-    notes = merge_notes([*selection.notes, *filling.notes, *notes, *findings])
-    return Design(sample, selection.rows, variables, names, notes)
+    notes = merge_notes([*selection.notes, *selection.filling.notes, *coded.notes, *findings])
+    return Design(sample, selection.rows, coded.variables, names, notes)
 
 
 def _refuse_small_arms(arms: Arms) -> None:

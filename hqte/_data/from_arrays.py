@@ -1,13 +1,12 @@
 """Build a design from an outcome, a matrix of covariates and a treatment."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hqte._data.assembly import assemble, on_same_rows, select_rows
+from hqte._data.assembly import Coded, assemble, select_rows
 from hqte._data.covariates import Variables
 from hqte._data.design import Design
 from hqte._data.frames import (
@@ -26,18 +25,7 @@ from hqte._util.arrays import Mask
 _FORMULA_ADVICE = "Convert it to numbers, or let HQTE.from_formula code it as categories."
 
 
-def designs_from_arrays(endog: Any, exog: Any, treatment: Any, **options: Any) -> list[Design]:
-    """A design for each column of ``endog``, on the rows that have that outcome."""
-    outcomes = _split_outcomes(to_pandas(endog))
-    check_outcomes([name for name, _ in outcomes], options)
-    designs: list[Design] = []
-    for name, outcome in outcomes:
-        own: dict[str, Any] = {"endog_name": name, "earlier": designs}
-        designs.append(design_from_arrays(outcome, exog, treatment, **own, **options))
-    return designs
-
-
-def design_from_arrays(
+def designs_from_arrays(
     endog: Any,
     exog: Any,
     treatment: Any,
@@ -45,41 +33,42 @@ def design_from_arrays(
     treated: Any = None,
     control: Any = None,
     missing: str = "raise",
-    endog_name: str = "y",
-    earlier: Sequence[Design] = (),
     **given: Any,
-) -> Design:
-    """Validate the arrays. No constant is added, and a large matrix is not copied or widened.
+) -> list[Design]:
+    """A design for each column of ``endog``, on the rows that have that outcome.
 
-    ``earlier`` has the designs of other outcomes, and ``given`` the other roles by name.
+    No constant is added, and a large matrix is not copied or widened. ``given`` has the other
+    roles by name.
     """
-    index = shared_index({"exog": exog, "endog": endog, "treatment": treatment, **given})
+    outcomes = _split_outcomes(to_pandas(endog))
+    check_outcomes([name for name, _ in outcomes], given)
+    index = shared_index({"exog": exog, "endog": outcomes[0][1], "treatment": treatment, **given})
     matrix, names = _as_matrix(to_pandas(exog))
     n_rows = matrix.shape[0]
     labelled = index is not None and len(index) == n_rows
     rows = KeptRows.all_of(index if labelled else pd.RangeIndex(n_rows), labelled=labelled)
-    outcome = rows.take(endog, "endog")
-    endog_name = _name_of(outcome, endog_name)
+    columns = [rows.take(outcome, "endog") for _, outcome in outcomes]
     arm = rows.take(treatment, "treatment")
-
-    values = as_floats(outcome, f"The outcome {endog_name!r}")
     arms = code_treatment(
         RoleColumn("treatment", _name_of(arm, "treatment"), arm), treated, control
     )
     gaps = {names[j]: np.isnan(column) for j, column in nonfinite_columns(matrix)}
     roles = read_roles(given, rows)
-    selection = select_rows(rows, arms, {endog_name: np.isnan(values)}, gaps, roles, missing)
+    variables = Variables(names=tuple(names), plain={name: j for j, name in enumerate(names)})
 
-    twin = on_same_rows(earlier, selection.rows)
-    kept = _kept_rows(matrix, selection.keep) if twin is None else twin.sample.exog
-    return assemble(
-        selection,
-        values[selection.keep],
-        selection.filling.filled_matrix(kept, names) if selection.filling.missing else kept,
-        Variables(names=tuple(names), plain={name: j for j, name in enumerate(names)}),
-        endog_name=endog_name,
-        exog_names=names,
-    )
+    designs = []
+    coded = {}
+    for (default, _), column in zip(outcomes, columns, strict=True):
+        name = _name_of(column, default)
+        values = as_floats(column, f"The outcome {name!r}")
+        selection = select_rows(rows, arms, {name: np.isnan(values)}, gaps, roles, missing)
+        if selection.key not in coded:
+            kept = _kept_rows(matrix, selection.keep)
+            if selection.filling.missing:
+                kept = selection.filling.filled_matrix(kept, names)
+            coded[selection.key] = Coded.of(selection, kept, names, variables)
+        designs.append(assemble(selection, values[selection.keep], name, coded[selection.key]))
+    return designs
 
 
 def _split_outcomes(endog: Any) -> list[tuple[str, Any]]:

@@ -2,19 +2,20 @@
 
 import copy
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hqte._data.assembly import Selection, assemble, on_same_rows, select_rows
+from hqte._data.assembly import Coded, Selection, assemble, select_rows
 from hqte._data.covariates import FormulaSource, OtherColumns, Variables
 from hqte._data.design import Design
 from hqte._data.formula.evaluation import Expression, RawColumns, code_factors
 from hqte._data.formula.factors import Borrowed, Factor, Namespace
 from hqte._data.formula.layout import Layout
-from hqte._data.formula.reading import Formula, count_outcomes, read_formula
+from hqte._data.formula.reading import Formula, read_formula
 from hqte._data.frames import (
     KeptRows,
     as_floats,
@@ -43,16 +44,7 @@ from hqte.exceptions import FormulaError
 _NARROWEST_TILE = 32
 
 
-def designs_from_formula(formula: str, data: Any, subset: Any, **options: Any) -> list[Design]:
-    """A design for each outcome of the formula, on the rows that have that outcome."""
-    frame = as_frame(data)
-    designs: list[Design] = []
-    for _ in range(count_outcomes(formula)):
-        designs.append(design_from_formula(formula, frame, subset, earlier=designs, **options))
-    return designs
-
-
-def design_from_formula(
+def designs_from_formula(
     formula: str,
     data: Any,
     subset: Any = None,
@@ -61,80 +53,96 @@ def design_from_formula(
     control: Any = None,
     missing: str = "drop",
     namespace: Namespace,
-    earlier: Sequence[Design] = (),
     reserved: tuple[str, ...] = (),
     **given: Any,
-) -> Design:
-    """Choose the rows first, and only then evaluate the formula, once for all arms.
+) -> list[Design]:
+    """A design for each outcome. Its rows are chosen first, and only then is the formula evaluated.
 
-    It is the design of the outcome that follows the ``earlier`` ones. ``given`` holds the other
-    roles, such as ``weights``, by name. '.' leaves out their columns, and the ``reserved``.
+    ``given`` holds the other roles, such as ``weights``, by name. '.' leaves out their columns,
+    and the ``reserved``.
     """
     frame = as_frame(data)
-    names = frame.columns.tolist()
     named = {role: value for role, value in given.items() if isinstance(value, str)}
     reserved = (*named.values(), *reserved)
-    parsed = read_formula(formula, names, reserved, namespace)
+    parsed = read_formula(formula, frame.columns.tolist(), reserved, namespace)
     check_outcomes([each.name for each in parsed.outcomes], given)
-    outcome = parsed.outcomes[len(earlier)]
     rows = subset_rows(frame.index, subset)
     roles = read_roles(given, rows, frame)
     _refuse_roles_as_covariates(named, parsed)
     _refuse_borrowed_columns(parsed.borrowed, len(frame))
-    borrowed = _borrow(parsed.borrowed)
-    outside = borrowed.namespace()
+    source = FormulaSource(formula, reserved, _borrow(parsed.borrowed), None)
+    outside = source.borrowed.namespace()
     plain, raw = _sort_variables(parsed, frame)
 
-    gaps = {
-        name: is_missing(frame[name])[rows.kept]
-        for name in (*outcome.variables, *parsed.treatment.variables, *raw)
-    }
-    arm = _treatment_values(parsed.treatment, frame, rows, gaps, outside)
-    arms = code_treatment(RoleColumn("treatment", parsed.treatment.name, arm), treated, control)
-    outcome_gaps = {name: gaps[name] for name in outcome.variables}
-    covariate_gaps = {name: gaps[name] for name in raw} | plain.gaps(rows)
-    selection = select_rows(rows, arms, outcome_gaps, covariate_gaps, roles, missing)
+    def gaps_in(names: Sequence[str]) -> dict[str, Mask]:
+        return {name: is_missing(frame[name])[rows.kept] for name in names}
 
-    with naming_dropped_cells(frame, selection.rows.kept):
-        rows = selection.rows
-        values = _evaluate(outcome, "outcome", frame, rows.where(selection.responded), outside)
-        endog = np.full(len(rows.kept), np.nan)
-        endog[selection.responded] = as_floats(values, f"The outcome {outcome.name!r}")
-        _refuse_untransformed_limits(selection, outcome, endog, frame)
-        filling = selection.filling
-        donated = filling.with_donated(frame, rows.kept)
-        plain = NumericColumns(donated, set(plain.names)) if filling.donors else plain
-        marked = {name: filling.missing[name] for name in filling.places}
-        sample = _read_columns(donated, raw, rows, marked)
-        factors = code_factors(parsed.factors, sample, outside, filling.missing)
-        notes = list(parsed.notes)
-        for coded in factors.values():
-            refuse_lags(coded.expression, sample, len(frame))
-            notes += question_factor(coded, sample, frame)
-        layout = Layout(parsed.terms, factors, len(endog))
-        twin = on_same_rows(earlier, rows)
-        exog = _build(layout, plain, rows) if twin is None else twin.sample.exog
+    treatment = parsed.treatment
+    arm = _treatment_values(treatment, frame, rows, gaps_in(treatment.variables), outside)
+    arms = code_treatment(RoleColumn("treatment", treatment.name, arm), treated, control)
+    gaps = gaps_in(raw) | plain.gaps(rows)
 
-        covariates = [*plain.names, *raw]
-        # A survey's design counts the rows that are left out, so their strata must stay at hand.
-        held = covariates if len(rows.kept) == len(frame) else ()
-        variables = Variables(
-            names=tuple(names),
-            plain=layout.plain,
-            raw=sample,
-            terms=layout.terms,
-            source=FormulaSource(formula, reserved, borrowed, layout),
-            others=earlier[0].variables.others if earlier else OtherColumns.of(frame, held),
-        )
-        return assemble(
-            selection,
-            endog,
-            exog,
-            variables,
-            endog_name=outcome.name,
-            exog_names=distinct_names(layout.names),
-            notes=[*notes, *row_numbers(covariates, frame)],
-        )
+    designs: list[Design] = []
+    coded = {}
+    for outcome in parsed.outcomes:
+        selection = select_rows(rows, arms, gaps_in(outcome.variables), gaps, roles, missing)
+        with naming_dropped_cells(frame, selection.rows.kept):
+            endog = _outcome_values(outcome, frame, selection, outside)
+            if selection.key not in coded:
+                others = designs[0].variables.others if designs else None
+                coded[selection.key] = _code(parsed, source, frame, selection, others)
+            designs.append(assemble(selection, endog, outcome.name, coded[selection.key]))
+    return designs
+
+
+def _outcome_values(
+    outcome: Factor, frame: pd.DataFrame, selection: Selection, outside: Namespace
+) -> Floats:
+    """NaN in the rows that did not respond."""
+    values = _evaluate(
+        outcome, "outcome", frame, selection.rows.where(selection.responded), outside
+    )
+    endog = np.full(len(selection.responded), np.nan)
+    endog[selection.responded] = as_floats(values, f"The outcome {outcome.name!r}")
+    _refuse_untransformed_limits(selection, outcome, endog, frame)
+    return endog
+
+
+def _code(
+    parsed: Formula,
+    source: FormulaSource,
+    frame: pd.DataFrame,
+    selection: Selection,
+    others: OtherColumns | None,
+) -> Coded:
+    """Evaluate the covariates in the chosen rows, once for all arms."""
+    rows = selection.rows
+    filling = selection.filling
+    donated = filling.with_donated(frame, rows.kept)
+    plain, raw = _sort_variables(parsed, donated)
+    marked = {name: filling.missing[name] for name in filling.places}
+    sample = _read_columns(donated, raw, rows, marked)
+    factors = code_factors(parsed.factors, sample, source.borrowed.namespace(), filling.missing)
+    notes = list(parsed.notes)
+    for factor in factors.values():
+        refuse_lags(factor.expression, sample, len(frame))
+        notes += question_factor(factor, sample, frame)
+    layout = Layout(parsed.terms, factors, len(rows.kept))
+    exog = _build(layout, plain, rows)
+
+    covariates = [*plain.names, *raw]
+    # A survey's design counts the rows that are left out, so their strata must stay at hand.
+    held = covariates if len(rows.kept) == len(frame) else ()
+    variables = Variables(
+        names=tuple(frame.columns.tolist()),
+        plain=layout.plain,
+        raw=sample,
+        terms=layout.terms,
+        source=replace(source, layout=layout),
+        others=others or OtherColumns.of(frame, held),
+    )
+    notes += row_numbers(covariates, frame)
+    return Coded.of(selection, exog, distinct_names(layout.names), variables, notes)
 
 
 def _build(layout: Layout, plain: "NumericColumns", rows: KeptRows) -> Matrix:

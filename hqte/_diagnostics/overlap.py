@@ -24,11 +24,10 @@ from hqte._diagnostics.refusals import FEWEST_ROWS
 from hqte._diagnostics.support import SIZEABLE_BIAS
 from hqte._findings.findings import Finding
 from hqte._nuisance.balance import FEW_MOVED
-from hqte._nuisance.calibration import bounded
-from hqte._nuisance.observation import Observation
-from hqte._nuisance.propensity import Propensity
+from hqte._nuisance.propensity import Propensity, bounded
 from hqte._nuisance.records import ArmFit
 from hqte._nuisance.terms.terms import columns_in
+from hqte._nuisance.treatment import Observation
 from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask, effective_size
 
 # So few rows show neither a quantile nor its error.

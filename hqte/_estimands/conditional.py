@@ -80,9 +80,11 @@ def fit_targets(run: Run, targets: list[Target]) -> Fit[ProfileDetails]:
     with run.working():
         work = _Work(run.estimator, run.tau, targets, run.sampling, run.sample)
         # The first profile fits the models, which each batch of a worker would else fit again.
-        fitted = [_fit_profile(work, 0)] if len(targets) == 1 or run.n_jobs != 1 else []
+        fitted = [_fit_profile(work, 0)]
     if len(targets) > 1:
-        fitted = run.map(_fit_profile, work, len(targets), "Profiles")
+        fitted += run.map(
+            _fit_profile, replace(work, targets=targets[1:]), len(targets) - 1, "Profiles"
+        )
     cells, arms = zip(*fitted, strict=True)
     labels = tuple(target.label for target in targets)
     settings = run.settings

@@ -17,12 +17,14 @@ from hqte._identification.unconfounded.aipw import AIPW
 from hqte._identification.unconfounded.estimator import RankScore
 from hqte._identification.unconfounded.randomised import RandomisedAIPW
 from hqte._nuisance.censoring.outcomes import is_censored
+from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.records import ArmFit, Estimator, Settings
+from hqte._nuisance.treatment import TreatmentModels
 
-_Factory = Callable[[Sample, Settings], Estimator]
 
-
-def _estimators(sample: Sample, call: str) -> tuple[_Factory, Callable[[Sample, Settings], Scorer]]:
+def _estimators(
+    sample: Sample, call: str
+) -> tuple[Callable[[Nuisances], Estimator], Callable[[Nuisances], Scorer]]:
     """Those of conditional quantiles and of distributions; ``call`` is named if roles conflict."""
     if sample.instrument is None:
         if sample.roles and is_censored(sample):  # limits that never bind are no censoring
@@ -35,40 +37,41 @@ def _estimators(sample: Sample, call: str) -> tuple[_Factory, Callable[[Sample, 
     return Compliers, InstrumentedAIPW
 
 
-def prepare_scorer(sample: Sample, settings: Settings) -> Scorer:
+def prepare_scorer(
+    sample: Sample, settings: Settings, treatment: TreatmentModels | None = None
+) -> Scorer:
     """Fit the models behind the arms' distributions, which do not depend on the population."""
     check_sample(sample, settings)
-    return _estimators(sample, "fit_unconditional()")[1](sample, settings)
+    return _estimators(sample, "fit_unconditional()")[1](Nuisances(sample, settings, treatment))
 
 
-def prepare(sample: Sample, settings: Settings) -> "Checked":
-    """Do all of a method's work that does not depend on the profile."""
+def prepare(
+    sample: Sample, settings: Settings, treatment: TreatmentModels | None = None
+) -> "Checked":
+    """A method, with the models that do not depend on the profile."""
     check_sample(sample, settings)
-    method = _method_for(sample, settings)(sample, settings)
+    if settings.method == "rank-score":
+        method = _estimators(sample, "fit()")[0](Nuisances(sample, settings, treatment))
+    else:
+        method = _article_method(sample, settings)
     if isinstance(method, CensoredRankScore):  # a heap at a declared limit is no mass point
         sample = replace(sample, endog=method.models.completed.endog)
     return Checked(method, [ArmChecks(sample, settings, d) for d in range(sample.n_arms)])
 
 
-def _method_for(sample: Sample, settings: Settings) -> _Factory:
-    if settings.method == "rank-score":
-        return _estimators(sample, "fit()")[0]
+def _article_method(sample: Sample, settings: Settings) -> Estimator:
+    """The oracle selects nothing, so its formula holds. A resample needs no formula."""
     require_two_arms(sample, f"method={settings.method!r}")
     if sample.roles:
         raise ValueError(
             f"method={settings.method!r} does not allow for {' or '.join(sample.roles)}. "
             "Use the default, 'rank-score'."
         )
-    return _article_method
-
-
-def _article_method(sample: Sample, settings: Settings) -> Estimator:
-    """The oracle selects nothing, so its formula holds. A resample needs no formula."""
     printed = article.Printed(sample, settings)
     if settings.printed or settings.method == "oracle" or sample.drawn_from is not None:
         return printed
     default = Settings(settings.tau, keep=settings.keep, seed=settings.seed)
-    return article.BiasAware(printed, RankScore(sample, default))
+    return article.BiasAware(printed, RankScore(Nuisances(sample, default)))
 
 
 class Checked:

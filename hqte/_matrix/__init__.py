@@ -56,7 +56,7 @@ def stacked(top: Matrix, bottom: Matrix) -> Matrix:
 
 def locked(matrix: Matrix) -> Matrix:
     """The same matrix, which `unwrap` does not let anyone write to."""
-    if not isinstance(matrix, Dense):
+    if not isinstance(matrix, Dense) or not matrix.source.flags.writeable:
         return matrix
     source = matrix.source.view()
     source.flags.writeable = False

@@ -15,23 +15,17 @@ from hqte._data.sample import Sample
 from hqte._data.target import Group
 from hqte._nuisance.dense import Confounding, inflation
 from hqte._nuisance.outcome.model import HIGHEST_LEVERAGE
+from hqte._nuisance.propensity import bounded
 from hqte._solvers.newton import maximise
 from hqte._util.arrays import Floats, Indices, Mask, sum_of_squares
 
 # The prior standard deviation of the tilt, in log odds for each standard deviation of a column.
 # It keeps the weights finite where the arms do not overlap; the outcome model bridges the rest.
 _TILT = 0.5
-# A fitted propensity stays this far from 0 and 1, so that its odds are finite.
-_LEAST_PROPENSITY = 1e-6
 # A column whose spread is below this share of its size differs from a constant by rounding.
 _CONSTANT = 1e-9
 # Newton's method stops at this decrement, after about five steps.
 _CONVERGED = 1e-16
-
-
-def bounded(propensity: Floats) -> Floats:
-    """The propensities, kept from 0 and 1. Calibration, and not this bound, tames the weights."""
-    return np.clip(propensity, _LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY)
 
 
 class Calibration:

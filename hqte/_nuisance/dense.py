@@ -10,17 +10,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse, special, stats
+from scipy import linalg, sparse, stats
 
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._matrix import Basis
+from hqte._nuisance.leftover import Noise, leftovers, measure_noise
 from hqte._nuisance.outcome.model import Leftover, OutcomeModel
 from hqte._nuisance.outcome.selection import CLIP, clipped
 from hqte._nuisance.outcome.standard import Standardised
-from hqte._nuisance.sparsity import weighted_quantiles
 from hqte._solvers import Columns
-from hqte._util.arrays import Floats, Indices, Mask, ratio, sum_of_squares
+from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask, sum_of_squares, without
 from hqte.exceptions import EstimationError
 
 # Products of different folds' sums are free of each row's own noise. One pair in so many is lost.
@@ -38,10 +38,6 @@ _GRAM_COLUMNS = 1280
 _TOLERANCE, _ITERATIONS = 1e-8, 200
 # Where each pass reads this many bytes, they stop at a tolerance that no standard error would show.
 _LARGE, _ROUGH_TOLERANCE = 10**8, 1e-3
-# At most this share of the residuals' variance is taken for signal.
-_MOST_SIGNAL = 0.75
-# The residuals' distribution is smoothed from its quantiles at these levels, in so many steps.
-_LEVELS, _NEWTON_STEPS = (np.arange(256) + 0.5) / 256, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,26 +98,34 @@ def inflation(allowance: float, weights: Floats) -> float:
     return float(np.sqrt(1 + allowance * of_mean))
 
 
+@dataclass(frozen=True, eq=False)
 class Block:
-    """Some of the formula's standardised columns, with the rows in the order of ``data``.
+    """Some of the formula's standardised columns, with the rows in the order of ``data``."""
 
-    The block is the ``chosen`` ones of the ``columns``. ``fitted`` spans the constant and the
-    selected columns, and no fold splits one of the ``clusters``.
-    """
+    data: Standardised
+    columns: Columns
+    chosen: Mask  # the block's columns
+    fitted: Basis  # of the constant and the selected columns, of which the ``weak`` are the last
+    clusters: Indices | None  # no fold splits one
+    weak: Indices = field(default_factory=NO_INDICES.copy)
 
-    def __init__(
-        self,
-        data: Standardised,
-        columns: Columns,
-        chosen: Mask,
-        fitted: Basis,
-        clusters: Indices | None,
-    ) -> None:
-        self.data, self.columns, self.fitted = data, columns, fitted
-        self._chosen = chosen
-        self.root = data.everyone.root
-        folds = self._deal(clusters)
-        self._members = folds == np.arange(folds.max() + 1)[:, None]
+    @property
+    def root(self) -> Floats:
+        return self.data.everyone.root
+
+    @property
+    def apart(self) -> float:
+        """One over the number of columns that a row has a part in: one of a factor's dummies."""
+        return 1 / max(np.nan_to_num(self.data.units.minority[self.chosen], nan=1).sum(), 1)
+
+    def with_weak(self) -> "Block":
+        """The block that also has the weak columns, which are then not fitted."""
+        chosen = self.chosen.copy()
+        chosen[self.weak] = True
+        fitted = Basis(self.fitted.vectors[: len(self.fitted) - len(self.weak)])
+        block = Block(self.data, self.columns, chosen, fitted, self.clusters)
+        vars(block)["_members"] = self._members
+        return block
 
     def by_fold(self, vector: Floats) -> Floats:
         """A_f = X' M (vector in fold f); (F, p)."""
@@ -173,7 +177,7 @@ class Block:
         widest = max(np.var(values[part] / self.root[part]) for part in parts)
         flat = np.zeros(len(values))
         for part in parts:
-            new = _without(values[part], known[:, part])
+            new = without(values[part], known[:, part])
             if np.mean(new**2) < _FLAT * widest:
                 flat[part] = new
         return flat
@@ -184,13 +188,15 @@ class Block:
         if p > n or 8 * p * p * n > _GRAM_COLUMNS * self.columns.source.nbytes:
             return None
         explained = self.columns.cross(self.fitted.vectors)
-        return (self.columns.gram - explained.T @ explained) * np.outer(self._chosen, self._chosen)
+        return (self.columns.gram - explained.T @ explained) * np.outer(self.chosen, self.chosen)
 
     def _cross(self, vectors: Floats) -> Floats:
-        return self.columns.cross(vectors) * self._chosen
+        return self.columns.cross(vectors) * self.chosen
 
-    def _deal(self, clusters: Indices | None) -> Indices:
-        """Each row's fold. Units are dealt by their outcomes, so the rows' order is idle."""
+    @cached_property
+    def _members(self) -> Mask:
+        """Each fold's rows; (F, n). Units are dealt by their outcomes, so their order is idle."""
+        clusters = self.clusters
         size = np.abs(np.concatenate([arm.y for arm in self.data.arms])).round(10)
         ranks = stats.rankdata(size)
         # Tied outcomes are told apart by mixtures of the columns that have nothing to do with them.
@@ -204,7 +210,8 @@ class Block:
             clusters = np.unique(clusters, return_inverse=True)[1]
             keys = np.array([np.bincount(clusters, key) for key in keys])
         folds = np.argsort(np.lexsort(keys)) % _FOLDS
-        return folds if clusters is None else folds[clusters]
+        folds = folds if clusters is None else folds[clusters]
+        return folds == np.arange(folds.max() + 1)[:, None]
 
 
 def dense_signal(
@@ -227,7 +234,7 @@ def dense_signal(
     treatments = block.fitted.project_out(
         np.array([label[data.order] == d for d in values]) * block.root
     )
-    of_outcome = block.by_fold(_without(residual, treatments))
+    of_outcome = block.by_fold(without(residual, treatments))
 
     indices, allowance, used = [], 0.0, [*treatments]
     is_random = sample.assignment is not None and sample.responded.all()
@@ -242,11 +249,11 @@ def dense_signal(
             earlier.append(line - own)
             indices.append(block.index(f"treatment index of {name}", True, coef, own))
             used.append(block.fitted.project_out(line))
-    leftovers: tuple[Leftover, ...] = ()
+    left: tuple[Leftover, ...] = ()
     if predicts:
-        predictions, leftovers = _prediction(block, residual, np.array(used))
+        predictions, left = _outcome_indices(block, models, residual, np.array(used))
         indices += [block.index(f"outcome index of {name}", False, *each) for each in predictions]
-    return DenseSignal(tuple(indices), allowance, leftovers)
+    return DenseSignal(tuple(indices), allowance, left)
 
 
 def _confounding(
@@ -260,8 +267,9 @@ def _confounding(
 
     The weights u_1 leave no bias if the columns' coefficients in the two models are exchangeable,
     however they are correlated. They raise the variance by the share ``cost``. The evidence s
-    comes from each signal and from their product. The allowance is (1 - kappa)^2 (4 s + cost / 4):
-    the squared bias that the evidence shows, and some that is too faint for it.
+    comes from each signal and from their product. The allowance is for the squared bias that is
+    left: (1 - kappa) cost [2 kappa + cost / (cost + 2)]. Its first part is what the evidence shows.
+    The second is what a costly correction's own noise can hide.
 
     With several arms, v has a row for each, and all products are summed over those rows. If each
     had its own delta, the sum of their regressors would be nothing but the arm itself.
@@ -290,7 +298,8 @@ def _confounding(
         evidence = max((_z(sums, sums) + _z(of_outcome, of_outcome)) / 2 + together, 0) ** 2 / 2
         kappa = evidence / (evidence + cost / 2 or 1.0)
     u = (1 - kappa) * v / length + kappa * full / kept
-    return coef, np.vdot(u, fitted) * v, (1 - kappa) * (2 * kappa + (1 - kappa) / 4) * cost
+    allowance = (1 - kappa) * cost * (2 * kappa + cost / (cost + 2))
+    return coef, np.vdot(u, fitted) * v, allowance
 
 
 def _refuse_if_determined(block: Block, worth: float) -> None:
@@ -311,94 +320,75 @@ def _z(left: Floats, right: Floats) -> float:
     return float(products.sum() / (np.sqrt(2 * np.sum(products**2)) or 1.0))
 
 
-def _prediction(
-    block: Block, residual: Floats, used: Floats
+class _Prediction(NamedTuple):
+    """Each arm's index of the outcome, m_i = x_i' X' r / mean |x|^2, from the other folds."""
+
+    residual: Floats  # (n,): r, which is free of the treatment's indices
+    coefs: Floats  # (K, p)
+    owns: Floats  # (K, n)
+    lines: Floats  # (K, n): X coef
+    values: Floats  # (K, n): M X coef - own
+
+    @classmethod
+    def of(cls, block: Block, residual: Floats, used: Floats) -> "_Prediction | None":
+        """None if the block is empty."""
+        sources = np.zeros((len(block.data.parts), len(residual)))
+        for source, part in zip(sources, block.data.parts, strict=True):
+            source[part] = without(residual[part], used[:, part])
+        sums = [block.by_fold(source) for source in sources]
+        spread = sum(np.sum((each - each.mean(axis=0)) ** 2) for each in sums)
+        size = spread * _FOLDS / (_FOLDS - 1) / np.vdot(sources, sources)
+        if not size > _EMPTY:
+            return None
+        coefs, owns = map(np.array, zip(*(block.out_of_fold(b / size) for b in sums), strict=True))
+        lines = block.columns.combine(coefs)
+        values = block.fitted.project_out(lines.copy()) - owns
+        if not (sum_of_squares(values) > _EMPTY * sum_of_squares(sources)).all():
+            return None
+        return cls(sources.sum(axis=0), coefs, owns, lines, values)
+
+
+def _outcome_indices(
+    block: Block, models: list[OutcomeModel], residual: Floats, used: Floats
 ) -> tuple[list[tuple[Floats, Floats]], tuple[Leftover, ...]]:
-    """The indices m_i = x_i' X' r / mean |x|^2 from the other folds; and what they leave.
+    """The coefficients and the own part of each index; and the signal that the indices leave.
 
-    With two arms each has its own, since the treatment may change the signal. The slope theta of
-    an arm's r on its own m is about the share of the remaining variance that is still signal.
+    Two arms have an index each, since the treatment may change the signal. Else they share one.
     """
-    parts = block.data.parts
-    pooled = _without(residual, used)
-    sources = [pooled]
-    if len(parts) == 2 and block.data.sample.clusters is None:
-        in_arm = np.repeat(np.eye(2), [part.stop - part.start for part in parts], axis=1)
-        sources = [_without(residual * each, used * each) for each in in_arm]
-    sums = [block.by_fold(source) for source in sources]
-    noise = sum(np.sum((each - each.mean(axis=0)) ** 2) for each in sums) * _FOLDS / (_FOLDS - 1)
-    size = noise / (pooled @ pooled)
-    if not size > _EMPTY:
+    found, parts = _Prediction.of(block, residual, used), block.data.parts
+    if found is None:
         return [], ()
-    found = [block.out_of_fold(each / size) for each in sums]
-    coefs, owns = map(np.array, zip(*found, strict=True))
-    lines = np.array([block.columns.combine(coef) for coef in coefs])
-    values = block.fitted.project_out(lines.copy()) - owns
-    if not (sum_of_squares(values) > _EMPTY * sum_of_squares(np.array(sources))).all():
+    are_separate = len(parts) == 2 and block.data.sample.clusters is None
+    mix = np.eye(2) if are_separate else np.ones((1, len(parts)))
+    if any(block.flat_part(index, []).any() for index in mix @ (found.lines - found.owns)):
         return [], ()
-    if any(block.flat_part(index, []).any() for index in lines - owns):
-        return [], ()
-    thetas, errors = _slopes(values, np.sum(sources, axis=0), parts)
-    # A group's other rows leave theta / (1 + theta); far more columns than rows leave theta.
-    damping = 1 + thetas * len(residual) / (len(residual) + size)
-    return found, tuple(map(Leftover, thetas / damping, errors / damping))
+    variances = np.empty(len(parts))
+    for d, (model, part) in enumerate(zip(models, parts, strict=True)):
+        indices = model.span.remainder(mix @ found.values[:, part] * model.precision)
+        left = without(found.residual[part], indices * model.scale.values)
+        variances[d] = left @ left / (len(left) - len(model.span))
+    pairs = zip(mix @ found.coefs, mix @ found.owns, strict=True)
+    return list(pairs), leftovers(variances, _noises(block, models, found, used))
 
 
-def _slopes(indices: Floats, residual: Floats, parts: list[slice]) -> tuple[Floats, Floats]:
-    """Each arm's theta and its error. L = theta var(r - theta m) is shared, unless it differs."""
-    common, common_error, _ = _leftover(indices.sum(axis=0)[None], residual, 0)
-    weight = ratio(np.array(max(common, 0.0) ** 2), np.array(common**2 + common_error**2))
-    own = np.array(
-        [_leftover(indices[:, s], residual[s], d % len(indices)) for d, s in enumerate(parts)]
-    )
-    variances = np.full(len(parts), weight * common)
-    errors = np.full(len(parts), np.sqrt(weight) * common_error)
-    if len(indices) == 2:
-        gap, gap_error = own[1, 0] - own[0, 0], np.hypot(*own[:, 1])
-        kept = max(1 - (2 * gap_error / (gap or gap_error)) ** 2, 0.0)
-        sizes = np.array([s.stop - s.start for s in parts])
-        variances += kept * gap * np.array([-sizes[1], sizes[0]]) / sizes.sum()
-        errors[int(gap > 0)] += np.sqrt(kept) * gap_error
-    # No arm is given more than its own rows allow.
-    allowed = np.clip(ratio(own[:, 0] + 2 * own[:, 1], variances), 0, 1) * (variances > 0)
-    return variances * allowed / own[:, 2], errors * allowed / own[:, 2]
+def _noises(
+    block: Block, models: list[OutcomeModel], found: _Prediction, used: Floats
+) -> list[Noise]:
+    """Each arm's, as it shows once the columns that were barely selected are back in the block.
 
-
-def _leftover(indices: Floats, residual: Floats, k: int) -> tuple[float, float, float]:
-    """L by the slope on index ``k``, its standard error, and the remaining variance."""
-    inverse = np.linalg.pinv(indices @ indices.T)
-    slopes = inverse @ (indices @ residual)
-    variance = float(np.mean((residual - slopes @ indices) ** 2))
-    # Each pair of rows is in the sum twice.
-    return slopes[k] * variance, np.sqrt(2 * inverse[k, k] * variance) * variance, variance
-
-
-def deconvolution(model: OutcomeModel, tau: Floats) -> Floats:
-    """From the residuals' quantiles to the errors' own, and the error of that step; (2, T).
-
-    Q_error - Q_residual = c [Q(h^2) - Q(h^2 + L)]
-
-    Signal of variance L that no index has caught widens the residuals. Q(s^2) is their quantile
-    after normal noise of variance s^2 is added, so this extrapolates backward, as SIMEX does
-    (Cook and Stefanski, 1994). The factor c makes it exact for normal errors.
+    A column is selected also for its chance likeness to others, whose signal it then hides.
     """
-    share, error = min(model.leftover.share, _MOST_SIGNAL), model.leftover.error
-    if not share:
-        return np.zeros((2, len(tau)))
-    size = clipped(model.studentised).std()
-    points = weighted_quantiles(model.studentised, model.arm.root**2, _LEVELS) / size
-    widths = np.sqrt(model.n_effective ** (-2 / 7) + np.array([0, max(share, _EMPTY)]))[:, None]
-    quantiles = np.tile(np.quantile(points, tau), (2, 1))
-    for _ in range(_NEWTON_STEPS):
-        z = (quantiles[..., None] - points) / widths[..., None]
-        density = np.exp(-(z**2) / 2).mean(axis=-1) / np.sqrt(2 * np.pi)
-        step = ratio(tau - special.ndtr(z).mean(axis=-1), density)
-        quantiles += np.clip(step, -1, 1) * widths
-    in_normal_scores = size * (quantiles[1] - quantiles[0]) / np.ptp(np.hypot(1, widths))
-    left = np.sqrt(1 - share)
-    return np.outer([left - 1, error / (2 * left)], in_normal_scores)
-
-
-def _without(vector: Floats, others: Floats) -> Floats:
-    """The residual of least squares on a few (k, n) vectors."""
-    return vector - np.linalg.lstsq(others.T, vector, rcond=None)[0] @ others
+    is_weak = [np.isin(model.span.positions, block.weak) for model in models]
+    if len(block.weak):
+        fits = [
+            model.span.basis.combination(model.centre_coordinates * own) * model.scale.values
+            for model, own in zip(models, is_weak, strict=True)
+        ]
+        block = block.with_weak()
+        found = _Prediction.of(block, found.residual + np.concatenate(fits), used) or found
+    total, noises = found.values.sum(axis=0), []
+    for part, own, weak in zip(block.data.parts, found.values, is_weak, strict=True):
+        df = len(own[part]) - int(np.sum(~weak))
+        indices = own[part], (total - own)[part]
+        noises.append(measure_noise(found.residual[part], *indices, block.apart, df))
+    return noises

@@ -1,4 +1,4 @@
-"""The fitted models of outcome and treatment, on which every estimand builds."""
+"""The outcome's models beside the treatment's: all that an estimator has to learn."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -7,22 +7,21 @@ import numpy as np
 
 from hqte._data.sample import Sample
 from hqte._data.target import Population
-from hqte._matrix import Basis, Dense, Joined
+from hqte._matrix import Dense, Joined
 from hqte._nuisance.balance import FEW_MOVED
 from hqte._nuisance.cross_fitting import CrossFitter
 from hqte._nuisance.curvature import Curvature, find_curvature
 from hqte._nuisance.dense import Block, DenseSignal, dense_signal
-from hqte._nuisance.observation import Observation, all_rows, fit_membership, fit_response
 from hqte._nuisance.outcome.alternation import fit_outcome_models
 from hqte._nuisance.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._nuisance.outcome.span import NOTHING_NEW, Span
 from hqte._nuisance.outcome.standard import Standardised, are_many, standardise
 from hqte._nuisance.pilot import OutcomeFit
-from hqte._nuisance.propensity import Propensity, fit_propensity
 from hqte._nuisance.records import Settings
-from hqte._nuisance.terms.terms import Column, Term, TermFactor, evaluate, name_of
+from hqte._nuisance.terms.terms import Term, TermFactor, evaluate, name_of
 from hqte._nuisance.transform import IDENTITY, Transform
-from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask
+from hqte._nuisance.treatment import TreatmentModels
+from hqte._util.arrays import NO_INDICES, Indices, Mask
 from hqte._util.progress import stage
 
 # Whole groups may lie far out, so their indices clip a residual only at so many typical sizes.
@@ -35,14 +34,22 @@ _FEW_TO_INDEX = 2 * FEW_MOVED
 class Nuisances:
     """Fits each model when it is first asked for, to the outcome on a given ``scale``."""
 
-    def __init__(self, sample: Sample, settings: Settings, scale: Transform = IDENTITY) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        settings: Settings,
+        treatment: TreatmentModels | None = None,
+        scale: Transform = IDENTITY,
+    ) -> None:
+        """``treatment`` may be that of another outcome in the same rows."""
         self.sample = replace(sample, endog=scale(sample.endog)) if scale else sample
-        self._settings = settings
-        stage("standardising")
-        self.data = standardise(self.sample, settings)
-        self.learner = None
+        self.settings = settings
+        self.treatment = treatment or TreatmentModels(sample, settings)
+        self.data = self.treatment.data.with_outcome(self.sample)
+        self._learner = None
         if regressors := settings.regressors:
-            self.learner = CrossFitter(self.data, regressors, settings.seed, sample.endog, scale)
+            regressors.predictions.update(self.treatment.predictions)
+            self._learner = CrossFitter(self.data, regressors, settings.seed, sample.endog, scale)
 
     @cached_property
     def selection(self) -> OutcomeFit:
@@ -57,92 +64,17 @@ class Nuisances:
     @cached_property
     def curvature(self) -> Curvature:
         """What that model misses."""
-        return find_curvature(self.data, self.selection.models, self.learner)
-
-    @cached_property
-    def propensity(self) -> Propensity:
-        """The model of the treatment."""
-        if self.sample.assignment is not None and self.sample.instrument is None:
-            return Propensity.constant(self.sample.arm, self.sample.weights)
-        stage("modelling the treatment")
-        return self._model_of(self.sample.arm)
-
-    @cached_property
-    def observation(self) -> Observation:
-        """The models of the treatment and of each arm's response."""
-        return self._with_responses(self.propensity, self.sample.arm)
-
-    @cached_property
-    def first_stage(self) -> tuple[Propensity, Observation, Propensity]:
-        """The models of agreement with an instrument, of the instrument, and of the treatment.
-
-        A column that changes the compliers' share predicts agreement, but may not predict D.
-        """
-        sample, instrument = self.sample, self.sample.instrument
-        assert instrument is not None
-        stage("modelling the instrument")
-        if sample.assignment is None:
-            own = self._model_of(instrument)
-        else:
-            own = Propensity.constant(instrument, sample.weights)
-        agreement = self._model_of(instrument == sample.treated)
-        return agreement, self._with_responses(own, instrument), self.propensity
-
-    @cached_property
-    def take_up_columns(self) -> Indices:
-        """Those of the first stage, which every fit among compliers takes."""
-        if self.sample.instrument is None or self.sample.everyone_complies:
-            return NO_INDICES
-        return np.unique(np.concatenate([model.columns for model in self.first_stage]))
-
-    def _model_of(self, label: Indices | Mask) -> Propensity:
-        return fit_propensity(self._all_rows, label, self._pool, self.learner)
-
-    def _with_responses(self, model: Propensity, label: Indices | Mask) -> Observation:
-        """The model of a label, and one of response among the rows with each of its values."""
-        parts = (label == value for value in range(self.sample.n_arms))
-        responses = (fit_response(self.sample, rows, self._settings, self._pool) for rows in parts)
-        return Observation(model, tuple(responses))
-
-    @cached_property
-    def _all_rows(self) -> Standardised:
-        return self.data if self.sample.responded.all() else all_rows(self.sample, self._settings)
-
-    def membership(self, both: Sample) -> Propensity:
-        """The model that tells a target's rows from the study's."""
-        return fit_membership(both, self._settings, self._pool)
-
-    @property
-    def _pool(self) -> list[Column] | None:
-        """The columns whose curves such models try."""
-        if self._settings.learner == "linear":
-            return None
-        return [variable for variable in self.curvature.pool if isinstance(variable, Column)]
-
-    @cached_property
-    def propensities(self) -> Floats:
-        """Each row's probability of each arm; (K, n)."""
-        return self.propensity.probabilities(Population.of(self.sample))
-
-    @cached_property
-    def response(self) -> Floats:
-        """Each row's probability of having an outcome, were it in each arm; (K, n)."""
-        return self.observation.response_in(self.sample, self.sample.arm)
-
-    @cached_property
-    def seen(self) -> Floats:
-        """Each row's probability of showing each arm's outcome, by which weights divide; (K, n)."""
-        return self.propensities * self.response
+        return find_curvature(self.data, self.selection.models, self._learner)
 
     @property
     def outcome(self) -> OutcomeFit:
         """The outcome model of the learner that was asked for."""
-        return self.linear if self._settings.learner == "linear" else self.adaptive
+        return self.linear if self.settings.learner == "linear" else self.adaptive
 
     @cached_property
     def adaptive(self) -> OutcomeFit:
         """The outcome model on all that predicts outcome, treatment or response."""
-        found, treatment = self.curvature, self.observation
+        found, treatment = self.curvature, self.treatment.observation
         terms = tuple(dict.fromkeys([*found.terms, *treatment.terms]))
         fit = self.selection
         if terms or found.transform:
@@ -164,16 +96,17 @@ class Nuisances:
         if data.thin.any():
             fit = self._with_thin_columns(fit)
         is_open = np.any([m.unexplained > NOTHING_NEW * m.norms for m in fit.models], axis=0)
-        is_open[fit.selected] = is_open[self.take_up_columns] = False
+        is_open[fit.selected] = is_open[self.treatment.take_up_columns] = False
         is_open = is_open[: fit.n_own] & data.units.varies & ~data.units.rare
         if not is_open.any():
             return fit
         is_instrumented = sample.instrument is not None and not sample.is_complete_trial
         if is_instrumented and len(rest := np.flatnonzero(is_open)) <= _FEW_TO_INDEX:
             return replace(fit, models=[model.borrowing(rest) for model in fit.models])
-        block = Block(
-            data, data.everyone.columns, is_open, self._basis(fit), data.everyone.clusters
-        )
+        span = self._span(fit, weak := self._barely_selected(fit))
+        weak = span.positions[np.isin(span.positions, weak)]  # as far as they are not collinear
+        everyone = data.everyone
+        block = Block(data, everyone.columns, is_open, span.basis, everyone.clusters, weak)
         signal = dense_signal(block, fit.models, "columns", predicts=are_many(is_open, sample))
         if not signal.indices:
             return fit
@@ -192,8 +125,8 @@ class Nuisances:
                 fit, data=enlarged, models=fit_outcome_models(enlarged, data.kept), terms=terms
             )
         columns = data.columns_of(data.thin)
-        block = Block(data, columns, data.thin, self._basis(fit), _assigned_together(data))
-        in_full = len(data.kept) < len(self._settings.keep)
+        block = Block(data, columns, data.thin, self._span(fit).basis, _assigned_together(data))
+        in_full = len(data.kept) < len(self.settings.keep)
         signal = dense_signal(block, fit.models, "dummies", in_full=in_full, clip=_GROUPS_CLIP)
         terms = _lines(fit.terms, signal)
         enlarged = self._enlarged(terms, fit.transform, np.zeros(0, bool))
@@ -202,10 +135,21 @@ class Nuisances:
         models = [model.borrowing(fit.selected, NEW_SHARE) for model in models]
         return _allowing(replace(fit, data=enlarged, models=models, terms=terms), signal)
 
-    def _basis(self, fit: OutcomeFit) -> Basis:
-        """That of a constant and the columns that are fitted one by one, in all arms' rows."""
-        everyone, columns = fit.data.everyone, np.append(fit.selected, self.take_up_columns)
-        return Span.of_constant(everyone, everyone.columns).extended(columns, insist=True).basis
+    def _barely_selected(self, fit: OutcomeFit) -> Indices:
+        """The formula's selected columns that are strong in no arm, and could be in a block."""
+        units = self.data.units
+        strong = [self.data.kept, self.treatment.take_up_columns, *(m.strong for m in fit.models)]
+        selected = np.intersect1d(fit.selected, np.flatnonzero(units.varies & ~units.rare))
+        return np.setdiff1d(selected, np.concatenate(strong))
+
+    def _span(self, fit: OutcomeFit, last: Indices = NO_INDICES) -> Span:
+        """A constant and the columns that are fitted one by one, in all arms' rows."""
+        everyone, columns = (
+            fit.data.everyone,
+            np.append(fit.selected, self.treatment.take_up_columns),
+        )
+        columns = np.append(columns[~np.isin(columns, last)], last)
+        return Span.of_constant(everyone, everyone.columns).extended(columns, insist=True)
 
     def _enlarged(self, terms: tuple[Term, ...], transform: Transform, thin: Mask) -> Standardised:
         """The data with further terms, on another scale."""
@@ -217,7 +161,7 @@ class Nuisances:
             exog=Joined(sample.exog, added) if terms else sample.exog,
             column_names=(*sample.column_names, *map(name_of, terms)),
         )
-        return standardise(enlarged, self._settings, thin)
+        return standardise(enlarged, self.settings, thin)
 
 
 def _assigned_together(data: Standardised) -> Indices | None:

@@ -7,13 +7,12 @@ import numpy as np
 from scipy.linalg import helmert
 from scipy.special import expit, log_softmax, softmax
 
-from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._matrix import Basis
 from hqte._nuisance.cross_fitting import CrossFitter
 from hqte._nuisance.outcome.standard import Standardised
 from hqte._nuisance.terms.search import STRICT, Linearised, TermSearch, extended
-from hqte._nuisance.terms.terms import Term, Variable, evaluate
+from hqte._nuisance.terms.terms import Term, evaluate
 from hqte._solvers.newton import maximise
 from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask
 
@@ -21,8 +20,9 @@ from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask
 _FALSE_ENTRIES = 1.0
 # A normal prior with this precision on each standardised coefficient keeps separated rows finite.
 _RIDGE = 0.2
-# No row's inverse propensity exceeds this share of the root of its arm's size, times their mean
-# (Ionides, 2008).
+# A fitted propensity stays this far from 0 and 1, so that its odds are finite.
+_LEAST_PROPENSITY = 1e-6
+# No inverse weight exceeds their mean, times this share of the root of their number.
 _TRUNCATION = 0.5
 # Newton's method stops at this decrement, after about five steps.
 _CONVERGED = 1e-16
@@ -52,15 +52,12 @@ class Propensity:
 
 
 def fit_propensity(
-    data: Standardised,
-    label: Indices | Mask,
-    pool: Sequence[Variable] | None = (),
-    learner: CrossFitter | None = None,
+    data: Standardised, label: Indices | Mask, curved: bool, learner: CrossFitter | None = None
 ) -> Propensity:
     """Model a ``label`` with the values 0 to K - 1, given in the sample's order.
 
-    All shapes of the variables in ``pool`` are tried too. With None, only columns enter.
-    Each value is told from the rest by its own search, and one model takes all that they find.
+    Only if it is ``curved`` do terms enter beside the columns. Each value is told from the rest by
+    its own search, and one model takes all that they find.
     """
     label = label.astype(np.intp)
     weights = data.sample.weights[data.order]
@@ -68,8 +65,8 @@ def fit_propensity(
     searches = []
     for value in range(n_values) if n_values > 2 else [1]:
         regression = _GrowingLogit(label[data.order] == value, weights)
-        search = TermSearch(data, regression, NO_INDICES, pool or ())
-        if pool is not None:
+        search = TermSearch(data, regression, NO_INDICES, ())
+        if curved:
             search.add_terms(STRICT, products=False)
         search.add_columns(_FALSE_ENTRIES)
         if learner is not None:
@@ -93,6 +90,8 @@ def multinomial_logit(regressors: Floats, label: Indices, weights: Floats, n_val
     With two values, theta is the usual logit's coefficient.
     """
     contrasts = helmert(n_values).T / np.sqrt(2)
+    if n_values == 2:
+        return np.outer(contrasts, logit(regressors, label == 0, weights))
     observed = contrasts[label].T
     ridge = np.tile(_RIDGE * regressors.var(axis=1), n_values - 1)
 
@@ -130,11 +129,14 @@ def logit(regressors: Floats, label: Mask, weights: Floats, start: Floats | None
     return maximise(objective, first, _CONVERGED).point
 
 
-def inverse_propensities(sample: Sample, arm: int, propensities: Floats) -> Floats:
-    """The truncated inverse for an arm's own rows; ``propensities`` is (K, n)."""
-    own = sample.rows_of(arm)
-    typical = sample.weights.sum() / sample.weights[own].sum()
-    return 1 / np.maximum(propensities[arm, own], 1 / (typical * _TRUNCATION * np.sqrt(len(own))))
+def bounded(propensity: Floats) -> Floats:
+    """The propensities, kept from 0 and 1. Calibration, and not this bound, tames the weights."""
+    return np.clip(propensity, _LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY)
+
+
+def weight_limit(mean: float, count: int) -> float:
+    """Where so many inverse weights are truncated, lest a few carry an estimate (Ionides, 2008)."""
+    return float(mean * _TRUNCATION * np.sqrt(count))
 
 
 class _GrowingLogit:

@@ -44,8 +44,9 @@ def check_randomisation(sample: Sample, probabilities: Floats) -> None:
         _check_propensities(sample, sample.assignment.propensities)
     difference, pvalue = balance_tests(sample, probabilities)
     suspects = np.flatnonzero(pvalue * len(pvalue) < _FALSE_REFUSAL)
+    ranks = stats.rankdata(sample.endog[sample.responded])
     for worst in suspects[np.argsort(-difference[suspects])]:
-        bias = -special.ndtri(max(pvalue[worst], 1e-300)) * _prognostic_value(sample, worst)
+        bias = -special.ndtri(max(pvalue[worst], 1e-300)) * _correlation(sample, worst, ranks)
         if difference[worst] <= _PLAIN_DIFFERENCE and bias <= _PLAIN_BIAS:
             continue
         raise EstimationError(
@@ -58,11 +59,11 @@ def check_randomisation(sample: Sample, probabilities: Floats) -> None:
         )
 
 
-def _prognostic_value(sample: Sample, column: int) -> float:
+def _correlation(sample: Sample, column: int, ranks: Floats) -> float:
     """The size of its correlation with the outcome's ranks, within the assigned arms."""
     rows = np.flatnonzero(sample.responded)
     (values,) = sample.exog.rows(rows).take(np.r_[column])
-    both = np.array([values, stats.rankdata(sample.endog[rows])])
+    both = np.array([values, ranks])
     arm = sample.assigned[rows]
     both -= group_sums(arm, both)[:, arm] / np.bincount(arm)[arm]
     x, y = ratio(both, norms(both)[:, None])

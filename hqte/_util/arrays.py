@@ -76,6 +76,11 @@ def solve_normal_equations(gram: Floats, products: Floats) -> Floats:
     return coef
 
 
+def without(vector: Floats, others: Floats) -> Floats:
+    """The residual of least squares on a few (k, n) vectors."""
+    return vector - np.linalg.lstsq(others.T, vector, rcond=None)[0] @ others
+
+
 def loading_variance(tau: Floats, loading: Floats) -> Floats:
     """The variance that (T, n) loadings give to the rank scores of independent rows."""
     return tau * (1 - tau) * sum_of_squares(loading)

@@ -57,7 +57,7 @@ class Altered:
 def alter_fits(monkeypatch, change, where="fitting"):
     """Alter the main fit, or with where="bootstrap" the replicates, or "both"."""
 
-    def prepare_altered(sample, settings):
+    def prepare_altered(sample, settings, treatment=None):
         is_chosen = (sample.drawn_from is not None) == (where == "bootstrap") or where == "both"
         return Altered(sample, settings, change) if is_chosen else prepare(sample, settings)
 

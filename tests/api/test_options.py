@@ -14,7 +14,7 @@ class ReachedError(Exception):
 
 @pytest.fixture
 def model(monkeypatch):
-    def stop(sample, settings):
+    def stop(sample, settings, treatment):
         raise ReachedError(sample, settings)
 
     monkeypatch.setattr("hqte._run.prepare", stop)

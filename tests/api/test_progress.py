@@ -69,7 +69,7 @@ def test_counted_tasks_do_not_show_their_stages(monkeypatch):
     output = watch(monkeypatch)
     make_model().fit(z=PROFILES, cov_type="bootstrap", cov_kwds={"reps": 12})
     assert output().count("standardising") == 1
-    assert "balancing" not in output()
+    assert output().count("balancing the treated arm") == 1  # the first profile fits the models
     assert "Profiles" in output()
     assert "Bootstrap" in output()
 

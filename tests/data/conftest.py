@@ -1,8 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-from hqte._data import design_from_formula
+from data.resolved import design_from_formula
 
 
 @pytest.fixture

@@ -5,10 +5,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from data.resolved import design_from_arrays, design_from_formula
 from scipy import sparse
 
 from hqte import Profile
-from hqte._data import Design, design_from_arrays, design_from_formula
+from hqte._data import Design
 from hqte._data.profiles.features import features_of
 from hqte.exceptions import ProfileError
 

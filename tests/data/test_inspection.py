@@ -6,10 +6,11 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from data.resolved import design_from_arrays
 from numpy.testing import assert_array_equal
 
 from hqte import HQTE, HQTEResults
-from hqte._data import Design, design_from_arrays
+from hqte._data import Design
 from hqte._data.inspection import inspect
 from hqte.exceptions import DensityWarning, HQTEWarning
 

@@ -6,10 +6,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from data.resolved import design_from_arrays
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from hqte._data import Design, design_from_arrays
+from hqte._data import Design
 
 N = 1000
 

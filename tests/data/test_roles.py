@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from data.resolved import resolve
+from data.resolved import design_from_arrays, resolve
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hqte._data import Design, design_from_arrays
+from hqte._data import Design
 from hqte._data.sample import ROLES
 
 NAMED = {"event": "a", "instrument": "b", "lower": "floor", "upper": "cap"}

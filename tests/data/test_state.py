@@ -8,10 +8,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from data.resolved import resolve
+from data.resolved import design_from_arrays, resolve
 from numpy.testing import assert_array_equal
 
-from hqte._data import Design, Profile, design_from_arrays
+from hqte._data import Design, Profile
 from hqte.exceptions import ProfileError
 
 FORMULA = "y ~ bs(x, knots=knots) * g + x2 + C(a) + np.exp(b) | t"

@@ -167,7 +167,7 @@ def inverse_weights(arm, shares, chance, total):
     """Step 7: the weights toward which an arm's own shrink."""
     v = shares / chance * arm.scale
     for _ in range(2):
-        v = np.minimum(v, 0.4 * v.sum() / np.sqrt(np.count_nonzero(v)))
+        v = np.minimum(v, 0.5 * v.sum() / np.sqrt(np.count_nonzero(v)))
     return v * total / np.sum(v / arm.scale)
 
 

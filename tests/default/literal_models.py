@@ -308,10 +308,9 @@ def curvature(x, y, parts, arms):
     return search.run(0.05, products=True), scale, rejected or bool(scale)
 
 
-def treatment_search(x, treated, pool):
+def treatment_search(x, treated):
     """Step 4."""
-    pool = {j: v for j, v in pool.items() if j != "linear predictor"}
-    search = Search(x, [slice(None)], treatment_tests(treated), [], pool).run(0.002, False)
+    search = Search(x, [slice(None)], treatment_tests(treated), [], {}).run(0.002, False)
     while True:
         root, (residual,) = search.linearise(search.regressors)
         if not search.add_column(root, residual, 1):
@@ -346,26 +345,52 @@ def dense_indices(x, y, treated, arms):
     kappa = s / (s + cost / 2)
     u = (1 - kappa) * v / (v @ v) + kappa * full / (full @ v)
     indices = [prediction - (u @ prediction) * v]
-    allowance = (1 - kappa) ** 2 * (4 * s + cost / 4)
+    allowance = (1 - kappa) * cost * (2 * kappa + cost / (cost + 2))
     if block.shape[1] ** 2 <= min(arm.n for arm in arms):
         return np.transpose(indices), allowance, np.zeros((2, 2))
 
     used, masks = np.column_stack([v, prediction]), [~treated, treated]
-    sources = [outside(used * own[:, None], r * own) for own in masks]
-    sums = [members * source @ block for source in sources]
-    p = sum(map(spread, sums)) / np.sum(outside(used, r) ** 2)
-    m = np.transpose([np.sum(block * (b.sum(axis=0) - b[folds]), axis=1) / p for b in sums])
-    r = sum(sources)
 
-    def signal(m, r, k):
-        variance = np.mean(outside(m, r) ** 2)
-        error = np.sqrt(2 * np.linalg.inv(m.T @ m)[k, k] * variance)
-        return np.linalg.lstsq(m, r)[0][k] * variance, error * variance, variance
+    def out_of_fold(block, r):
+        sources = [outside(used * own[:, None], r * own) for own in masks]
+        sums = [members * source @ block for source in sources]
+        p = sum(map(spread, sums)) / np.sum(np.square(sources))
+        m = [np.sum(block * (b.sum(axis=0) - b[folds]), axis=1) / p for b in sums]
+        return np.transpose(m), sum(sources)
 
-    common, error, _ = signal(m.sum(axis=1, keepdims=True), r, 0)
-    own, own_error, variance = np.transpose([signal(m[s], r[s], d) for d, s in enumerate(masks)])
-    assert abs(own[1] - own[0]) < 2 * np.hypot(*own_error), "the arms have their own signals"
-    weight = max(common, 0) ** 2 / (common**2 + error**2)
-    theta = np.clip(own + 2 * own_error, 0, weight * common) / variance
-    shares = np.transpose([theta, theta * error / (np.sqrt(weight) * common or 1.0)])
-    return np.column_stack([*indices, m]), allowance, shares / (1 + theta * n / (n + p))[:, None]
+    m, r = out_of_fold(block, r)
+    added, strong = [], {0}  # what each selected column adds to an arm's fit
+    for arm in arms:
+        basis = np.linalg.qr(arm.a)[0]
+        sizes = arm.a @ arm.centre @ basis
+        t = np.abs(sizes) / np.sqrt(np.mean(clip(arm.y - arm.a @ arm.centre, 3) ** 2))
+        strong |= set(np.compress(t > 2 * critical(3, x.shape[1]), arm.selected))
+        added.append(basis * sizes * arm.scale[:, None])
+    weak = [~np.isin(arm.selected, list(strong)) for arm in arms]
+    wider = outside(x[:, sorted(strong)], np.delete(x, sorted(strong), axis=1))
+    wide_m, wide_r = out_of_fold(wider, r + np.concatenate(list(map(np.dot, added, weak))))
+
+    rows = []
+    for d, (own, arm) in enumerate(zip(masks, arms, strict=True)):
+        left = outside(arm.outside(m[own] / arm.scale[:, None]) * arm.scale[:, None], r[own])
+        variance = left @ left / (arm.n - len(arm.selected))
+        other, df = wide_m[own][:, [1 - d]], arm.n - len(strong)
+        theta = np.linalg.lstsq(wide_m[own], wide_r[own])[0][d]
+        before, after = (np.sum(outside(a, wide_r[own]) ** 2) / df for a in (other, wide_m[own]))
+        apart = 1 / wider.shape[1]
+        unit = ((1 - apart) * before + apart * after) / (1 + apart * max(theta, 0))
+        error = unit * np.sqrt(2 * after) / np.linalg.norm(outside(other, wide_m[own, d]))
+        rows.append([variance, variance - after + theta * unit, error])
+    return np.column_stack([*indices, m]), allowance, signal_shares(*np.transpose(rows))
+
+
+def signal_shares(variance, signal, error):
+    """Step 5: from each arm's own estimate of its signal, to its share and the error of that."""
+    gap, f = variance - variance.min(), np.r_[[0] * 20, np.arange(21) / 20, [1] * 20]
+    common = np.array([np.average(signal - each * gap, weights=error**-2) for each in f])
+    likelihood = normal.pdf(signal, common.clip(0)[:, None] + np.outer(f, gap), error).prod(axis=1)
+    mean, common = np.average([f, common], axis=1, weights=likelihood).clip(0)
+    noise, spread = 1 / np.sum(error**-2), np.average((f - mean) ** 2, weights=likelihood)
+    kept = common**2 / (common**2 + noise)
+    both = [kept * common + mean * gap, np.sqrt(kept * noise) + np.sqrt(spread) * gap]
+    return np.transpose(both / variance)

@@ -37,9 +37,9 @@ def test_the_default_on_another_scale_with_added_terms():
     assert columns.shape[1] > x.shape[1]
 
     # The prior on the logit's coefficients hardly shows.
-    regressors = np.column_stack([x[:, 0], x[:, found.propensity.columns]])
+    regressors = np.column_stack([x[:, 0], x[:, found.treatment.propensity.columns]])
     assert_allclose(
-        found.propensities[1], Logit(treated, regressors).fit(disp=0).predict(), atol=1e-3
+        found.treatment.propensities[1], Logit(treated, regressors).fit(disp=0).predict(), atol=1e-3
     )
 
     bent, shares = np.arcsinh((y - origin) / width), group / group.sum()
@@ -54,7 +54,9 @@ def test_the_default_on_another_scale_with_added_terms():
         centre = np.clip(columns[rows] @ arm.centre, bent.min(), bent.max())
         slopes.append(width * np.cosh(centre) / units[-1])
         u.append(arm.balance(weights @ columns, None))
-        v.append(literal.inverse_weights(arm, weights[rows], found.propensities[d][rows], 1))
+        v.append(
+            literal.inverse_weights(arm, weights[rows], found.treatment.propensities[d][rows], 1)
+        )
     u = literal.shrink(arms, u, v, units, budget=1.5)
     for d, arm in enumerate(arms):
         real, plain = results.arm(d), arm.a[:, :4] / slopes[d][:, None]
@@ -109,9 +111,11 @@ def test_the_searches_find_the_scale_the_terms_and_the_propensities(kind):
     terms = evaluate(real.terms, Population.of(found.sample)).T
     assert terms.shape[1] == len(search.terms) > 0
     assert_allclose(literal_models.outside(search.regressors, terms), 0, atol=1e-8)
-    treatment = literal_models.treatment_search(x, treated, search.pool)
+    treatment = literal_models.treatment_search(x, treated)
     assert_allclose(
-        literal_models.logit(treatment.regressors, treated), found.propensities[1], atol=1e-6
+        literal_models.logit(treatment.regressors, treated),
+        found.treatment.propensities[1],
+        atol=1e-6,
     )
 
 
@@ -126,7 +130,7 @@ def test_every_step_from_the_rows_to_the_errors_under_dense_confounding():
 
     arms = literal_models.location_scale(x, y, parts)
     search, _, rejected = literal_models.curvature(x, y, parts, arms)
-    treatment = literal_models.treatment_search(x, treated, search.pool)
+    treatment = literal_models.treatment_search(x, treated)
     assert search.terms == treatment.terms == []
     assert not rejected
     arms = [arm.taking(treatment.columns) for arm in arms]

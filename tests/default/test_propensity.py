@@ -20,12 +20,12 @@ def test_three_arms_get_a_multinomial_logit_in_any_order():
     label = (index + rng.gumbel(size=index.shape)).argmax(axis=0)
     sample = Sample(rng.normal(size=n), Dense(x), np.arange(n) % 2, tuple(map(str, range(31))))
     data, rows = standardise(sample, Settings((0.5,))), Population.of(sample)
-    model = fit_propensity(data, label, None)
+    model = fit_propensity(data, label, False)
     fitted = model.probabilities(rows)
     exact = MNLogit(label, x[:, [0, *model.columns]]).fit(disp=0).predict().T
     assert_allclose(fitted, exact, atol=2e-3)
     assert np.abs(fitted - softmax(index, axis=0)).mean() < 0.02
     order = np.array([2, 0, 1])
     assert_allclose(
-        fit_propensity(data, order[label], None).probabilities(rows)[order], fitted, atol=1e-8
+        fit_propensity(data, order[label], False).probabilities(rows)[order], fitted, atol=1e-8
     )

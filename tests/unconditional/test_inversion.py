@@ -135,7 +135,7 @@ def fit_scores(monkeypatch, tau, needs_horizon=False, **options):
         fitted = None
         method, facts, notes = "counting", {"Share": "half"}, ("A note.",)
 
-        def __init__(self, sample, settings):
+        def __init__(self, sample, settings, treatment=None):
             self.sample, self.needs_horizon = sample, needs_horizon
 
         def scores(self, group):

@@ -180,7 +180,9 @@ def test_no_slope_is_surer_than_the_model_and_the_rows_leverage_allow():
     x, d = np.column_stack([np.ones(n), rng.lognormal(size=(n, 3))]), np.arange(n) % 2 == 0
     results = HQTE(rng.normal(size=n), x, d).fit(0.25, learner="linear")
     density, leverage = results.densities.to_numpy(), np.empty(n)
-    chance = results._run.estimator.method.nuisances.propensities[d.astype(int), np.arange(n)]
+    chance = results._run.estimator.method.nuisances.treatment.propensities[
+        d.astype(int), np.arange(n)
+    ]
     for rows in (d, ~d):
         leverage[rows] = np.diag((x * density)[rows] @ np.linalg.pinv((x * density)[rows]))
     errors = np.sqrt(0.25 * 0.75) / (chance * density[:, 0] * (1 - leverage))

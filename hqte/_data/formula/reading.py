@@ -129,11 +129,6 @@ def _summands(text: str) -> list[str] | None:
     return None
 
 
-def count_outcomes(formula: str) -> int:
-    """The number of outcomes; one if they cannot be read, which `read_formula` explains."""
-    return len(_summands(split_formula(formula)[0]) or [formula])
-
-
 def split_formula(formula: str) -> tuple[str, str, str]:
     """The three parts of a formula, none of them empty, split outside brackets and quotes."""
     if not isinstance(formula, str):

@@ -11,7 +11,6 @@ from hqte._diagnostics.refusals import require_two_arms
 from hqte._findings.findings import Finding, blanked
 from hqte._identification import Checked
 from hqte._identification.unconfounded.estimator import RankScore
-from hqte._nuisance.propensity import inverse_propensities
 from hqte._nuisance.records import ArmFit, Settings
 from hqte._run import Run
 from hqte._util.arrays import Floats
@@ -31,7 +30,7 @@ class RowEffects(Protocol):
         """The k columns and added terms on which either arm's pilot rests; (k, m)."""
 
     def corrections(self, arm: int) -> Floats:
-        """For the arm's own rows, the rank score over the density, times `inverse_propensities`."""
+        """For the arm's own rows, the rank score over the density, times the inverse propensity."""
 
 
 @runtime_checkable
@@ -133,7 +132,7 @@ class _RankScoreRows:
 
     def noise(self) -> Floats:
         everyone = Population.of(self._nuisances.sample)
-        propensities = np.maximum(self._nuisances.seen, np.finfo(float).eps)
+        propensities = np.maximum(self._nuisances.treatment.seen, np.finfo(float).eps)
         sparsities = [self._pilot.sparsities(d, everyone).mean(axis=0) for d in (0, 1)]
         return np.hypot(*(sparsities / np.sqrt(propensities)))
 
@@ -148,7 +147,7 @@ class _RankScoreRows:
         """What multiplies the rank scores of an arm's own rows; (T, m)."""
         sample = self._nuisances.sample
         sparsities = self._pilot.sparsities(arm, Population.of(sample, sample.rows_of(arm)))
-        return sparsities * inverse_propensities(sample, arm, self._nuisances.seen)
+        return sparsities * self._nuisances.treatment.inverse_weights(arm)
 
     def _by_row(self, by_arm: list[Floats]) -> Floats:
         """Zero in the rows without an outcome."""

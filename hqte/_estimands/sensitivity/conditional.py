@@ -223,7 +223,7 @@ def _moments(effects: Effects, cells: list[int]) -> tuple[Floats, Floats, float]
 def _stratified(
     method: RankScore, rows: Population, cell: int, arms: Sequence[ArmDetails]
 ) -> _Rows:
-    propensity, weights = method.nuisances.propensity.at(rows), np.abs(rows.shares)
+    propensity, weights = method.nuisances.treatment.propensity.at(rows), np.abs(rows.shares)
     strata = np.array_split(np.argsort(propensity), min(_STRATA, len(rows)))
 
     def means(values: Floats) -> Floats:
@@ -238,7 +238,7 @@ def _stratified(
 
 def _propensity_error(method: RankScore, arms: Sequence[ArmDetails]) -> Floats:
     """A balancing weight times the row's own propensity is its weight in a mean over both."""
-    sample, propensities = method.nuisances.sample, method.nuisances.propensities
+    sample, propensities = method.nuisances.sample, method.nuisances.treatment.propensities
     error = (sample.treated - propensities[1]) * np.where(
         sample.treated, propensities[1], propensities[0]
     )

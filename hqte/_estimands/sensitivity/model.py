@@ -15,13 +15,13 @@ from hqte._data.target import Population
 from hqte._diagnostics.refusals import require_two_arms
 from hqte._findings.findings import Finding
 from hqte._matrix import Dense
-from hqte._nuisance.calibration import bounded
 from hqte._nuisance.censoring.outcomes import is_censored
 from hqte._nuisance.nuisances import Nuisances
-from hqte._nuisance.propensity import logit
+from hqte._nuisance.propensity import bounded, logit
 from hqte._nuisance.records import Settings
 from hqte._nuisance.sparsity import weighted_quantiles
 from hqte._nuisance.terms.terms import evaluate
+from hqte._nuisance.treatment import TreatmentModels
 from hqte._util.arrays import Floats, Indices
 from hqte._util.parallel import one_blas_thread
 
@@ -123,7 +123,7 @@ def _log_odds(sample: Sample, settings: Settings, columns: Indices, kept: Sequen
         categories=(),
         column_names=("Intercept", *(sample.column_names[j] for j in columns[varies])),
     )
-    model = Nuisances(reduced, settings).propensity
+    model = TreatmentModels(reduced, settings).propensity
     used = np.union1d(model.columns, 1 + np.flatnonzero(np.isin(columns[varies], kept)))
     rows = Population.of(reduced)
     lines = zscore(rows.take(used), axis=1)

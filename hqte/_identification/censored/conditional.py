@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from hqte._data.sample import Sample
 from hqte._data.target import Population, Target
 from hqte._findings.findings import FEWEST_IN_TAIL, Finding, thin_tail
 from hqte._identification.censored.refit import CensoredRefit
@@ -15,8 +14,8 @@ from hqte._identification.unconfounded.estimator import RankScore
 from hqte._identification.unconfounded.lack_of_fit import ModelChecks
 from hqte._identification.unconfounded.robust import InverseWeights
 from hqte._nuisance.censoring.models import CensoredModels
-from hqte._nuisance.propensity import inverse_propensities
-from hqte._nuisance.records import ArmFit, Settings
+from hqte._nuisance.nuisances import Nuisances
+from hqte._nuisance.records import ArmFit
 from hqte._util.arrays import Floats, Mask, effective_size
 
 # The levels among which a warning names the highest and the lowest that can be had.
@@ -48,13 +47,13 @@ class _Visible:
 class CensoredRankScore:
     """Fits the completed outcomes as the default method would, and then undoes the completion."""
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        self.models = CensoredModels(sample, settings)
+    def __init__(self, nuisances: Nuisances) -> None:
+        self.models = CensoredModels(nuisances)
         self._checks = ModelChecks(self.models.nuisances)
-        self._settings = settings
-        self._sample = sample
-        self._tau = np.array(settings.tau)
-        self._arms = range(sample.n_arms)
+        self._settings = nuisances.settings
+        self._sample = nuisances.sample
+        self._tau = np.array(self._settings.tau)
+        self._arms = range(self._sample.n_arms)
 
     @cached_property
     def _adaptive(self) -> Debiaser:
@@ -62,7 +61,7 @@ class CensoredRankScore:
 
     @cached_property
     def _linear(self) -> RankScore:
-        return RankScore(self.models.completed, self._settings)
+        return RankScore(Nuisances(self.models.completed, self._settings, self.models.treatment))
 
     @cached_property
     def _adaptive_refits(self) -> list[CensoredRefit]:
@@ -105,8 +104,7 @@ class CensoredRankScore:
         return outcome.take(rows, outcome.selected)
 
     def corrections(self, arm: int) -> Floats:
-        weights = inverse_propensities(self._sample, arm, self.models.nuisances.seen)
-        return self._for_rows[arm].row_errors() * weights
+        return self._for_rows[arm].row_errors() * self.models.treatment.inverse_weights(arm)
 
     def rows_in_sight(self) -> Mask:
         """The rows that can show their quantiles in all arms, at all identified levels."""

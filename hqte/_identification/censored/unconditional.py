@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from hqte._data.sample import Sample
 from hqte._data.target import Group, Population
 from hqte._findings.findings import Finding
 from hqte._identification.censored.scores import (
@@ -19,7 +18,7 @@ from hqte._identification.unconfounded.lack_of_fit import ModelChecks
 from hqte._nuisance.calibration import Calibration
 from hqte._nuisance.censoring.latent import Distributions
 from hqte._nuisance.censoring.models import CensoredModels
-from hqte._nuisance.records import Settings
+from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.sparsity import weighted_quantiles
 from hqte._util.arrays import Floats
 from hqte.exceptions import EstimationError
@@ -35,14 +34,15 @@ class CensoredAIPW(Scorer):
 
     method = "calibrated AIPW with censoring weights"
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        self.models = models = CensoredModels(sample, settings)
-        self.assigned, self.propensity = sample.treated, models.nuisances.propensities[1]
-        self.propensities = models.nuisances.propensities
+    def __init__(self, nuisances: Nuisances) -> None:
+        self.models = models = CensoredModels(nuisances)
+        sample = nuisances.sample
+        self.assigned, self.propensity = sample.treated, models.treatment.propensities[1]
+        self.propensities = models.treatment.propensities
         self.checks = ModelChecks(models.nuisances)
-        self.tau = np.array(settings.tau)
+        self.tau = np.array(nuisances.settings.tau)
         self.added_terms = models.outcome.added_terms
-        self.columns = np.union1d(models.outcome.covariates, models.nuisances.observation.columns)
+        self.columns = np.union1d(models.outcome.covariates, models.treatment.observation.columns)
         arms = models.outcomes
         shares = [
             f"{arm.share_censored:.0%} {name}"
@@ -65,7 +65,7 @@ class CensoredAIPW(Scorer):
         models, sample = self.models, self.models.sample
         own = sample.rows_of(arm)
         weights = sample.weights[own] / np.maximum(
-            models.nuisances.seen[arm, own], _LEAST_PROBABILITY
+            models.treatment.seen[arm, own], _LEAST_PROBABILITY
         )
         quantiles = weighted_quantiles(models.completed.endog[own], weights, self.tau)[:, None]
         low, high = models.limits(arm, Population.of(sample, own))
@@ -94,7 +94,7 @@ class _ArmScores(Scores):
         location = self._latent.location - models.outcome.confounded_location(arm, rows)
         fitted = replace(self._latent, location=location).survival(knots[:, None])
         basis, confounding = np.vstack([columns, fitted]), models.outcome.confounding(rows)
-        propensities, response = models.nuisances.propensities, models.nuisances.response[arm]
+        propensities, response = models.treatment.propensities, models.treatment.response[arm]
         calibration = Calibration(
             sample, group, arm, sample.arm, propensities, basis, confounding, response
         )

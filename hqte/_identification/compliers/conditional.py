@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hqte._data.sample import Sample
 from hqte._data.target import Population, Target
 from hqte._findings.findings import Finding, thin_tails
 from hqte._identification.compliers.first_stage import FULL_COMPLIANCE, FirstStage
@@ -20,7 +19,8 @@ from hqte._identification.unconfounded.estimator import RankScore
 from hqte._matrix.basis import orthonormal_mix
 from hqte._nuisance import kernels
 from hqte._nuisance.balance import moved_columns
-from hqte._nuisance.dense import deconvolution, inflation
+from hqte._nuisance.dense import inflation
+from hqte._nuisance.leftover import deconvolution
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.outcome.selection import entry_threshold, typical_size
 from hqte._nuisance.outcome.span import Span
@@ -57,11 +57,12 @@ class AllComplyRankScore(RankScore):
 class Compliers:
     """Fits the nuisance models once; then a pilot and a correction for each profile."""
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
+    def __init__(self, nuisances: Nuisances) -> None:
+        settings = nuisances.settings
         _refuse_tuning(settings)
-        self._sample = sample
+        self._sample = sample = nuisances.sample
         self._tau = np.array(settings.tau)
-        self._nuisances = Nuisances(sample, settings)
+        self._nuisances = nuisances
         self._is_linear = settings.learner == "linear"
         self._first_stage = FirstStage(self._nuisances)
         self._overall = self._first_stage.strength(sample.weights / len(sample.weights))

@@ -13,11 +13,11 @@ from hqte._diagnostics.overlap import Overlap
 from hqte._diagnostics.refusals import FEWEST_ROWS, fewest_rows
 from hqte._findings.findings import Finding
 from hqte._matrix.basis import orthonormal_mix
-from hqte._nuisance.calibration import Calibration, bounded
+from hqte._nuisance.calibration import Calibration
 from hqte._nuisance.dense import Confounding
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.outcome.model import HIGHEST_LEVERAGE
-from hqte._nuisance.propensity import logit
+from hqte._nuisance.propensity import bounded, logit
 from hqte._nuisance.terms.terms import evaluate
 from hqte._util.arrays import Floats, Indices, Mask, norms, ratio, sum_of_squares
 from hqte.exceptions import EstimationError
@@ -91,8 +91,8 @@ class FirstStage:
         self.nuisances = nuisances
         self.sample = sample = nuisances.sample
         self.instrument = check_instrument(sample)
-        _, self._observation, _ = models = nuisances.first_stage
-        self.take_up_columns = nuisances.take_up_columns
+        _, self._observation, _ = models = nuisances.treatment.first_stage
+        self.take_up_columns = nuisances.treatment.take_up_columns
         self._terms = tuple(dict.fromkeys(term for model in models for term in model.terms if term))
 
         # Double selection: what predicts outcome or take-up is balanced, however weak its tie to Z.

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hqte._data.sample import Sample
 from hqte._data.target import Group, Population
 from hqte._identification.compliers.first_stage import (
     FULL_COMPLIANCE,
@@ -20,7 +19,6 @@ from hqte._identification.protocol import Scorer, Scores
 from hqte._identification.unconfounded.aipw import AIPW, FittedDistribution
 from hqte._nuisance.calibration import Calibration
 from hqte._nuisance.nuisances import Nuisances
-from hqte._nuisance.records import Settings
 from hqte._nuisance.sparsity import weighted_quantiles
 from hqte._util.arrays import Floats
 
@@ -45,9 +43,8 @@ class InstrumentedAIPW(Scorer):
 
     method = "instrumented AIPW"
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        nuisances = Nuisances(sample, settings)
-        self.sample = sample
+    def __init__(self, nuisances: Nuisances) -> None:
+        self.sample = sample = nuisances.sample
         self.outcome = nuisances.outcome
         self.first_stage = first_stage = FirstStage(nuisances)
         self.assigned = first_stage.instrument

@@ -10,14 +10,13 @@ from hqte._data.target import Group, Population
 from hqte._identification.protocol import Scorer, Scores
 from hqte._identification.unconfounded.lack_of_fit import ModelChecks
 from hqte._matrix import Dense
-from hqte._nuisance.calibration import Calibration, bounded
+from hqte._nuisance.calibration import Calibration
 from hqte._nuisance.dense import Confounding
 from hqte._nuisance.nuisances import Nuisances
-from hqte._nuisance.observation import density_ratio, with_target
 from hqte._nuisance.pilot import ERROR_LEVELS, OutcomeFit
-from hqte._nuisance.propensity import Propensity
-from hqte._nuisance.records import Settings
+from hqte._nuisance.propensity import Propensity, bounded
 from hqte._nuisance.sparsity import weighted_quantiles
+from hqte._nuisance.treatment import density_ratio, with_target
 from hqte._util.arrays import Floats, Mask
 
 # The weights are calibrated on the fitted distribution function at these quantiles of the outcome.
@@ -66,14 +65,16 @@ class AIPW(Scorer):
 
     method = "calibrated AIPW"
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        self.nuisances = nuisances = Nuisances(sample, settings)
-        self.sample, self.outcome = sample, nuisances.outcome
-        self.assigned, self.propensity = sample.treated, nuisances.propensities[1]
-        self.propensities, self.response = nuisances.propensities, nuisances.response
+    def __init__(self, nuisances: Nuisances) -> None:
+        self.sample = nuisances.sample
+        self.outcome = nuisances.outcome
+        self.treatment = nuisances.treatment
+        self.propensities = self.treatment.propensities
+        self.assigned = self.sample.treated
+        self.propensity = self.propensities[1]
         self.checks = ModelChecks(nuisances)
         self.added_terms = self.outcome.added_terms
-        self.columns = np.union1d(self.outcome.covariates, nuisances.observation.columns)
+        self.columns = np.union1d(self.outcome.covariates, self.treatment.observation.columns)
 
     def scores(self, group: Group) -> tuple[Scores, ...]:
         arms = range(self.sample.n_arms)
@@ -84,7 +85,7 @@ class AIPW(Scorer):
             Sample.outside(Dense(group.target.exog), names, group.target.weights)
         )
         both = with_target(self.sample, target)
-        membership = self.nuisances.membership(both)
+        membership = self.treatment.membership(both)
         return tuple(TargetScores(self, target, both, membership, arm) for arm in arms)
 
     def fitted(self, arm: int, rows: Population) -> FittedDistribution:
@@ -117,7 +118,7 @@ class ArmScores(Scores):
         sample = self.sample
         self._y, self._predicted = sample.endog, models.adjustment(arm, rows)
         own = group.rows & (study.arm == arm) & study.responded
-        response = models.response[arm, rows.index]
+        response = models.treatment.response[arm, rows.index]
         self.calibration = calibration = Calibration(
             sample,
             Group(group.label, np.ones(len(rows), bool), group.kind),
@@ -173,7 +174,7 @@ class TargetScores(ArmScores):
         self._y, self._predicted = both.endog[used], FittedDistribution(outcome, arm, *parts)
         self.in_target = membership.at(Population.of(both))
         seen = np.r_[
-            models.nuisances.seen[arm], models.nuisances.observation.probabilities(target)[arm]
+            models.treatment.seen[arm], models.treatment.observation.probabilities(target)[arm]
         ]
         odds = np.array([density_ratio(both, self.in_target), seen])
         shifted = np.hstack([rows.take(membership.columns) for rows in parts])

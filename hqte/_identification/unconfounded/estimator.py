@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import cached_property
 
-from hqte._data.sample import Sample
 from hqte._data.target import Target
 from hqte._findings.findings import Finding
 from hqte._identification.unconfounded.debias import Debiaser
@@ -14,18 +13,17 @@ from hqte._identification.unconfounded.lack_of_fit import (
 )
 from hqte._identification.unconfounded.robust import InverseWeights
 from hqte._nuisance.nuisances import Nuisances
-from hqte._nuisance.records import ArmFit, Settings
+from hqte._nuisance.records import ArmFit
 
 
 class RankScore:
     """Fits the nuisance models once; then balances and refits for each profile."""
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        self.nuisances, self._settings = Nuisances(sample, settings), settings
-        self._checks = ModelChecks(self.nuisances)
-        self._is_resample = sample.drawn_from is not None
-        if not self._is_resample:
-            _ = self.nuisances.curvature  # all profiles need it, so workers get it ready
+    def __init__(self, nuisances: Nuisances) -> None:
+        self.nuisances = nuisances
+        self._settings = nuisances.settings
+        self._checks = ModelChecks(nuisances)
+        self._is_resample = nuisances.sample.drawn_from is not None
 
     @cached_property
     def linear(self) -> Debiaser:

@@ -38,7 +38,7 @@ class ModelChecks:
 
     @cached_property
     def overlap(self) -> Overlap:
-        return Overlap(self._nuisances.sample, self._nuisances.observation)
+        return Overlap(self._nuisances.sample, self._nuisances.treatment.observation)
 
     def of_fits(self, target: Target, fits: Sequence[ArmFit]) -> list[Finding]:
         """At a profile."""
@@ -182,7 +182,7 @@ def _hidden_pattern(nuisances: Nuisances) -> list[Finding]:
 
     biases = [0.0]
     for arm in range(1, sample.n_arms):
-        residual = ((sample.arm == arm) - nuisances.propensities[arm])[data.order[asked]]
+        residual = ((sample.arm == arm) - nuisances.treatment.propensities[arm])[data.order[asked]]
         products = np.bincount(units[asked], residual * missed)
         if abs(products.sum()) > _BEYOND_CHANCE * np.linalg.norm(products):
             biases.append(abs(products.sum()) / (residual @ residual))

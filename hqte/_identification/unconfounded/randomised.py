@@ -17,7 +17,7 @@ from scipy import special, stats
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._identification.unconfounded.aipw import AIPW, Prediction
-from hqte._nuisance.records import Settings
+from hqte._nuisance.nuisances import Nuisances
 from hqte._study.experiments import covariance_root
 from hqte._util.arrays import Floats, Indices, Mask, group_sums
 
@@ -35,8 +35,8 @@ class RandomisedAIPW(AIPW):
 
     method = "adjusted difference"
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        super().__init__(sample, settings)
+    def __init__(self, nuisances: Nuisances) -> None:
+        super().__init__(nuisances)
         self.added_terms = self.added_terms[bool(self.outcome.transform) :]  # ranks need no scale
 
     def adjustment(self, arm: int, rows: Population) -> Prediction:

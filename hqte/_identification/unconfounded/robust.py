@@ -12,14 +12,12 @@ import numpy as np
 from hqte._data.target import Population, Target
 from hqte._nuisance.balance import Weights
 from hqte._nuisance.nuisances import Nuisances
-from hqte._nuisance.observation import density_ratio, with_target
 from hqte._nuisance.outcome.model import OutcomeModel
 from hqte._nuisance.outcome.selection import clipped
+from hqte._nuisance.propensity import weight_limit
+from hqte._nuisance.treatment import density_ratio, with_target
 from hqte._util.arrays import Floats, Indices, ratio, sum_of_squares
 
-# Weights are truncated at their mean times this share of the root of their number (Ionides, 2008),
-# so that no handful of rows carries an estimate.
-_TRUNCATION = 0.4
 # The share by which the variance may grow, by whether the linear model is rejected.
 _BUDGET = {False: 0.15, True: 1.5}
 # Between these values of Hausman's |t| for the two sets of weights, the budget ceases to matter.
@@ -85,7 +83,9 @@ class InverseWeights:
             return None
         study = self.nuisances.sample
         both = with_target(study, rows)
-        return density_ratio(both, self.nuisances.membership(both).at(Population.of(both)))
+        return density_ratio(
+            both, self.nuisances.treatment.membership(both).at(Population.of(both))
+        )
 
     def _stand_ins(
         self, d: int, model: OutcomeModel, rows: Population, shares: Floats, density: Floats | None
@@ -94,7 +94,7 @@ class InverseWeights:
         nuisances = self.nuisances
         data = nuisances.data
         own, total = data.order[data.parts[d]], shares.sum()
-        propensity = np.maximum(nuisances.seen[d, own], np.finfo(float).eps)
+        propensity = np.maximum(nuisances.treatment.seen[d, own], np.finfo(float).eps)
         resampled = data.sample.weights[own]
         if density is not None:
             weights = density[own] * resampled / propensity
@@ -108,8 +108,9 @@ class InverseWeights:
             inside = weights != 0
             weights[inside] *= _nearness(data.units.scale[changed], rows, changed, own[inside])
         size = np.abs(weights / model.precision)
+        count = int(np.count_nonzero(size)) or 1
         for _ in range(2):  # one outlying weight inflates the first limit
-            size = np.minimum(size, _TRUNCATION * size.sum() / np.sqrt(np.count_nonzero(size) or 1))
+            size = np.minimum(size, weight_limit(size.sum() / count, count))
         return size * model.precision * (total / (size @ model.precision or 1.0))
 
 

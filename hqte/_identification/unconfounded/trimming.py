@@ -30,7 +30,7 @@ class Respondents:
             FittedDistribution(models.outcome, arm, rows),
         )
         self._responded = sample.responded[group.rows]
-        self._response = models.response[arm, group.rows]
+        self._response = models.treatment.response[arm, group.rows]
         basis = models.basis(
             self.predicted, group.rows & (sample.arm == arm) & sample.responded, rows
         )
@@ -40,7 +40,7 @@ class Respondents:
         self.calibration = Calibration(
             sample, group, arm, sample.arm, models.propensities, basis, confounding
         )
-        overlap = Overlap(sample, models.nuisances.propensity)
+        overlap = Overlap(sample, models.treatment.propensity)
         self.findings = tuple(overlap.of_group(group, arm, self.calibration.weights))
         self.size = float(self.calibration.shares @ sample.weights)
         ones = np.ones((1, len(self.y)))

@@ -4,15 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._nuisance.censoring.follow_up import fit_follow_up
 from hqte._nuisance.censoring.latent import LatentFit, refit_latent, search_latent
 from hqte._nuisance.censoring.outcomes import Outcomes
 from hqte._nuisance.nuisances import Nuisances
-from hqte._nuisance.outcome.standard import standardise
 from hqte._nuisance.pilot import OutcomeFit
-from hqte._nuisance.records import Settings
 from hqte._nuisance.transform import Transform
 from hqte._util.arrays import Floats
 from hqte._util.progress import stage
@@ -24,10 +21,11 @@ class CensoredModels:
     The completed values only guide that choice and the first fit. Estimates rest on the scores.
     """
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
-        self.sample = sample
-        self._settings = settings
-        data = standardise(sample, settings)
+    def __init__(self, nuisances: Nuisances) -> None:
+        self.nuisances = nuisances  # from now on, those of the completed outcomes
+        self.sample = sample = nuisances.sample
+        self.treatment = nuisances.treatment
+        data = nuisances.data
         self.outcomes = [Outcomes.of(sample, sample.rows_of(d)) for d in range(sample.n_arms)]
         stage("modelling the follow-up")
         self.follow_up = fit_follow_up(data, self.outcomes)
@@ -57,7 +55,9 @@ class CensoredModels:
 
     def _complete(self, latent: LatentFit) -> None:
         self.completed = latent.completed(self.sample)
-        self.nuisances = Nuisances(self.completed, self._settings, self._scale)
+        self.nuisances = Nuisances(
+            self.completed, self.nuisances.settings, self.treatment, self._scale
+        )
         self.outcome: OutcomeFit = self.nuisances.outcome
         if self._scale:
             further = self.outcome.transform

@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hqte._nuisance.outcome.scale import ScaleModel
-from hqte._nuisance.outcome.selection import LARGEST_SHARE, Centre, clipped, polish_centre
+from hqte._nuisance.outcome.score_tests import threshold
+from hqte._nuisance.outcome.selection import (
+    FALSE_JOINT_ENTRIES,
+    LARGEST_SHARE,
+    Centre,
+    clipped,
+    polish_centre,
+)
 from hqte._nuisance.outcome.span import NOTHING_NEW, Span
 from hqte._nuisance.outcome.standard import Arm
 from hqte._solvers import Columns, Substituted
@@ -133,10 +140,22 @@ class OutcomeModel:
         return np.sqrt(slopes**2 + variance * np.pi / 2)
 
     @cached_property
-    def centre_coefficients(self) -> Floats:
-        """The (p,) coefficients of the fit at the median."""
+    def centre_coordinates(self) -> Floats:
+        """Those of the fit at the median: what each selected column adds to the earlier ones."""
         fitted = (self.arm.y * self.precision - self.centre.residual) * self.arm.root
-        return self.coefficients(self.span.basis.coordinates(fitted[None]))[0]
+        return self.span.basis.coordinates(fitted)
+
+    @cached_property
+    def centre_coefficients(self) -> Floats:
+        """The (p,) coefficients of that fit."""
+        return self.coefficients(self.centre_coordinates[None])[0]
+
+    @property
+    def strong(self) -> Indices:
+        """The selected columns whose |t| is over twice what any column needs to be selected."""
+        noise = np.sqrt(np.mean((clipped(self.centre.residual) * self.arm.root) ** 2))
+        bar = 2 * threshold(FALSE_JOINT_ENTRIES, len(self.norms)) * np.sqrt(self.design_effect)
+        return self.span.positions[np.abs(self.centre_coordinates) > bar * noise]
 
     def widened(self, positions: Indices, share: float = 0.0, span: Span | None = None) -> Span:
         """The span with as many of these columns as it can take, if ``share`` of each is new."""

@@ -40,8 +40,14 @@ class Units:
     minority: Floats  # of a column with two values, the rarer one's share; else NaN
     varies: Mask
     intercept: int | None
-    y_centre: float
-    y_scale: float
+    y_centre: float = 0.0
+    y_scale: float = 1.0
+
+    def with_outcome(self, sample: Sample) -> "Units":
+        """The same for the columns, with the units of this sample's outcome."""
+        y = sample.endog[sample.responded]
+        centre = 0.0 if self.intercept is None else median(y)
+        return replace(self, y_centre=centre, y_scale=typical_deviation(y))
 
     def profile(self, z: Floats) -> Floats:
         """Carry a design vector along."""
@@ -89,13 +95,10 @@ def measure_units(sample: Sample) -> Units:
         if _BLURRED_ZERO < bulk < _SWAMPED * scale[j]:
             centre[j], scale[j] = middle, bulk
     span = np.where(constant, 1.0, (high - low) / scale)
-    y = sample.endog[sample.responded]
-    y_scale = typical_deviation(y)
-    if intercept is None:
-        return Units(centre, scale, span, rare, minority, ~constant, None, 0.0, y_scale)
-    centre[intercept], scale[intercept] = 0.0, high[intercept]
-    y_centre = median(y)
-    return Units(centre, scale, span, rare, minority, ~constant, intercept, y_centre, y_scale)
+    if intercept is not None:
+        centre[intercept] = 0.0
+        scale[intercept] = high[intercept]
+    return Units(centre, scale, span, rare, minority, ~constant, intercept).with_outcome(sample)
 
 
 def are_few(sample: Sample) -> bool:
@@ -178,11 +181,18 @@ class Arm(RowSet):
     """One arm's rows, outcome and options."""
 
     y: Floats
-    rounding: Floats  # half-width over which each tied outcome is spread
-    mass_points: list[MassPoint]
     has_intercept: bool
     tuning: Tuning
     maxiter: int | None
+
+    @cached_property
+    def rounding(self) -> Floats:
+        """The half-width over which each tied outcome is spread."""
+        return rounding_widths(self.y)
+
+    @cached_property
+    def mass_points(self) -> list[MassPoint]:
+        return mass_points(self.y, self.root**2)
 
 
 @dataclass(frozen=True)
@@ -197,6 +207,13 @@ class Standardised:
     arms: tuple[Arm, ...]
     thin: Mask  # the columns that are set aside, and are zero here
     kept: Indices  # those that the user keeps, if they are not thin
+
+    def with_outcome(self, sample: Sample) -> "Standardised":
+        """That of a sample which differs only in the outcome's values. No column is read again."""
+        units = self.units.with_outcome(sample)
+        y = (sample.endog[self.order] - units.y_centre) / units.y_scale
+        arms = (replace(arm, y=y[part]) for arm, part in zip(self.arms, self.parts, strict=True))
+        return replace(self, sample=sample, units=units, arms=tuple(arms))
 
     def columns_of(self, chosen: Mask) -> Columns:
         """The chosen columns, whether or not they are set aside, with zeros for the others."""
@@ -230,8 +247,6 @@ def standardise(sample: Sample, settings: Settings, thin: Mask | None = None) ->
             root[part],
             None if clusters is None else clusters[part],
             y[part],
-            rounding_widths(y[part]),
-            mass_points(y[part], root[part] ** 2),
             units.intercept is not None,
             settings.tuning[d > 0],
             settings.maxiter,
