@@ -119,6 +119,7 @@ class BiasAware:
                 loading=reference.loading,
                 influence=reference.influence,
                 score_cov=reference.score_cov,
+                mean_cov=reference.mean_cov,
                 bias=fit.estimate - reference.estimate,
                 findings=(
                     *fit.findings,

@@ -161,12 +161,14 @@ def _influence(work: _Work, d: int, fit: ArmFit) -> Influence:
     if not fit.within_arm:
         return Influence(fit.estimate, fit.influence, loading=fit.loading, bias=fit.bias)
     bridge = np.minimum.outer(work.tau, work.tau) - np.outer(work.tau, work.tau)
+    weights = work.sample.weights[work.sample.rows_of(d)]
     return Influence(
         fit.estimate,
         fit.influence,
         within_arm=True,
         loading=fit.loading,
         kernel=bridge if fit.score_cov is None else fit.score_cov,
+        of_mean=None if fit.mean_cov is None else (fit.mean_cov, weights),
         regressors=None if work.sample.clusters is None else _regressors(work.sample, d, fit),
         bias=fit.bias,
         column_biases=fit.column_biases,

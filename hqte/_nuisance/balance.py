@@ -22,9 +22,9 @@ _MOST_BOUND = 0.5
 _CLOSE_ENOUGH = 0.01
 _SEARCH_STEPS = 40
 # Chance alone leaves a column about one standard error out of balance; two are tolerated.
-_TOLERATED = 2.0
+TOLERATED = 2.0
 # A column that is this many out is no accident, even among thousands: it joins the refit.
-_INDISPENSABLE = 3.7
+INDISPENSABLE = 3.7
 # It must hold this share of all multipliers: a profile that stands out in hundreds of columns
 # rests on none of them.
 _LEANED_ON = 0.05
@@ -169,7 +169,7 @@ class Balancer:
 
     def indispensable(self) -> Indices:
         """Double selection: the columns that the profile cannot do without, strongest first."""
-        balance = self._path.search(_INDISPENSABLE)[1]
+        balance = self._path.search(INDISPENSABLE)[1]
         strength = np.abs(balance.dual) * self._constraints.load
         leaned_on = (strength > _LEANED_ON * strength.sum()).nonzero()[0]
         share = np.round(strength[leaned_on] / strength.sum(), _TIED_DIGITS)
@@ -180,7 +180,7 @@ class Balancer:
         arm, stated, curve, converged = self._model.arm, self._constraints, None, True
         gamma, balance = arm.tuning.gamma, None
         if gamma is None:
-            gamma, balance = self._path.search(_TOLERATED)
+            gamma, balance = self._path.search(TOLERATED)
         elif isinstance(gamma, str):
             chosen = cross_validate_gamma(
                 *stated.in_full,
@@ -203,7 +203,7 @@ class Balancer:
             balance = self._path.at(gamma)
         imbalance = np.abs(balance.gap + self._forgone)
         tolerated = (
-            _TOLERATED * self._path.standard_error(balance) if arm.tuning.gamma is None else gamma
+            TOLERATED * self._path.standard_error(balance) if arm.tuning.gamma is None else gamma
         )
         unmet = np.maximum(imbalance - tolerated * stated.load, 0.0)
         converged = converged and balance.converged and balance.feasible

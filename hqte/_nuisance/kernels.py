@@ -35,6 +35,13 @@ def triangular(residual: Floats, width: Floats | float) -> Floats:
     return density
 
 
+def points(count: int) -> Floats:
+    """So many equally likely points that stand for the kernel of width one, with its variance."""
+    middles = (np.arange(count) + 0.5) * 2 / count - 1
+    quantiles = np.sign(middles) * (1 - np.sqrt(1 - np.abs(middles)))
+    return quantiles / quantiles.std() / np.sqrt(6)
+
+
 def smoothed_score(residual: Floats, level: float, width: float) -> Floats:
     """``level - K(-residual / width)``, where K is the kernel's distribution function."""
     t = np.clip(residual / width, -1, 1)
@@ -66,7 +73,17 @@ def variance_kept(tau: Floats, relative: Floats) -> Floats:
     )
 
 
-def score_covariance(tau: Floats, relative: float) -> Floats:
+def score_covariances(tau: Floats, n_effective: float, allowance: float) -> tuple[Floats, Floats]:
+    """Those of the scores behind the slopes, and behind the intercept.
+
+    The second holds the ``allowance`` for dense confounding, a bias that all levels share.
+    """
+    wide, narrow = (_score_covariance(tau, width) for width in relative_widths(n_effective))
+    deviation = np.sqrt(tau * (1 - tau))
+    return wide, (narrow + allowance * np.outer(deviation, deviation)) / (1 + allowance)
+
+
+def _score_covariance(tau: Floats, relative: float) -> Floats:
     """The covariance of smoothed scores across levels, scaled to the variance of exact ones."""
     exact = np.minimum.outer(tau, tau) - np.outer(tau, tau)
     scores = _centred_scores(tau, relative)

@@ -93,6 +93,7 @@ class ArmFit:
     findings: tuple[Finding, ...] = ()
     cross_validation: tuple[CrossValidation, ...] = ()  # one per level, if gamma was chosen so
     score_cov: Floats | None = None  # (T, T) for smoothed scores, with diagonal tau (1 - tau)
+    mean_cov: Floats | None = None  # the same for the loadings' mean, if that has its own
     added_terms: tuple[str, ...] = ()  # the names of terms that the learner added to the design
     # (T,): an estimate of the bias. It is one source of error, shared by both arms and by all
     # levels and profiles, which neither clusters nor the bootstrap change.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from hqte._nuisance.kernels import REFERENCE_ROWS, blurred_density
+from hqte._nuisance.kernels import REFERENCE_ROWS, blurred_density, points
 from hqte._nuisance.outcome.model import OutcomeModel
 from hqte._nuisance.outcome.selection import typical_size
 from hqte._util.arrays import Floats
@@ -14,8 +14,8 @@ from hqte._util.arrays import Floats
 _WINDOW = 0.65
 # The window leaves at least this many rows beyond it, as the last ones may be outliers.
 _ROWS_BEYOND = 2.5
-# Four points with the triangular kernel's variance stand for a tied value spread over its width.
-_TIE_OFFSETS = np.array([-0.55, -0.18, 0.18, 0.55])
+# A tied value is spread over these shares of its width.
+_TIE_OFFSETS = points(4)
 # A gap below this share of the residuals' size means that the whole window is one tied value.
 _NO_GAP = 1e-6
 # Half a window can be one tied value, or only a row or two; it counts as no denser than this.

@@ -31,6 +31,8 @@ class Influence:
     regressors: Floats | None = None
     bias: Floats | None = None  # (T,): a signed allowance, shared by all cells and both arms
     column_biases: Floats | None = None  # (p,): what each unselected column may add to the error
+    # If the loadings' mean has scores of another covariance: that, and the (n,) weights of a mean.
+    of_mean: tuple[Floats, Floats] | None = None
 
     def in_all_rows(self, sample: Sample, arm: int) -> tuple[Floats, Floats]:
         """The influence values and the loadings, (T, n) each, in all rows of the sample."""
@@ -57,6 +59,7 @@ class Cell:
     column_biases: Floats | None = None  # (K, p)
     of_target: Floats | None = None  # (K, T, m): the influence values of another population's rows
     links: Floats | None = None  # (K, T, units): see `Effects`
+    of_means: tuple[tuple[Floats, Floats], ...] = ()  # by arm: see `Influence`
     is_apart: bool = False  # whether no other cell has any of the rows behind ``independent``
 
     @classmethod
@@ -73,6 +76,7 @@ class Cell:
             bias=None if all(arm.bias is None for arm in arms) else np.array(bias),
             findings=tuple(findings),
             column_biases=np.array(columns) if len(columns) == len(arms) else None,
+            of_means=tuple(arm.of_mean for arm in arms if arm.of_mean),
         )
 
     def apart(self, rows: Indices | slice = slice(None)) -> "Cell":
@@ -98,6 +102,9 @@ def gather(labels: Sequence[str], tau: Floats, cells: Sequence[Cell]) -> Effects
     kinds = []  # of parts, each by arm
     if first.independent:
         kinds.append([_of_rows(cells, d) for d in range(n_arms)])
+        if first.of_means:
+            kinds.append(list(map(_split_off, kinds[0], first.of_means)))
+    n_separate = len(kinds) * first.within_arms
     if first.scores is not None:
         kinds.append([Part(own) for own in _by_arm([cell.scores for cell in cells])])
     if first.of_target is not None:
@@ -114,7 +121,6 @@ def gather(labels: Sequence[str], tau: Floats, cells: Sequence[Cell]) -> Effects
     biases = None
     if all(cell.column_biases is not None for cell in cells):
         biases = telling_biases(np.array([cell.column_biases for cell in cells]))
-    n_separate = int(bool(first.independent) and first.within_arms)
     effects = Effects(
         tuple(arms), df, tuple(root_causes(c.findings) for c in cells), n_separate, biases
     )
@@ -143,6 +149,16 @@ def _of_rows(cells: Sequence[Cell], d: int) -> Part:
         if cell.scores is not None:
             factor[k] *= _shortfall(own[k].size[0], cell.scores[d])[:, None]
     return Part(factor, own[0].kernel, blocks=np.arange(len(own)) if cells[0].is_apart else None)
+
+
+def _split_off(part: Part, of_mean: tuple[Floats, Floats]) -> Part:
+    """Take the loadings' mean out of a part, in place, and make it a part of its own."""
+    kernel, weights = of_mean
+    direction = weights / np.linalg.norm(weights)
+    along = part.factor @ direction
+    for t in range(along.shape[1]):
+        part.factor[:, t] -= along[:, t, None] * direction
+    return Part(along[..., None], kernel)
 
 
 def _with_missing_errors(effects: Effects) -> Effects:

@@ -4,7 +4,7 @@ import io
 import sys
 
 import pytest
-from api.samples import PROFILES, make_model
+from api.samples import make_model
 from api.tasks import scale
 
 from hqte._util import progress as _progress
@@ -67,7 +67,7 @@ def test_a_further_profile_shows_only_its_own_stages(monkeypatch):
 
 def test_counted_tasks_do_not_show_their_stages(monkeypatch):
     output = watch(monkeypatch)
-    make_model().fit(z=PROFILES, cov_type="bootstrap", cov_kwds={"reps": 12})
+    make_model().fit(z=[{"x": x} for x in range(3)], cov_type="bootstrap", cov_kwds={"reps": 12})
     assert output().count("standardising") == 1
     assert output().count("balancing the treated arm") == 1  # the first profile fits the models
     assert "Profiles" in output()

@@ -9,16 +9,18 @@ from scipy.special import ndtri
 
 from hqte._data.sample import Sample, Survey
 from hqte._inference.pointwise import normal_score
-from hqte._matrix import Matrix
+from hqte._matrix import Matrix, project_out
 from hqte._nuisance.outcome.model import HIGHEST_LEVERAGE
-from hqte._util.arrays import NO_INDICES, Floats, Indices, ratio, sum_of_squares
+from hqte._nuisance.outcome.score_tests import significant
+from hqte._nuisance.outcome.span import Span
+from hqte._nuisance.outcome.standard import RowSet
+from hqte._util.arrays import Floats, Indices, ratio, sum_of_squares
 
 # The probability that any of the columns enters by noise, at most.
-FALSE_ENTRY = 0.1
+_FALSE_ENTRY = 0.1
 # A fine grid of levels is worth about so many separate tests, their mean among them.
 _MOST_TESTS = 4
-# The classical statistic bounds the robust one, which is needed only for this many leaders.
-_LEADERS = 20
+_RUNNERS_UP = 20
 _ROWS_PER_COLUMN = 20
 # A column with a smaller share of new variance lies among the chosen ones.
 COLLINEAR = 1e-8
@@ -158,14 +160,9 @@ class Entries:
     """The columns in their order of entry, and the best of those that stayed out."""
 
     chosen: Indices
-    statistics: Floats  # each one's largest |t| when it entered
+    statistics: Floats  # each one's largest robust |t| when it entered
     threshold: float
     runners_up: Indices
-
-
-def threshold_for(n_columns: int, n_levels: int) -> float:
-    """Bonferroni's bound for the largest |t| of noise."""
-    return float(-ndtri(FALSE_ENTRY / (2 * n_columns * min(n_levels, _MOST_TESTS))))
 
 
 def with_mean(y: Floats) -> Floats:
@@ -177,25 +174,27 @@ def select_modifiers(
     sample: Sample, precision: Floats, matrix: Matrix, y: Floats, among: Indices
 ) -> Entries:
     """``y`` is (T, n), and ``among`` has the positions of the columns that may enter."""
-    weights, threshold = sample.weights * precision, threshold_for(len(among), len(y))
-    mean = matrix.cross(weights) / weights.sum()
-    low, high = matrix.extremes()
-    unit = np.where(high > low, high - low, 1.0)
-    length = np.sqrt(matrix.moments(weights, mean, unit)[1]) * unit * (high > low)
-    controls, y = np.ones((1, len(weights))), with_mean(y)
-    chosen, statistics = NO_INDICES, list[float]()
+    weights = sample.weights * precision
+    rows = RowSet.of(matrix, among, weights / weights.mean(), sample.clusters)
+    root = rows.root
+    span = Span.of_constant(rows, rows.columns)
+    norms = rows.columns.squared_norms()
+    bar = float(-ndtri(_FALSE_ENTRY / (2 * len(among) * min(len(y), _MOST_TESTS))))
+    y = with_mean(y)
+    statistics: list[float] = []
     while True:
-        y = residuals(y, controls, weights)
-        scores = matrix.cross(ratio(y, np.sqrt(y**2 @ weights)[:, None]) * weights)
-        classical = ratio(np.abs(scores).max(axis=0), length)
-        leaders = np.setdiff1d(among, chosen)
-        leaders = leaders[np.argsort(-classical[leaders], kind="stable")[:_LEADERS]]
-        columns = standardised(matrix.take(leaders), weights)[0]
-        new = residuals(columns, controls, weights)
-        new[new**2 @ weights <= COLLINEAR * (columns**2 @ weights)] = 0
-        robust = np.abs(Slopes.weighted(sample, precision, new, y).statistic).max(axis=1)
-        if robust.max(initial=0) <= threshold or len(controls) * _ROWS_PER_COLUMN > len(weights):
-            return Entries(chosen, np.array(statistics), threshold, leaders)
-        best = robust.argmax()
-        controls, chosen = np.vstack([controls, new[best]]), np.append(chosen, leaders[best])
-        statistics.append(robust[best])
+        found = significant(span, norms, y, np.full(len(y), bar)).positions
+        grown = span.extended(found, limit=1 + len(root) / _ROWS_PER_COLUMN, insist=True)
+        if len(grown) == len(span):
+            break
+        for k in range(len(span), len(grown)):
+            earlier, (new,) = np.split(grown.basis.vectors[: k + 1], [k])
+            left = project_out(earlier, y * root) / root
+            robust = Slopes.weighted(sample, precision, new[None] / root, left).statistic
+            statistics.append(np.abs(robust).max())
+        span = grown
+    pulls = rows.columns.cross(span.remainder(y[-1] * root))
+    others = np.setdiff1d(among, span.positions)
+    strength = ratio(np.abs(pulls), np.sqrt(norms))[others]
+    runners_up = others[np.argsort(-strength, kind="stable")[:_RUNNERS_UP]]
+    return Entries(span.positions, np.array(statistics), bar, runners_up)

@@ -15,7 +15,7 @@ from hqte._identification.censored.scores import (
 from hqte._identification.unconfounded.debias import Debiaser
 from hqte._matrix.basis import orthonormal_mix
 from hqte._nuisance.censoring.models import CensoredModels
-from hqte._nuisance.kernels import blurred_density, blurred_level, relative_widths
+from hqte._nuisance.kernels import blurred_density, blurred_level, points, relative_widths
 from hqte._nuisance.leftover import deconvolution
 from hqte._nuisance.outcome.model import HIGHEST_LEVERAGE
 from hqte._nuisance.pilot import at_profile
@@ -25,8 +25,8 @@ from hqte._util.arrays import Floats, Indices, Mask, loading_variance, ratio, su
 
 # A row that has no anchor in sight has at least this share of an uncensored one's precision.
 _LEAST_INFORMATION = 0.01
-# Six equally likely points with the variance of the triangular kernel.
-_KERNEL = np.array([-0.63, -0.3, -0.09, 0.09, 0.3, 0.63])
+# The scores have no closed form under the kernel, and are averaged over these points of it.
+_KERNEL = points(6)
 # Hidden rows decide an estimate if they give this share of its variance, twice the share of a
 # profile that they may be; or the second share, if they have no anchor.
 _HIDDEN_SHARE = 2 / 3
@@ -119,6 +119,7 @@ class CensoredRefit:
             influence=influence * (np.sqrt(ratio(variance, observed)) * unit)[:, None],
             balancing_weights=loading * (self._density * scores.response) / slope,
             score_cov=self._score_cov,
+            mean_cov=None,
         )
         hidden = loading_variance(tau, spread * ~scores.seen)
         decided = (hidden > _HIDDEN_SHARE * formula) | (unscored > _UNSCORED_SHARE * formula)

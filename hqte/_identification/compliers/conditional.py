@@ -18,7 +18,7 @@ from hqte._identification.compliers.first_stage import FULL_COMPLIANCE, FirstSta
 from hqte._identification.unconfounded.estimator import RankScore
 from hqte._matrix.basis import orthonormal_mix
 from hqte._nuisance import kernels
-from hqte._nuisance.balance import moved_columns
+from hqte._nuisance.balance import INDISPENSABLE, TOLERATED, moved_columns
 from hqte._nuisance.dense import inflation
 from hqte._nuisance.leftover import deconvolution
 from hqte._nuisance.nuisances import Nuisances
@@ -31,10 +31,6 @@ from hqte._solvers.newton import Maximum, maximise
 from hqte._util.arrays import Floats, norms, ratio, sum_of_squares
 from hqte._util.progress import stage
 
-# Chance leaves a column about one standard error out of balance. Once one is out by the second
-# number, which is no accident even among thousands, all beyond the first are corrected.
-_TOLERATED = 2.0
-_TOO_FAR = 3.7
 # Each round adds one index of those columns; a whole person in 400 columns takes about three.
 _ROUNDS = 8
 # No row is given under this share of the mean compliance, nor a profile of the mean density.
@@ -126,7 +122,11 @@ class _Columns:
 
     @classmethod
     def balancing(cls, outcome: OutcomeFit, first_stage: FirstStage, target: Target) -> "_Columns":
-        """Widen the selected columns until the shortest weights that match them match all."""
+        """Widen the selected columns until the shortest weights that match them match all.
+
+        The bounds are the balancing program's. Its weights cannot serve here, since the
+        instrumented scores need regressors to solve for.
+        """
         data = outcome.data
         rows = Population.of(first_stage.sample)
         vector = outcome.vector(target)
@@ -143,9 +143,9 @@ class _Columns:
             by_round.append((white @ mix @ z) @ (white @ values) * weights)
             gap = z - outcome.totals(rows, by_round[-1][None], np.arange(len(z)))[0]
             error = float(np.linalg.norm(by_round[-1]))
-            if np.abs(gap).max() <= _TOO_FAR * error or len(by_round) > _ROUNDS:
-                return cls(mix, values, gap, _TOO_FAR * error, by_round[0])
-            excess = np.sign(gap) * np.maximum(np.abs(gap) - _TOLERATED * error, 0)
+            if np.abs(gap).max() <= INDISPENSABLE * error or len(by_round) > _ROUNDS:
+                return cls(mix, values, gap, INDISPENSABLE * error, by_round[0])
+            excess = np.sign(gap) * np.maximum(np.abs(gap) - TOLERATED * error, 0)
             mix = np.vstack([mix, excess / np.linalg.norm(excess)])
             values = np.vstack([values, outcome.combine(rows, mix[-1])])
 

@@ -12,7 +12,7 @@ from hqte._identification.unconfounded.robust import InverseWeights, calibrated
 from hqte._identification.unconfounded.variance import loadings_and_influence
 from hqte._nuisance.balance import Balancer, Weights, is_worth_gram, moved_columns
 from hqte._nuisance.dense import inflation
-from hqte._nuisance.kernels import relative_widths, score_covariance
+from hqte._nuisance.kernels import score_covariances
 from hqte._nuisance.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._nuisance.outcome.selection import entry_threshold
 from hqte._nuisance.outcome.span import Span
@@ -51,7 +51,7 @@ class Debiaser:
         )
         self._refits: list[dict[tuple[bytes, bool], Refits]] = [{} for _ in self._models]
         self._score_covs = [
-            score_covariance(self._tau, relative_widths(model.n_effective)[1])
+            score_covariances(self._tau, model.n_effective, outcome.allowance)
             for model in self._models
         ]
 
@@ -159,7 +159,8 @@ class Debiaser:
             diagnostics=_diagnostics(refits, converged, weights, row_weights, outcome.n_indices),
             findings=tuple(support_findings(sample, d, units, model, weights, tau)),
             cross_validation=() if weights.curve is None else (weights.curve,) * len(tau),
-            score_cov=self._score_covs[d],
+            score_cov=self._score_covs[d][0],
+            mean_cov=self._score_covs[d][1],
             added_terms=outcome.added_terms,
             bias=doubt if model.leftover.share else None,
             column_biases=biases[: outcome.n_own] * aim.unit,

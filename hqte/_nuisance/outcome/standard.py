@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hqte._data.sample import Sample
 from hqte._data.target import Population
+from hqte._matrix import Matrix
 from hqte._nuisance.records import Settings, Tuning
 from hqte._nuisance.ties import MassPoint, mass_points, rounding_widths, typical_deviation
 from hqte._solvers import Columns
@@ -145,6 +146,17 @@ class RowSet:
     columns: Columns
     root: Floats  # square roots of the sampling weights, which average one
     clusters: Indices | None
+
+    @classmethod
+    def of(
+        cls, matrix: Matrix, chosen: Indices, weights: Floats, clusters: Indices | None
+    ) -> "RowSet":
+        """Some columns of any matrix, centred and over their ranges, with zeros for the others."""
+        low, high = matrix.extremes()
+        scale = np.full(len(low), np.inf)
+        scale[chosen] = np.where(high > low, high - low, np.inf)[chosen]
+        columns = Columns.standardised(matrix, matrix.cross(weights) / len(weights), scale)
+        return cls(columns.weighted(np.sqrt(weights)), np.sqrt(weights), clusters)
 
     @cached_property
     def membership(self) -> sparse.csr_array | None:
