@@ -6,7 +6,7 @@ M projects off the selected columns, v = M D is the treatment's residual, and r 
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -294,8 +294,9 @@ def _confounding(
     cost = np.vdot(full, full) * length / kept**2 - 1
     kappa = 1.0
     if of_outcome is not None:
-        together = max(abs(_z(own, of_outcome)) for own in by_arm) / np.sqrt(2)
-        evidence = max((_z(sums, sums) + _z(of_outcome, of_outcome)) / 2 + together, 0) ** 2 / 2
+        z = partial(_z, fitted=len(block.fitted) / n)
+        together = max(abs(z(own, of_outcome)) for own in by_arm)
+        evidence = max((z(sums, sums) + z(of_outcome, of_outcome)) / 2 + together, 0) ** 2 / 2
         kappa = evidence / (evidence + cost / 2 or 1.0)
     u = (1 - kappa) * v / length + kappa * full / kept
     allowance = (1 - kappa) * cost * (2 * kappa + cost / (cost + 2))
@@ -312,12 +313,16 @@ def _refuse_if_determined(block: Block, worth: float) -> None:
         )
 
 
-def _z(left: Floats, right: Floats) -> float:
-    """The U statistic sum_{f != g} A_f' B_g, over its standard deviation without signal."""
+def _z(left: Floats, right: Floats, fitted: float) -> float:
+    """sum_{f != g} A_f' B_g - (k / n) sum_f A_f' B_f, over its standard deviation without signal.
+
+    The second sum is the mean that the first has from the share k / n of ``fitted`` columns.
+    """
     products = left @ right.T
     products = products + products.T
+    expected = fitted * products.trace()
     np.fill_diagonal(products, 0.0)
-    return float(products.sum() / (np.sqrt(2 * np.sum(products**2)) or 1.0))
+    return float((products.sum() - expected) / (np.sqrt(2 * np.sum(products**2)) or 1.0))
 
 
 class _Prediction(NamedTuple):

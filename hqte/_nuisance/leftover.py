@@ -16,9 +16,9 @@ from hqte._util.arrays import Floats, ratio, without
 # At most this share of the residuals' variance is taken for signal. Under the least, the move of
 # a quantile is found for that share, and scaled.
 _MOST_SIGNAL, _LEAST_SIGNAL = 0.75, 1e-6
-# Of the gap between the arms' residual variances, none, all or any share may be signal. Each of
-# the three has a third of the prior.
-_SHARES = np.clip(np.linspace(-1, 2, 61), 0, 1)
+# Of the gap between the arms' residual variances, this share is signal: a priori none in half of
+# all studies, all in a quarter, and any in the rest.
+_SHARES = np.clip(np.linspace(-2, 2, 81), 0, 1)
 # The residuals' distribution is smoothed from its quantiles at these levels, in so many steps.
 _LEVELS, _NEWTON_STEPS = (np.arange(256) + 0.5) / 256, 5
 

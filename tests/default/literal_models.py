@@ -328,7 +328,8 @@ def dense_indices(x, y, treated, arms):
 
     def z(left, right):
         products = (left @ right.T + right @ left.T) * (1 - np.eye(16))
-        return products.sum() / np.sqrt(2 * np.sum(products**2))
+        expected = 2 * np.vdot(left, right) * fitted.shape[1] / n
+        return (products.sum() - expected) / np.sqrt(2 * np.sum(products**2))
 
     def spread(sums):
         return np.sum((sums - sums.mean(axis=0)) ** 2) * 16 / 15
@@ -341,7 +342,7 @@ def dense_indices(x, y, treated, arms):
     prediction = block @ inverse @ block.T @ v
     full = v - t * prediction
     cost = (full @ full) * (v @ v) / (full @ v) ** 2 - 1
-    s = max((z(a, a) + z(b, b)) / 2 + abs(z(a, b)) / np.sqrt(2), 0) ** 2 / 2
+    s = max((z(a, a) + z(b, b)) / 2 + abs(z(a, b)), 0) ** 2 / 2
     kappa = s / (s + cost / 2)
     u = (1 - kappa) * v / (v @ v) + kappa * full / (full @ v)
     indices = [prediction - (u @ prediction) * v]
@@ -386,7 +387,7 @@ def dense_indices(x, y, treated, arms):
 
 def signal_shares(variance, signal, error):
     """Step 5: from each arm's own estimate of its signal, to its share and the error of that."""
-    gap, f = variance - variance.min(), np.r_[[0] * 20, np.arange(21) / 20, [1] * 20]
+    gap, f = variance - variance.min(), np.r_[[0] * 40, np.arange(21) / 20, [1] * 20]
     common = np.array([np.average(signal - each * gap, weights=error**-2) for each in f])
     likelihood = normal.pdf(signal, common.clip(0)[:, None] + np.outer(f, gap), error).prod(axis=1)
     mean, common = np.average([f, common], axis=1, weights=likelihood).clip(0)
