@@ -43,6 +43,23 @@ def columns(n: int, p: int, dense: int, strength: float, plain: float, rng: Any)
     return Draw(frame, "y ~ . | d", centre=location.mean())
 
 
+def modified(n: int, p: int, correlation: float, slope: float, spread: float, rng: Any) -> Draw:
+    """The weak confounders also move the effect, and treatment multiplies the noise."""
+    covariance = correlation ** np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
+    x = rng.normal(size=(n, p)) @ np.linalg.cholesky(covariance).T
+    coef = rng.normal(size=p)
+    index = x @ coef / np.sqrt(coef @ covariance @ coef)
+    d = _coin(rng, 0.8 * index)
+    y = 0.6 * index + d * (1 + slope * index) + np.where(d, spread, 1) * rng.normal(size=n)
+
+    def truth(tau: np.ndarray) -> np.ndarray:
+        wider = np.hypot(0.6 + slope, spread) - np.hypot(0.6, 1)
+        z = stats.norm.ppf(tau)
+        return 1 + np.array([slope * index.mean() + (spread - 1) * z, wider * z])
+
+    return Draw(_frame(x, d=d, y=y), "y ~ . | d", truth=truth, centre=0.6 * index.mean())
+
+
 def _grouped(rng: Any, g: np.ndarray, level: np.ndarray, d: np.ndarray, **more: Any) -> Draw:
     x = rng.normal(size=len(g))
     y = level + 0.5 * x + d + rng.normal(size=len(g))
@@ -150,6 +167,7 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Draw]] = {
         f"strength {strength}": partial(columns, 600, 400, 200, strength, 1.0)
         for strength in (0, 0.3, 0.45, 0.6, 0.8, 1)
     },
+    "effect moved by 400": partial(modified, 600, 400, 0.0, 0.8, 1.0),
     "200 groups of 8": partial(groups, 200, 8),
     "50 groups of 80": partial(groups, 50, 80),
     "80 blocks of 20": blocks,
@@ -165,4 +183,5 @@ HELD_OUT: dict[str, Callable[[np.random.Generator], Draw]] = {
     "clustered on the factor": partial(groups, 150, 14, options=_CLUSTERED),
     "censored": censored,
     "genotypes": genotypes,
+    "effect moved by 500, correlated": partial(modified, 900, 500, 0.4, 0.7, 1.3),
 }
