@@ -642,7 +642,8 @@ class HQTE:
         return first
 
     def _adopt(self, designs: Sequence[Design]) -> None:
-        self._designs, self._descriptions = tuple(designs), tuple(map(Description.of, designs))
+        self._designs = tuple(designs)
+        self._descriptions = tuple(map(Description.of, designs))
         warn(merge_notes(note for design in designs for note in design.notes))
 
     @classmethod

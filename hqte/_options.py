@@ -61,7 +61,8 @@ def read_runs(
 ) -> list[Run]:
     """A run for each outcome. The other options are those of `read_settings`."""
     options |= {"printed": cov_type == "printed", "n_jobs": n_jobs, "progress": progress}
-    seed, runs = resolve_seed(rng), []
+    seed = resolve_seed(rng)
+    runs = []
     for design in designs:
         settings = read_settings(design.resolve_columns, rng=seed, **options)
         sampling = Sampling.read(design, cov_type, cov_kwds, settings.method)
@@ -146,7 +147,9 @@ def read_groups(design: Design, population: Any, by: Any) -> list[Group]:
     if _is_frame(population):
         return _target_groups(design, population, by)
     kind: Any = "all"
-    n, where, label = len(design.endog), None, "subgroup"
+    n = len(design.endog)
+    where = None
+    label = "subgroup"
     if isinstance(population, str) or population is None:
         kind = label = check_choice("population", population, get_args(PopulationKind))
     elif not (where := design.rows.take_mask(population, "population")).any():
@@ -207,7 +210,8 @@ def _read_learner(learner: Any, method: str) -> tuple[str, dict[str, Any]]:
         name = check_choice("learner", learner, LEARNERS)
         models = dict.fromkeys(LEARNED, name) if name == "boosting" else {}
     elif isinstance(learner, str):  # from a saved file
-        name, models = learner, {role: None for role in LEARNED if f"{role} by " in learner}
+        name = learner
+        models = {role: None for role in LEARNED if f"{role} by " in learner}
     else:
         given = learner if isinstance(learner, Mapping) else dict.fromkeys(LEARNED, learner)
         roles = [check_choice("A key of learner", role, LEARNED) for role in given]

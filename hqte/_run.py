@@ -31,7 +31,8 @@ Details = TypeVar("Details")
 
 # At its peak a fit at profiles holds so many floats for each row and level, and so many more for
 # each profile.
-SHARED_FLOATS, FLOATS_PER_PROFILE = 7, 2.75
+SHARED_FLOATS = 7
+FLOATS_PER_PROFILE = 2.75
 
 
 @dataclass(frozen=True)
@@ -175,7 +176,8 @@ class Run:
 
     def require_room(self, per_row: float, way_out: str = "") -> None:
         """Refuse a fit whose ``per_row`` floats for each row and level cannot be held."""
-        n_rows, n_levels = sum(self.description.arm_sizes), len(self.tau)
+        n_rows = sum(self.description.arm_sizes)
+        n_levels = len(self.tau)
         levels = "1 level" if n_levels == 1 else f"{n_levels:,} levels"
         fewer = "Fit fewer levels at a time." if n_levels > 1 else "Fit a sample of the rows."
         work = f"A fit of {n_rows:,} rows at {levels}"

@@ -109,7 +109,8 @@ class BiasAware:
     """
 
     def __init__(self, printed: Printed, reference: Estimator) -> None:
-        self._printed, self._reference = printed, reference
+        self._printed = printed
+        self._reference = reference
 
     def fit(self, target: Target) -> tuple[ArmFit, ...]:
         pairs = zip(self._printed.fit(target), self._reference.fit(target), strict=True)
@@ -132,7 +133,9 @@ class BiasAware:
 
 class _PreparedArm:
     def __init__(self, steps: Steps, arm: ArticleArm, sample: Sample) -> None:
-        self._steps, self._arm, self._names = steps, arm, sample.column_names
+        self._steps = steps
+        self._arm = arm
+        self._names = sample.column_names
         self._empty = ~arm.exog.any(axis=0)
         self._sizes = np.abs(sample.exog.extremes()).max(axis=0)
         self._pilots = steps.pilots(arm)

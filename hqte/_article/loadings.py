@@ -34,9 +34,12 @@ def balancing_loading(arm: ArticleArm, pilot: Pilot, density: Density, z: Floats
 
     The article's w_i is ``sqrt(n) a_i f_i``, and its gamma is n times this one.
     """
-    settings, root = arm.settings, np.sqrt(arm.weights)
+    settings = arm.settings
+    root = np.sqrt(arm.weights)
     columns = Columns.of(arm.exog).weighted(root * density.values)
-    gamma, curve, converged = arm.tuning.gamma, None, True
+    gamma = arm.tuning.gamma
+    curve = None
+    converged = True
     if gamma is None or isinstance(gamma, str):
         chosen = cross_validate_gamma(
             columns,
@@ -46,7 +49,9 @@ def balancing_loading(arm: ArticleArm, pilot: Pilot, density: Density, z: Floats
             seed=settings.seed,
             maxiter=settings.maxiter,
         )
-        gamma, curve, converged = chosen.gamma, chosen.curve, chosen.converged
+        gamma = chosen.gamma
+        curve = chosen.curve
+        converged = chosen.converged
     if gamma >= np.abs(z).max():
         raise EstimationError(
             f"gamma={gamma:g} lets all weights of the {arm.name} arm be zero, and with them its "
@@ -111,7 +116,8 @@ def clime_loading(arm: ArticleArm, pilot: Pilot, density: Density, z: Floats) ->
     hessian, size = _unit_hessian(arm.exog, arm.weights * density.values)
     # A ridge far below the bound, so that empty and collinear columns leave each program feasible.
     hessian[np.diag_indices(p)] += rate**2
-    direction, converged = np.zeros(p), True
+    direction = np.zeros(p)
+    converged = True
     for k in z.nonzero()[0].tolist():
         column, optimal = clime_column(hessian, k, bound, maxiter=arm.settings.maxiter)
         direction += column * (z[k] / size[k])

@@ -16,7 +16,8 @@ from hqte._util.progress import stage
 _PENALTY_FACTOR = 1.5
 _PENALTY_QUANTILE = 0.9
 # 300 draws leave that quantile with 1 to 2% of simulation noise; batches bound the memory.
-_BATCHES, _BATCH_SIZE = 3, 100
+_BATCHES = 3
+_BATCH_SIZE = 100
 
 # The article is silent on fits that cross or nearly touch. The weights go as the square of the
 # density, so a few such rows would take them all: no gap counts as below this share of the median.
@@ -131,7 +132,8 @@ def quantile_gap(
     """How far each row's fitted quantile rises from tau - h to tau + h; zero if it does not."""
     # The constant lets the fits part even when nothing was selected.
     exog = np.column_stack([np.ones(len(arm.y)), arm.exog[:, pilot.support]])
-    weights, maxiter = arm.weights, arm.settings.maxiter
+    weights = arm.weights
+    maxiter = arm.settings.maxiter
     low = fit_quantile(exog, arm.y, pilot.tau - h, weights=weights, maxiter=maxiter)
     high = fit_quantile(exog, arm.y, pilot.tau + h, weights=weights, start=low, maxiter=maxiter)
     converged = low.converged and high.converged

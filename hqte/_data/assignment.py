@@ -54,7 +54,8 @@ def _variables(blocks: Any) -> list[Any]:
 
 
 def _read_blocks(design: Design, blocks: Any) -> Indices:
-    sample, variables = design.sample, _variables(blocks)
+    sample = design.sample
+    variables = _variables(blocks)
     columns = [design.covariates.find_grouping(each, "blocks") for each in variables]
     codes, labels = pd.MultiIndex.from_arrays([c.to_numpy() for c in columns]).factorize()
     for arm, name in enumerate(sample.arm_names):

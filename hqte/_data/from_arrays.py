@@ -103,7 +103,8 @@ def _as_matrix(exog: Any) -> tuple[Matrix, list[str]]:
         names = exog.columns.tolist()
         dtypes = set(exog.dtypes)
     elif sparse.issparse(exog):
-        exog, dtypes = exog.reshape((-1, 1)) if exog.ndim == 1 else exog, {exog.dtype}
+        exog = exog.reshape((-1, 1)) if exog.ndim == 1 else exog
+        dtypes = {exog.dtype}
     else:
         try:
             exog = np.asanyarray(exog)

@@ -169,7 +169,8 @@ def code_roles(
         weights = as_floats(columns["weights"].values, "weights")
         fields["given_weights"] = weights if np.ptp(weights) > 0 else None
     if "event" in columns:
-        known, seen = ~is_missing(columns["event"].values), ~np.isnan(endog)
+        known = ~is_missing(columns["event"].values)
+        seen = ~np.isnan(endog)
         fields["event"] = known.copy()
         fields["event"][known] = _code_event(columns["event"].where(known), arms.where(known))
         _refuse_negative_times(endog[seen], endog_name, labels[seen])

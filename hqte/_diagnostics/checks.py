@@ -26,7 +26,8 @@ class ArmChecks:
     """Adds the findings that every method shares to one arm's fits, and names their true cause."""
 
     def __init__(self, sample: Sample, settings: Settings, arm: int) -> None:
-        self._sample, self._arm = sample, arm
+        self._sample = sample
+        self._arm = arm
         self._tau = np.array(settings.tau)
         self._weights = sample.weights_among(sample.rows_of(arm))
         self._spread = typical_deviation(sample.endog[sample.rows_of(arm)])
@@ -72,7 +73,8 @@ class ArmChecks:
         sample = self._sample
         if len(target.populations) > 1 or not (target.populations or round(fit.people, 1) == 1):
             return []
-        low, high = float(np.nanmin(sample.endog)), float(np.nanmax(sample.endog))
+        low = float(np.nanmin(sample.endog))
+        high = float(np.nanmax(sample.endog))
         floor = low - _FAR_OUTSIDE * (high - low)
         ceiling = high + _FAR_OUTSIDE * (high - low)
         floor = max(floor, -_FAR_BELOW_ZERO * self._spread) if low >= 0 else floor

@@ -20,9 +20,11 @@ _FEWEST_IN_SUBGROUP = 20
 # Hardly any rows share the values of a profile that sets more columns than this.
 _MOST_MATCHED_COLUMNS = 50
 # A heap at an end of the range has at least this many rows, and this share of them.
-_FEWEST_TIED, _LEAST_SHARE = 5, 0.02
+_FEWEST_TIED = 5
+_LEAST_SHARE = 0.02
 # It holds this many times the rows of any of the next few values, as the end of a grid does not.
-_TALLER, _NEIGHBOURS = 2.0, 3
+_TALLER = 2.0
+_NEIGHBOURS = 3
 # An outcome with fewer values than this is a count or a rating, and was not cut off.
 _FEWEST_VALUES = 10
 # If this multiple of 1 / sqrt(n) of the rows have their quantile cut off, the average moves
@@ -37,7 +39,9 @@ class Ties:
     """One arm's mass points, and its heaps where no censoring is declared."""
 
     def __init__(self, sample: Sample, arm: int, tau: Floats) -> None:
-        self._sample, self._arm, self._tau = sample, arm, tau
+        self._sample = sample
+        self._arm = arm
+        self._tau = tau
         self._rows = sample.rows_of(arm)
         self._y = sample.endog[self._rows]
         self._weights = sample.weights_among(self._rows)

@@ -68,7 +68,8 @@ class Overlap:
         propensity: Propensity | Observation | None = None,
         assigned: Mask | None = None,
     ) -> None:
-        self._sample, self._propensity = sample, propensity
+        self._sample = sample
+        self._propensity = propensity
         self._predictors = NO_INDICES
         if propensity is not None:
             self._predictors = np.union1d(propensity.columns, columns_in(propensity.terms))
@@ -214,7 +215,8 @@ class Overlap:
         self, arm: int, rows: Population, shares: Floats, prognostic: Indices
     ) -> Iterator[_Part]:
         """Along each column that predicts the arm, is set or is shifted, and the log odds."""
-        model, changed = self._propensity, rows.changed
+        model = self._propensity
+        changed = rows.changed
         if len(changed) > FEW_MOVED:  # any person is extreme in some of many irrelevant columns
             changed = np.intersect1d(changed, prognostic)
         columns = np.union1d(self._predictors, changed)
@@ -309,7 +311,8 @@ class Overlap:
         if self._sample.clusters is not None:
             cells = (self._sample.clusters * size + codes) * 2 + own
             first = np.unique(cells, return_index=True)[1]
-            codes, own = codes[first], own[first]
+            codes = codes[first]
+            own = own[first]
         return np.bincount(codes[own], minlength=size), np.bincount(codes, minlength=size)
 
 

@@ -8,7 +8,8 @@ from hqte._util.arrays import Indices, Mask
 from hqte.exceptions import EstimationError
 
 # A quantile and its density need a few rows each. A resample has fewer distinct rows.
-FEWEST_ROWS, _FEWEST_DRAWN = 8, 2
+FEWEST_ROWS = 8
+_FEWEST_DRAWN = 2
 # The article's methods work in the outcome's own units, and square them and their inverses.
 _WIDEST_SCALE = 1e100
 # With this many pairs of copies for each row, the variance is by that share too small, and a 95%

@@ -33,7 +33,8 @@ def support_findings(
     if len(unbalanced):
         columns = [names[j] for j in unbalanced[np.argsort(-bias[unbalanced])]]
         return [Finding.in_arm(sample, arm, "unbalanced", columns=columns)]
-    rows, short_side = float(carried_by(u)), np.minimum(tau, 1 - tau)
+    rows = float(carried_by(u))
+    short_side = np.minimum(tau, 1 - tau)
     # If even equal weights leave too few rows, the shared check on tails has said so.
     thin = (rows * short_side < _FEWEST_BEYOND) & (len(u) * short_side >= FEWEST_IN_TAIL)
     if rows > _MANY_ROWS:
@@ -60,7 +61,9 @@ def unmatched_contrast(
 
 def _concentrating(model: OutcomeModel, weights: Weights, intercept: int | None) -> Indices:
     """The columns that contribute most to the heaviest row's weight."""
-    span, u, dual = model.span, weights.balance.weights, weights.balance.dual.copy()
+    span = model.span
+    u = weights.balance.weights
+    dual = weights.balance.dual.copy()
     heaviest = np.abs(u * model.arm.root).argmax()
     dual[span.positions] = 0.0
     bound = dual.nonzero()[0]

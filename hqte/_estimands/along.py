@@ -54,7 +54,9 @@ class _Series:
     def of(
         cls, sample: Sample, x: Floats, entered: Indices, targets: list[Target], axis: Axis
     ) -> "_Series | None":
-        n, size, blocks = len(x), len(axis.values), []
+        n = len(x)
+        size = len(axis.values)
+        blocks = []
         own = np.intersect1d(entered, targets[0].populations[0].fixed)
         for first in range(0, len(targets), size):
             rows = np.arange(n)[targets[first].populations[0].index]
@@ -76,8 +78,10 @@ class _Series:
 
     def fit(self, run: Run, targets: list[Target]) -> Fit[ProfileDetails]:
         """Fit on the larger design, and report in the formula's columns."""
-        design, settings = run.design_for("along()"), run.settings
-        plain, p = design.sample, len(design.exog_names)
+        design = run.design_for("along()")
+        settings = run.settings
+        plain = design.sample
+        p = len(design.exog_names)
         added = p + np.arange(len(self.rows))
         names = (*plain.column_names, *(f"{self.name}[{j}]" for j in range(len(added))))
         sample = replace(plain, exog=Joined(plain.exog, Dense(self.rows.T)), column_names=names)
@@ -86,7 +90,8 @@ class _Series:
 
         def enlarged(target: Target, values: Floats) -> Target:
             (rows,) = target.populations
-            mean, fixed = np.append(rows.mean, values), np.append(rows.fixed, added)
+            mean = np.append(rows.mean, values)
+            fixed = np.append(rows.fixed, added)
             return Target.of(target.label, Population(sample, mean, rows.rows, fixed, rows.varying))
 
         larger = replace(
@@ -128,7 +133,8 @@ def _natural_spline(x: Floats, knots: Floats) -> Floats:
 
 def _new_among(columns: Floats, held: Floats) -> list[int]:
     """The positions of the columns that add to the held ones and to each other."""
-    held, new = held - np.vstack([0, held[1:].mean(axis=1, keepdims=True)]), []
+    held = held - np.vstack([0, held[1:].mean(axis=1, keepdims=True)])
+    new = []
     held /= np.maximum(np.abs(held).max(axis=1, keepdims=True), np.finfo(float).tiny)
     for j, column in enumerate(columns):
         left = column - np.linalg.lstsq(held.T, column, rcond=None)[0] @ held

@@ -97,7 +97,8 @@ def fit_targets(run: Run, targets: list[Target]) -> Fit[ProfileDetails]:
 
 
 def _check_size(run: Run, n_profiles: int) -> None:
-    model, reps = run.description, run.sampling.reps or 0
+    model = run.description
+    reps = run.sampling.reps or 0
     per_profile = len(run.tau) * (sum(model.arm_sizes) + len(model.exog_names) + reps)
     if n_profiles * per_profile > MAX_KEPT_NUMBERS and n_profiles > 1:
         raise ValueError(
@@ -113,7 +114,8 @@ def _check_size(run: Run, n_profiles: int) -> None:
 
 def _floats_needed(run: Run, n_profiles: int) -> float:
     """For each row and level."""
-    shared, per_profile = float(SHARED_FLOATS), FLOATS_PER_PROFILE
+    shared = float(SHARED_FLOATS)
+    per_profile = FLOATS_PER_PROFILE
     if run.settings.method == "rank-score" and not run.sample.roles:
         # It fits many levels in batches, and as a rule its densities take no room.
         sizes = [len(run.tau) * size for size in run.description.arm_sizes]
@@ -177,7 +179,8 @@ def _influence(work: _Work, d: int, fit: ArmFit) -> Influence:
 
 def _regressors(sample: Sample, d: int, fit: ArmFit) -> Floats | None:
     """A constant and the arm's fitted columns, times the rows' weights."""
-    rows, known = sample.rows_of(d), ~np.isnan(fit.estimate)
+    rows = sample.rows_of(d)
+    known = ~np.isnan(fit.estimate)
     if not known.any():
         return None
     # A constant is counted even if the pilot has none, since the debiasing step may fit one.

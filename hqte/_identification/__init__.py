@@ -78,7 +78,8 @@ class Checked:
     """A method whose fits pass through the checks that all methods share."""
 
     def __init__(self, method: Estimator, checks: list[ArmChecks]) -> None:
-        self.method, self._checks = method, checks
+        self.method = method
+        self._checks = checks
 
     def fit(self, target: Target) -> tuple[ArmFit, ...]:
         fits = zip(self._checks, self.method.fit(target), strict=True)

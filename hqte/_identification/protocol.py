@@ -65,7 +65,8 @@ class Scores(ABC):
 
         That mean is the horizon less the integral of the distribution function.
         """
-        y, support = self.sample.endog, self.support
+        y = self.sample.endog
+        support = self.support
         end = horizon if np.isfinite(horizon) else support[-1]
         widths = np.diff(np.minimum(support, end), append=end)
         hats = (np.interp(self.ranks, self.ranks[self.nodes], e) for e in np.eye(len(self.nodes)))

@@ -23,7 +23,8 @@ MAX_REPS = 10**8  # 800 MB of draws
 # A variance this far below the variances it was computed from is rounding error.
 NEGLIGIBLE_VARIANCE = 1e-12
 
-CELL_AXIS, LEVEL_AXIS = 0, 1
+CELL_AXIS = 0
+LEVEL_AXIS = 1
 
 
 @dataclass(frozen=True)
@@ -115,13 +116,15 @@ class Supremum:
 
 def supremum(family: Estimates, reps: int, seed: int) -> Supremum:
     """Of the absolute statistics of all estimates that vary."""
-    reps, n_varying = _check_reps(reps), int((family.std_error > 0).sum())
+    reps = _check_reps(reps)
+    n_varying = int((family.std_error > 0).sum())
     return Supremum.of(family.draws(reps, seed), n_varying, family, two_sided=True, reps=reps)
 
 
 def uniform_band(estimates: Estimates, alpha: float, *, over: str, reps: int, seed: int) -> Floats:
     """Limits (K, T, 2) that hold at all levels of each cell, or of all cells."""
-    alpha, reps = check_alpha(alpha), _check_reps(reps)
+    alpha = check_alpha(alpha)
+    reps = _check_reps(reps)
     critical = []
     for family in [estimates] if _is_joint(over) else estimates:
         critical.append([supremum(family, reps, seed).critical_value(alpha)])
@@ -135,7 +138,8 @@ def uniform_test(
 
     The answer is NaN if one of those has no standard error.
     """
-    hypothesis, reps = NULLS[check_choice("null", null, NULLS)], _check_reps(reps)
+    hypothesis = NULLS[check_choice("null", null, NULLS)]
+    reps = _check_reps(reps)
     joint = _is_joint(over) or hypothesis.centred_along == CELL_AXIS
     families = [estimates] if joint else estimates
     statistic, pvalue = np.array([_test(family, hypothesis, reps, seed) for family in families]).T
@@ -149,7 +153,8 @@ def _test(family: Estimates, null: Null, reps: int, seed: int) -> tuple[float, f
         t, blocks = _deviations_across_levels(family, reps, seed)
     else:
         tested = family if null.centred_along is None else _deviations_across_cells(family)
-        t, blocks = standardize(tested.value, tested.std_error), tested.draws(reps, seed)
+        t = standardize(tested.value, tested.std_error)
+        blocks = tested.draws(reps, seed)
     against = np.abs(t) if null.violated_by_sign is None else null.violated_by_sign * t
     n_varying = int((~np.isnan(t)).sum())  # the others cannot vary
     if not n_varying:

@@ -30,7 +30,8 @@ def telling_biases(biases: Floats) -> Floats | None:
 
 
 def _telling_columns(biases: Floats) -> Indices:
-    lengths, found = sum_of_squares(biases), np.zeros(biases.shape[1], bool)
+    lengths = sum_of_squares(biases)
+    found = np.zeros(biases.shape[1], bool)
     for first in range(0, len(biases), _BLOCK):
         block = biases[first : first + _BLOCK]
         distance = lengths - 2 * block @ biases.T

@@ -141,7 +141,8 @@ class Effects:
 
         def chosen(each: Estimates) -> Estimates:
             parts = tuple(replace(part, factor=part.factor[:, levels]) for part in each.parts)
-            value, df = each.value[:, levels], each.df[:, levels]
+            value = each.value[:, levels]
+            df = each.df[:, levels]
             return replace(each, tau=each.tau[levels], value=value, df=df, parts=parts)
 
         return replace(self._changed(chosen), df=self.df[..., levels])

@@ -26,7 +26,9 @@ def joint_estimates(outcomes: Sequence[Effects], curves: Sequence[Curve]) -> Est
         return own[0]
     n_units = max(each.n_units for each in outcomes)
     shape = sum(len(each.cells) for each in own), len(own[0].tau)
-    shared, parts, first = np.zeros((*shape, n_units)), [], 0
+    shared = np.zeros((*shape, n_units))
+    parts = []
+    first = 0
     for effects, estimates in zip(outcomes, own, strict=True):
         cells = slice(first, first := first + len(estimates.cells))
         linked, rest = _in_shared_units(estimates, effects.linking(curves))
@@ -51,14 +53,16 @@ def _in_shared_units(estimates: Estimates, links: Floats) -> tuple[Floats, Float
     """
     scale = estimates.std_error.reshape(-1, 1)
     rows = links.reshape(len(scale), -1) * (scale > 0)
-    linked, rest = ratio(rows, norms(rows)[:, None]), np.zeros((len(scale), 0))
+    linked = ratio(rows, norms(rows)[:, None])
+    rest = np.zeros((len(scale), 0))
     if len(scale) <= MAX_DENSE_DRAWS:
         values, vectors = np.linalg.eigh(estimates.correlation())
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         values, vectors = np.linalg.eigh(linked @ linked.T)
         spanned = values > _NO_VARIANCE
         whitening = (vectors[:, spanned] / np.sqrt(values[spanned])) @ vectors[:, spanned].T
-        linked, rest = root @ whitening @ linked, root @ vectors[:, ~spanned]
+        linked = root @ whitening @ linked
+        rest = root @ vectors[:, ~spanned]
         rest = rest[:, norms(rest.T) ** 2 > _NO_VARIANCE]
     shape = estimates.value.shape
     return (linked * scale).reshape(*shape, -1), (rest * scale).reshape(*shape, rest.shape[1])
@@ -116,10 +120,12 @@ class Family:
         arms = sorted({d for curve in self.curves for d in curve.arms})
         counts = [len(self.curves) * len(each.cells) for each in self.outcomes]
         chosen = np.split(np.isin(np.arange(sum(counts)), cells), np.cumsum(counts)[:-1])
-        pivots, used = [], []
+        pivots = []
+        used = []
         for effects, inversion, own in zip(self.outcomes, self.inversions, chosen, strict=True):
             inverted = _inverted(effects, inversion)
-            of_arms, of_curves = np.zeros_like(inverted), []
+            of_arms = np.zeros_like(inverted)
+            of_curves = []
             for curve, wanted in zip(self.curves, own.reshape(len(self.curves), -1), strict=True):
                 known = wanted[:, None] & ~np.isnan(effects.curve(curve).value)
                 where = inverted[curve.arms].any(axis=0)

@@ -22,7 +22,8 @@ MOST_KEPT_DRAWS = 2**20
 NEGLIGIBLE_SHARE = 1e-4
 # The search for a factor's rank takes this many directions at a time. It gives up at this share
 # of the factor's columns, or of the draws, where it begins to cost more than it can save.
-RANK_STEP, MAX_RANK_SHARE = 64, 0.25
+RANK_STEP = 64
+MAX_RANK_SHARE = 0.25
 
 
 def from_correlation(matrix: Floats, varying: Mask, reps: int, seed: int) -> Iterator[Floats]:
@@ -31,7 +32,8 @@ def from_correlation(matrix: Floats, varying: Mask, reps: int, seed: int) -> Ite
     root = _root(matrix[np.ix_(used, used)])
     source = _kept_noise if len(used) * reps <= MOST_KEPT_DRAWS else _noise
     for noise in source(len(used), reps, seed):
-        drawn, size = root @ noise, noise.shape[1]
+        drawn = root @ noise
+        size = noise.shape[1]
         if len(used) < varying.size:
             drawn, known = np.full((varying.size, size), np.nan), drawn
             drawn[used] = known
@@ -45,7 +47,8 @@ def from_factors(
 
     They are in single precision, which is far finer than their own noise and twice as fast.
     """
-    rng, (n_cells, n_levels) = _generator(seed), varying.shape
+    rng = _generator(seed)
+    n_cells, n_levels = varying.shape
     sources = []
     for rows, kernel in factors:
         by_cell = _reduced(rows.astype(np.float32), reps, rng).reshape(n_cells, n_levels, -1)
@@ -75,7 +78,8 @@ def _reduced(rows: NDArray, reps: int, rng: np.random.Generator) -> NDArray:
 
     Many profiles rest on few directions of the data, so their factors have a low rank.
     """
-    rest, pieces = rows, []
+    rest = rows
+    pieces = []
     for _ in range(int(MAX_RANK_SHARE * min(rows.shape[1], reps)) // RANK_STEP):
         sketch = rng.standard_normal((RANK_STEP, len(rows)), np.float32) @ rest
         basis = np.linalg.qr(sketch.T)[0]

@@ -128,7 +128,8 @@ class InvertedCurve:
 
     def intervals(self, alpha: float) -> Floats:
         """Pointwise limits, (K, T, 2). Two arms that are both in doubt share alpha (Sidak)."""
-        cells, alone = range(len(self.estimates.cells)), normal_critical_value(alpha)
+        cells = range(len(self.estimates.cells))
+        alone = normal_critical_value(alpha)
         found = np.array([self.limits_at(k, alone) for k in cells])
         shared = normal_critical_value(-np.expm1(np.log1p(-alpha) / 2))
         inverted = self.inversion.levels(self.curve) & self.curve.is_effect
@@ -164,7 +165,8 @@ class InvertedCurve:
 
         A family without inverted levels has the usual test. That of equal curves is NaN.
         """
-        usual, hypothesis = bands.uniform_test, bands.NULLS[null]
+        usual = bands.uniform_test
+        hypothesis = bands.NULLS[null]
         if hypothesis.centred_along == bands.CELL_AXIS:
             return usual(self.estimates, null, over=over, reps=reps, seed=seed)
         rows = []
@@ -184,7 +186,8 @@ class InvertedCurve:
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
             lower, upper = self.limits_at(k, middle).T
-            floor, ceiling = np.fmax.reduce(lower), np.fmin.reduce(upper)
+            floor = np.fmax.reduce(lower)
+            ceiling = np.fmin.reduce(upper)
             excluded = {1: floor > 0, -1: ceiling < 0, None: floor > 0 or ceiling < 0}
             rejects = floor > ceiling if null.centred_along else excluded[null.violated_by_sign]
             low, high = (middle, high) if rejects else (low, middle)
@@ -199,7 +202,8 @@ class InvertedCurve:
 
     def _inverted_limits(self, k: int, j: int, critical: float) -> Floats:
         """An arm's limits, or all differences of the two arms'. They hold the estimate."""
-        arms, value = self.inversion.sets[k, j], self.estimates.value[k, j]
+        arms = self.inversion.sets[k, j]
+        value = self.estimates.value[k, j]
         found = arms[self.curve.arm].limits(critical)
         if self.curve.baseline is not None:
             found = found - arms[self.curve.baseline].limits(critical)[::-1]
@@ -208,7 +212,8 @@ class InvertedCurve:
 
     def _supremum(self, family: list[int], reps: int, seed: int) -> bands.Supremum:
         """Of the largest statistic behind the limits: at an inverted level, both arms'."""
-        curve, pivots = self.curve, self.inversion.pivots
+        curve = self.curve
+        pivots = self.inversion.pivots
         known = ~np.isnan(self.estimates.value)
         inverted = self.inversion.levels(curve)
         blocks = np.arange(len(pivots.tau)).reshape(-1, known.shape[1])

@@ -54,7 +54,8 @@ def combine(estimates: Estimates, matrix: Floats) -> tuple[Combinations, Floats]
     by_cell = matrix.reshape(len(matrix), *estimates.value.shape)
     estimates.require_errors((by_cell != 0).any(axis=0), "The test")
     cells = np.flatnonzero(by_cell.any(axis=(0, 2))).tolist()
-    touched, used = estimates.select(cells), by_cell[:, cells].reshape(len(matrix), -1)
+    touched = estimates.select(cells)
+    used = by_cell[:, cells].reshape(len(matrix), -1)
     terms = used * np.nan_to_num(touched.std_error).ravel()
     if_uncorrelated = norms(terms)
     shares = ratio(terms, if_uncorrelated[:, None])
@@ -65,7 +66,8 @@ def combine(estimates: Estimates, matrix: Floats) -> tuple[Combinations, Floats]
             f"Restriction {constant[0] + 1} has no sampling variance, so it cannot be tested. "
             "It may compare two identical profiles; leave it out."
         )
-    estimate, scale = used @ np.nan_to_num(touched.value).ravel(), np.sqrt(np.diag(covariance))
+    estimate = used @ np.nan_to_num(touched.value).ravel()
+    scale = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(scale, scale)
     df = _pooled_df(shares, touched.reference_df.ravel())
     return Combinations(estimate, if_uncorrelated * scale, df), correlation
@@ -81,7 +83,8 @@ def wald_test(
     gap = (combinations.estimate - values) / combinations.std_error
     eigenvalues, vectors = np.linalg.eigh(correlation)
     varying = eigenvalues > RANK_TOLERANCE * eigenvalues[-1]
-    components, rank = vectors.T @ gap, int(varying.sum())
+    components = vectors.T @ gap
+    rank = int(varying.sum())
     if np.any(np.abs(components[~varying]) > CONTRADICTION_TOLERANCE):
         raise ValueError(
             f"The covariance of these {len(gap)} restrictions has rank {rank}. Either they "
@@ -136,7 +139,8 @@ def _pooled_df(shares: Floats, df: Floats) -> Floats:
 
 def _trapezoid_rule(tau: Floats, lower: float, upper: float) -> Floats:
     """Coefficients that integrate the straight lines between fitted levels exactly."""
-    start, stop = np.clip(tau[:-1], lower, upper), np.clip(tau[1:], lower, upper)
+    start = np.clip(tau[:-1], lower, upper)
+    stop = np.clip(tau[1:], lower, upper)
     # A line's integral over a piece of a segment is its length times the value at its middle.
     toward_next = ((start + stop) / 2 - tau[:-1]) / np.diff(tau)
     rule = np.zeros(len(tau))
@@ -161,7 +165,8 @@ def _check_limits(tau: Floats, lower: float | None, upper: float | None) -> tupl
             )
         return value
 
-    start, stop = limit("lower", lower, tau[0]), limit("upper", upper, tau[-1])
+    start = limit("lower", lower, tau[0])
+    stop = limit("upper", upper, tau[-1])
     if start >= stop:
         raise ValueError(f"lower must be below upper; got {start} and {stop}.")
     return start, stop

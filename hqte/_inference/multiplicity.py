@@ -14,7 +14,9 @@ RANDOM_STREAM = 12  # sets the draws apart from others that derive from the same
 # distribution stays exact, and their correlations gain a noise of 1/16.
 MULTIPLIERS = 256
 # So many statistics are drawn in all, within these numbers of draws of each.
-DRAWN_STATISTICS, FEWEST_REPS, MOST_REPS = 5_000_000, 499, 9_999
+DRAWN_STATISTICS = 5_000_000
+FEWEST_REPS = 499
+MOST_REPS = 9_999
 
 ADJUSTMENTS = {"max-t": "holm", "holm": "holm", "fdr": "fdr_bh"}  # in statsmodels' words
 
@@ -28,7 +30,8 @@ def adjusted_pvalues(estimates: Estimates, method: str, reps: int, seed: int) ->
     t = standardize(estimates.value, estimates.std_error)
     z = np.abs(normal_score(t, estimates.reference_df)).ravel()
     order = np.argsort(-z)[: np.count_nonzero(~np.isnan(z))]
-    adjusted, single = np.full(len(z), np.nan), two_sided_pvalue(z[order])
+    adjusted = np.full(len(z), np.nan)
+    single = two_sided_pvalue(z[order])
     if len(order):
         adjusted[order] = multipletests(single, method=ADJUSTMENTS[method], is_sorted=True)[1]
     if method == "max-t" and len(order) > 1:
@@ -64,7 +67,8 @@ class Multipliers:
         self._normals = rng.standard_normal((min(count, MULTIPLIERS), reps), np.float32)
         self._overall = np.zeros(reps, np.float32)
         self._families: list[Floats] = []
-        self._last_family, self._last_draws = -1, self._overall
+        self._last_family = -1
+        self._last_draws = self._overall
 
     def add(self, families: Indices, statistics: Floats, scores: Floats) -> None:
         """Statistics, (k, T), with their scores by code, (T, codes, k).
@@ -85,14 +89,16 @@ class Multipliers:
             largest[0] = np.fmax(largest[0], earlier[0])
             sizes[0] += int(earlier[2])
             draws[0] = np.maximum(draws[0], self._last_draws)
-        self._last_family, self._last_draws = families[-1], draws[-1]
+        self._last_family = families[-1]
+        self._last_draws = draws[-1]
         hits = np.count_nonzero(draws >= largest[:, None].astype(np.float32), axis=1)
         self._families.append(np.array([largest, hits, sizes]))
         np.maximum(self._overall, draws.max(axis=0), out=self._overall)
 
     def tests(self) -> Tests:
         """Bonferroni's bound gives the p-values that are too small for the draws to resolve."""
-        (statistic, hits, size), reps = np.hstack(self._families), len(self._overall)
+        statistic, hits, size = np.hstack(self._families)
+        reps = len(self._overall)
         single = two_sided_pvalue(statistic)
         own = np.clip((1 + hits) / (1 + reps), single, single * size)
         hits = reps - np.searchsorted(np.sort(self._overall), statistic)

@@ -21,7 +21,8 @@ _COLLINEAR = 1e-12
 GRAM_COLLINEAR = 1e-9
 # A pass multiplies rounding errors. Up to the first factor it leaves twelve digits. A vector for
 # which it would exceed the second waits for the next call.
-_HARMLESS, _REPARABLE = 1e3, 1e6
+_HARMLESS = 1e3
+_REPARABLE = 1e6
 # A triangular matrix multiplies in bands of this many rows, which skip most of its zeros.
 _BAND = 64
 
@@ -153,11 +154,9 @@ def orthonormalise(block: Floats, basis: Basis, lengths: Floats) -> tuple[Mask, 
     gram = inner(basis.project_out(block), block)
     alive = gram.diagonal() > _COLLINEAR * lengths
     if not alive.all():
-        block[: alive.sum()], gram, lengths = (
-            block[alive],
-            gram[np.ix_(alive, alive)],
-            lengths[alive],
-        )
+        block[: alive.sum()] = block[alive]
+        gram = gram[np.ix_(alive, alive)]
+        lengths = lengths[alive]
     new, growth = _cholesky_qr(block, gram, lengths)
     if growth > _HARMLESS:
         block = basis.project_out(block[: len(new)])

@@ -78,7 +78,8 @@ class Joined:
         return Joined(self.left.rows(index), self.right.rows(index))
 
     def take(self, columns: Indices) -> Floats:
-        block, on_left = np.empty((len(columns), self.shape[0])), columns < self._split
+        block = np.empty((len(columns), self.shape[0]))
+        on_left = columns < self._split
         block[on_left] = self.left.take(columns[on_left])
         block[~on_left] = self.right.take(columns[~on_left] - self._split)
         return block

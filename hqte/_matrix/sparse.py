@@ -70,7 +70,8 @@ class Sparse:
         return np.asarray(self._own @ coef)
 
     def centred_sums(self, weights: Floats, centre: Floats, *, squared: bool) -> Floats:
-        entries, power = self._own.data - centre[self._own.indices], 2 if squared else 1
+        entries = self._own.data - centre[self._own.indices]
+        power = 2 if squared else 1
         zeros = self._weight_of_zeros(weights) * (-centre) ** power
         return self._sums(weights, entries**power) + zeros
 
@@ -82,11 +83,10 @@ class Sparse:
         return low, high
 
     def moments(self, weights: Floats, centre: Floats, unit: Floats) -> Floats:
-        columns, rest = self._own.indices, self._weight_of_zeros(weights)
-        entries, zero = (
-            np.abs(self._own.data - centre[columns]) / unit[columns],
-            np.abs(centre) / unit,
-        )
+        columns = self._own.indices
+        rest = self._weight_of_zeros(weights)
+        entries = np.abs(self._own.data - centre[columns]) / unit[columns]
+        zero = np.abs(centre) / unit
         return np.array([self._sums(weights, entries**k) + rest * zero**k for k in (1, 2)])
 
     @cached_property

@@ -40,7 +40,8 @@ _FAR = 4.0
 _MANY = 0.25
 # Up to this many columns and entries it costs at most what five profiles save, and a tenth of a
 # second. A profile that moves a covariate is seldom the only one, so it is worth that too.
-_FEW_COLUMNS, _FEW_ENTRIES = 1000, 5 * 10**6
+_FEW_COLUMNS = 1000
+_FEW_ENTRIES = 5 * 10**6
 # It takes at most this many times the arm's memory. With more than two columns of floats for each
 # row, most of it would never be read.
 _GRAM_SIZE = 2
@@ -50,9 +51,11 @@ class Constraints:
     """Exact balance on the selected columns, and bounds on the others by their new part."""
 
     def __init__(self, model: OutcomeModel, z: Floats) -> None:
-        span, n = model.span, len(model.arm.y)
+        span = model.span
+        n = len(model.arm.y)
         unit = np.mean(span.columns.row_weight**2)
-        self.model, self._z = model, z
+        self.model = model
+        self._z = z
         self.load = np.sqrt(np.maximum(model.unexplained / n, _LEAST_VARIANCE * unit))
         self.ridge = np.full(len(z), _RIDGE * unit * n)
         self.load[span.positions] = self.ridge[span.positions] = 0.0
@@ -65,7 +68,9 @@ class Constraints:
     @cached_property
     def in_full(self) -> tuple[Columns, Floats]:
         """The columns and target of the program that has the selected columns as constraints."""
-        span, columns, target = self.model.span, self.model.steady_columns, self._z.copy()
+        span = self.model.span
+        columns = self.model.steady_columns
+        target = self._z.copy()
         if columns is not span.columns:
             length = np.sqrt(len(self.model.arm.y))
             target[span.positions] = self._coordinates * length
@@ -76,7 +81,9 @@ class GammaPath:
     """The solutions as gamma falls, from the one that heeds only the selected columns."""
 
     def __init__(self, constraints: Constraints, use_gram: bool) -> None:
-        self._model, self._constraints, self._use_gram = constraints.model, constraints, use_gram
+        self._model = constraints.model
+        self._constraints = constraints
+        self._use_gram = use_gram
         self._free = constraints.load > 0
         self._per_load = ratio(np.ones(len(self._free)), constraints.load)
         self._equal_weights = bool((self._model.arm.root == 1).all())
@@ -104,14 +111,18 @@ class GammaPath:
     def search(self, errors: float) -> tuple[float, Balance]:
         """Find the gamma that is ``errors`` standard errors of the weights that it gives."""
         balance = self._constraints.loosest
-        gamma, wanted = float(self._imbalance(balance).max()), errors * self.standard_error(balance)
+        gamma = float(self._imbalance(balance).max())
+        wanted = errors * self.standard_error(balance)
         if gamma <= wanted:
             return wanted, balance
         room = int(_MOST_BOUND * (len(self._model.arm.y) - len(self._model.span)))
         # The weights grow as gamma falls, so the answer lies between gamma and what it wants.
-        low, high, slope = wanted, gamma, 1.0
+        low = wanted
+        high = gamma
+        slope = 1.0
         for _ in range(_SEARCH_STEPS):
-            excess, earlier = gamma - wanted, gamma
+            excess = gamma - wanted
+            earlier = gamma
             gamma = max(gamma - excess / slope, low, gamma / 2, self._crowding(balance, room))
             gamma = min(gamma, high)
             balance = self.at(gamma, balance)
@@ -126,11 +137,13 @@ class GammaPath:
     @cached_property
     def _program(self) -> BalancingProgram:
         """Without the Gram matrix, that for what the weights have outside the span."""
-        stated, span = self._constraints, self._model.span
+        stated = self._constraints
+        span = self._model.span
         program = partial(BalancingProgram, ridge=stated.ridge, maxiter=self._model.arm.maxiter)
         if self._use_gram:
             return program(*stated.in_full, load=stated.load, all_at_once=True)
-        target, load = stated.loosest.gap * self._free, np.where(self._free, stated.load, 1.0)
+        target = stated.loosest.gap * self._free
+        load = np.where(self._free, stated.load, 1.0)
         return program(span.columns, target, load=load, outside=span.basis)
 
     def _imbalance(self, balance: Balance) -> Floats:
@@ -163,7 +176,8 @@ class Balancer:
         # Matching a rare column would stake the estimate on a row or two; it is reported instead.
         given_up = rare.copy()
         given_up[model.span.positions] = False
-        self._model, self._forgone = model, z * given_up
+        self._model = model
+        self._forgone = z * given_up
         self._constraints = Constraints(model, z * ~given_up)
         self._path = GammaPath(self._constraints, use_gram)
 
@@ -177,8 +191,12 @@ class Balancer:
 
     def weights(self, settings: Settings) -> Weights:
         """The weights at the arm's own gamma, or else at the tolerated imbalance."""
-        arm, stated, curve, converged = self._model.arm, self._constraints, None, True
-        gamma, balance = arm.tuning.gamma, None
+        arm = self._model.arm
+        stated = self._constraints
+        curve = None
+        converged = True
+        gamma = arm.tuning.gamma
+        balance = None
         if gamma is None:
             gamma, balance = self._path.search(TOLERATED)
         elif isinstance(gamma, str):
@@ -191,7 +209,9 @@ class Balancer:
                 seed=settings.seed,
                 maxiter=arm.maxiter,
             )
-            gamma, curve, converged = chosen.gamma, chosen.curve, chosen.converged
+            gamma = chosen.gamma
+            curve = chosen.curve
+            converged = chosen.converged
         if settings.solver == "cvxpy":
             balance = PrimalProgram(
                 *stated.in_full,

@@ -104,7 +104,8 @@ class Calibration:
 
     def scores(self, values: Floats, predictions: Floats) -> Floats:
         """Each row's share in the error of `total`, with left-out residuals; (k, n)."""
-        own, residuals = self._own, values - predictions
+        own = self._own
+        residuals = values - predictions
         fitted = predictions + residuals[:, own] @ self._projection.T @ self._basis
         leverage = np.einsum("ji,ji->i", self._basis[:, own], self._projection)
         factor = self._weights * self._inflation
@@ -135,7 +136,8 @@ def _tilt(columns: Floats, odds: Floats, basis: Floats, others: Floats) -> tuple
     Return the tilted odds, and the ridge on their scale.
     """
     size = others.sum()
-    odds, target = odds / odds.sum(), basis @ others / size
+    odds = odds / odds.sum()
+    target = basis @ others / size
     # An imbalance has this variance by chance alone, so the ridge is that of a normal posterior.
     noise = odds @ odds + others @ others / size**2
     ridge = np.r_[0, np.full(len(columns) - 1, noise / _TILT**2)]

@@ -89,7 +89,8 @@ class _Fold:
         training = columns.weighted(~held_out / np.sqrt(1 - held_out.mean()))
         self._program = BalancingProgram(training, target, load=load, ridge=ridge, maxiter=maxiter)
         self._testing = columns.weighted(held_out / np.sqrt(held_out.mean()))
-        self._target, self._ridge = target, ridge
+        self._target = target
+        self._ridge = ridge
         self.converged = True
 
     def loss(self, gamma: float) -> float:

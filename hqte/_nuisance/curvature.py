@@ -30,7 +30,8 @@ from hqte._util.progress import stage
 # Huber's residuals are clipped at this many typical sizes.
 _HUBER = 2.0
 # His algorithm stops when the fit moves by this share of a typical residual, after a few steps.
-_CONVERGED, _STEPS = 2e-3, 20
+_CONVERGED = 2e-3
+_STEPS = 20
 # The fits of location and scale alternate this often.
 _PASSES = 3
 # So many columns are in the pool.
@@ -75,7 +76,8 @@ def find_curvature(
     if search.terms or any(model.scale.n_floored for model in models):
         stage("choosing a scale for the outcome")
         raw = data.sample.endog[data.order]
-        centre, unit = data.units.y_centre, data.units.y_scale
+        centre = data.units.y_centre
+        unit = data.units.y_scale
         # The fit's extremes would blow up on another scale.
         fitted = np.clip(centre + unit * regression.fitted, *np.quantile(raw, [0.01, 0.99]))
         on_mass = [np.isin(arm.y, [point.value for point in arm.mass_points]) for arm in data.arms]
@@ -102,7 +104,8 @@ def _evident_columns(data: Standardised, models: list[OutcomeModel]) -> Indices:
     """Backward elimination among the models' columns, by Wald's tests; the strongest come first."""
     columns = np.unique(np.concatenate([model.span.positions for model in models]))
     columns = columns[data.units.varies[columns]]
-    scores, inverses = [], []
+    scores = []
+    inverses = []
     for arm, model in zip(data.arms, models, strict=True):
         residual = model.centre.residual * model.scale.values
         response = (arm.y - residual + clipped(residual)) * arm.root
@@ -110,7 +113,9 @@ def _evident_columns(data: Standardised, models: list[OutcomeModel]) -> Indices:
         block = _constant(arm.root).project_out(unit_length(arm.columns.take(columns)))
         scores.append(block @ response / (noise or 1.0))
         inverses.append(np.linalg.inv(block @ block.T + GRAM_COLLINEAR * np.eye(len(columns))))
-    score, inverse, kept = np.array(scores), np.array(inverses), np.ones(len(columns), bool)
+    score = np.array(scores)
+    inverse = np.array(inverses)
+    kept = np.ones(len(columns), bool)
     while kept.any():
         coef = np.einsum("ajk,ak->aj", inverse, score)
         precision = ratio(np.ones_like(coef), np.einsum("ajj->aj", inverse))
@@ -134,8 +139,12 @@ class _Huber:
     """Huber's regression of each arm's outcome, and the regression of its residuals' size."""
 
     def __init__(self, data: Standardised, y: Floats, start: Floats, columns: Indices) -> None:
-        self._data, self.parts, self._root = data, data.parts, data.everyone.root
-        self._y, self.fitted, self._scale = y, start, np.ones(len(y))
+        self._data = data
+        self.parts = data.parts
+        self._root = data.everyone.root
+        self._y = y
+        self.fitted = start
+        self._scale = np.ones(len(y))
         self._bases = [_constant(arm.root) for arm in data.arms]
         self.add(data.everyone.columns.take(columns) / self._root)
 
@@ -145,8 +154,11 @@ class _Huber:
         self._bases = [extended(basis, regressors[:, s] * self._root[s]) for basis, s in pairs]
         location, size = np.empty((2, len(self._y)))
         for part, basis in zip(self.parts, self._bases, strict=True):
-            y, fitted, root = self._y[part], self.fitted[part], self._root[part]
-            scale, inflation = self._scale[part], 1 / np.sqrt(1 - np.minimum(basis.leverage, 0.5))
+            y = self._y[part]
+            fitted = self.fitted[part]
+            root = self._root[part]
+            scale = self._scale[part]
+            inflation = 1 / np.sqrt(1 - np.minimum(basis.leverage, 0.5))
             for _ in range(_PASSES):
                 fitted[:] = _huber(basis, root, y, fitted, scale)
                 sizes = np.abs(_clipped((y - fitted) * inflation, scale, CLIP))
@@ -167,7 +179,8 @@ class _Huber:
 
     def pool(self, columns: Indices) -> tuple[Variable, ...]:
         """The leading columns, and the outcome's linear predictor on them."""
-        data, columns = self._data, columns[:_POOL]
+        data = self._data
+        columns = columns[:_POOL]
         pool = [Column(data.sample.column_names[j], int(j)) for j in columns]
         if len(columns) < 2:
             return tuple(pool)

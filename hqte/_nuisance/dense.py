@@ -35,9 +35,11 @@ _EMPTY = 1e-6
 _FLAT = 0.05
 # Up to this many columns the Gram matrix costs less than conjugate gradients do.
 _GRAM_COLUMNS = 1280
-_TOLERANCE, _ITERATIONS = 1e-8, 200
+_TOLERANCE = 1e-8
+_ITERATIONS = 200
 # Where each pass reads this many bytes, they stop at a tolerance that no standard error would show.
-_LARGE, _ROUGH_TOLERANCE = 10**8, 1e-3
+_LARGE = 10**8
+_ROUGH_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,8 @@ class DenseIndex:
     def _own_in(self, sample: Sample) -> Floats:
         if np.array_equal(sample.arm, self.sample.arm):
             return self.own
-        own, origin = np.zeros(len(sample.arm)), self.sample.origin
+        own = np.zeros(len(sample.arm))
+        origin = self.sample.origin
         is_within = origin is not None and origin.max() < len(own)
         if is_within and np.array_equal(sample.arm[origin], self.sample.arm):
             own[origin] = self.own
@@ -173,7 +176,8 @@ class Block:
         So it is in an arm that lacks the block's dummies. That arm's slope on the index would be
         mostly noise, and be carried to rows that lie far out.
         """
-        parts, known = self.data.parts, np.array([self.root, *earlier])
+        parts = self.data.parts
+        known = np.array([self.root, *earlier])
         widest = max(np.var(values[part] / self.root[part]) for part in parts)
         flat = np.zeros(len(values))
         for part in parts:
@@ -224,7 +228,8 @@ def dense_signal(
     clip: float = CLIP,
 ) -> DenseSignal:
     """The block's indices. ``in_full`` corrects however weak the evidence of confounding is."""
-    data, sample = block.data, block.data.sample
+    data = block.data
+    sample = block.data.sample
     if min(sample.arm_sizes) < _FEWEST_ROWS:
         return DenseSignal()
     residual = np.concatenate([clipped(m.centre.residual, clip) * m.scale.values for m in models])
@@ -236,7 +241,9 @@ def dense_signal(
     )
     of_outcome = block.by_fold(without(residual, treatments))
 
-    indices, allowance, used = [], 0.0, [*treatments]
+    indices = []
+    allowance = 0.0
+    used = [*treatments]
     is_random = sample.assignment is not None and sample.responded.all()
     found = None if is_random else _confounding(block, treatments, None if in_full else of_outcome)
     if found is not None:
@@ -274,8 +281,10 @@ def _confounding(
     With several arms, v has a row for each, and all products are summed over those rows. If each
     had its own delta, the sum of their regressors would be nothing but the arm itself.
     """
-    by_arm, n = np.array([block.by_fold(own) for own in v]), v.shape[1]
-    sums, length = np.hstack(list(by_arm)), np.vdot(v, v)
+    by_arm = np.array([block.by_fold(own) for own in v])
+    n = v.shape[1]
+    sums = np.hstack(list(by_arm))
+    length = np.vdot(v, v)
     deviations = sums - sums.mean(axis=0)  # draws of X' noise, which give the traces
     trace = np.sum(deviations**2)
     worth = trace / length * len(sums) / max(len(sums) - 1, 1)
@@ -360,7 +369,8 @@ def _outcome_indices(
 
     Two arms have an index each, since the treatment may change the signal. Else they share one.
     """
-    found, parts = _Prediction.of(block, residual, used), block.data.parts
+    found = _Prediction.of(block, residual, used)
+    parts = block.data.parts
     if found is None:
         return [], ()
     are_separate = len(parts) == 2 and block.data.sample.clusters is None
@@ -391,7 +401,8 @@ def _noises(
         ]
         block = block.with_weak()
         found = _Prediction.of(block, found.residual + np.concatenate(fits), used) or found
-    total, noises = found.values.sum(axis=0), []
+    total = found.values.sum(axis=0)
+    noises = []
     for part, own, weak in zip(block.data.parts, found.values, is_weak, strict=True):
         df = len(own[part]) - int(np.sum(~weak))
         indices = own[part], (total - own)[part]

@@ -12,7 +12,8 @@ from hqte._util.arrays import Floats
 REFERENCE_ROWS = 200
 # There the wide kernel saves about a quarter of a slope's variance. The narrow one is biased by
 # 0.025 standard deviations at a lognormal median: a quarter of a standard error.
-_WIDE, _NARROW = 0.8, 0.55
+_WIDE = 0.8
+_NARROW = 0.55
 # Smoothed scores of close levels differ so little that terms of higher order decide. This share
 # of the exact scores' covariance stands for those terms, and keeps tests across levels honest.
 _EXACT_SHARE = 0.1

@@ -15,12 +15,14 @@ from hqte._util.arrays import Floats, ratio, without
 
 # At most this share of the residuals' variance is taken for signal. Under the least, the move of
 # a quantile is found for that share, and scaled.
-_MOST_SIGNAL, _LEAST_SIGNAL = 0.75, 1e-6
+_MOST_SIGNAL = 0.75
+_LEAST_SIGNAL = 1e-6
 # Of the gap between the arms' residual variances, this share is signal: a priori none in half of
 # all studies, all in a quarter, and any in the rest.
 _SHARES = np.clip(np.linspace(-2, 2, 81), 0, 1)
 # The residuals' distribution is smoothed from its quantiles at these levels, in so many steps.
-_LEVELS, _NEWTON_STEPS = (np.arange(256) + 0.5) / 256, 5
+_LEVELS = (np.arange(256) + 0.5) / 256
+_NEWTON_STEPS = 5
 
 
 class Noise(NamedTuple):
@@ -53,14 +55,16 @@ def leftovers(variances: Floats, noises: list[Noise]) -> tuple[Leftover, ...]:
     The common L is shrunk by t^2 / (1 + t^2) for its t statistic, and f is its posterior mean.
     """
     noise, errors = np.transpose(noises)
-    signals, gaps = variances - noise, variances - variances.min()
+    signals = variances - noise
+    gaps = variances - variances.min()
     precisions = ratio(np.ones(len(errors)), errors**2)
     if not precisions.all():
         return ()
     commons = np.average(signals - np.outer(_SHARES, gaps), axis=1, weights=precisions)
     misfit = (signals - commons.clip(0)[:, None] - np.outer(_SHARES, gaps)) ** 2 @ precisions
     posterior = special.softmax(-misfit / 2)
-    share, common = posterior @ _SHARES, max(posterior @ commons, 0.0)
+    share = posterior @ _SHARES
+    common = max(posterior @ commons, 0.0)
     common_variance = 1 / precisions.sum()
     kept = common**2 / (common**2 + common_variance)
     signals = kept * common + share * gaps
@@ -77,7 +81,8 @@ def deconvolution(model: OutcomeModel, tau: Floats) -> Floats:
     after normal noise of variance s^2 is added, so this extrapolates backward, as SIMEX does
     (Cook and Stefanski, 1994). The factor c makes it exact for normal errors.
     """
-    share, error = min(model.leftover.share, _MOST_SIGNAL), model.leftover.error
+    share = min(model.leftover.share, _MOST_SIGNAL)
+    error = model.leftover.error
     if not share:
         return np.zeros((2, len(tau)))
     size = clipped(model.studentised).std()

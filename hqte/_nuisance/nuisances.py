@@ -74,7 +74,8 @@ class Nuisances:
     @cached_property
     def adaptive(self) -> OutcomeFit:
         """The outcome model on all that predicts outcome, treatment or response."""
-        found, treatment = self.curvature, self.treatment.observation
+        found = self.curvature
+        treatment = self.treatment.observation
         terms = tuple(dict.fromkeys([*found.terms, *treatment.terms]))
         fit = self.selection
         if terms or found.transform:
@@ -92,7 +93,8 @@ class Nuisances:
     def _with_dense_signal(self, fit: OutcomeFit) -> OutcomeFit:
         """Add the indices of the thin dummies, and then those of the other unselected columns."""
         stage("adjusting for the unselected columns")
-        data, sample = self.data, self.sample
+        data = self.data
+        sample = self.sample
         if data.thin.any():
             fit = self._with_thin_columns(fit)
         is_open = np.any([m.unexplained > NOTHING_NEW * m.norms for m in fit.models], axis=0)
@@ -144,10 +146,8 @@ class Nuisances:
 
     def _span(self, fit: OutcomeFit, last: Indices = NO_INDICES) -> Span:
         """A constant and the columns that are fitted one by one, in all arms' rows."""
-        everyone, columns = (
-            fit.data.everyone,
-            np.append(fit.selected, self.treatment.take_up_columns),
-        )
+        everyone = fit.data.everyone
+        columns = np.append(fit.selected, self.treatment.take_up_columns)
         columns = np.append(columns[~np.isin(columns, last)], last)
         return Span.of_constant(everyone, everyone.columns).extended(columns, insist=True)
 
@@ -166,7 +166,8 @@ class Nuisances:
 
 def _assigned_together(data: Standardised) -> Indices | None:
     """The clusters, if each holds one arm."""
-    clusters, arm = data.everyone.clusters, data.sample.arm[data.order]
+    clusters = data.everyone.clusters
+    arm = data.sample.arm[data.order]
     if clusters is None:
         return None
     cells = np.unique(clusters * data.sample.n_arms + arm)

@@ -24,7 +24,8 @@ from hqte._util.arrays import Floats, Indices, sum_of_squares
 ERROR_LEVELS = (np.arange(48) + 0.5) / 48
 # A fit that rests on under ten rows has an exponential that is mostly noise. It stands out if it
 # also has this many times the leverage of its profile's median row.
-_SURE_LEVERAGE, _OUTLYING = 0.1, 3.0
+_SURE_LEVERAGE = 0.1
+_OUTLYING = 3.0
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,8 @@ class OutcomeFit:
 
     def take(self, rows: Population, positions: Indices) -> Floats:
         """Some columns of some rows, in standard units; (k, m)."""
-        block, own = np.empty((len(positions), len(rows))), positions < self.n_own
+        block = np.empty((len(positions), len(rows)))
+        own = positions < self.n_own
         block[own] = rows.take(positions[own])
         block[~own] = evaluate([self.terms[j] for j in positions[~own] - self.n_own], rows)
         block -= self.data.units.centre[positions, None]
@@ -100,15 +102,18 @@ class OutcomeFit:
         """Some columns of the (T, m) weighted sums, in standard units."""
         if len(positions) <= FEW_COLUMNS:
             return weights @ self.take(rows, positions).T
-        units, sums = self.data.units, self.cross(rows, weights)
+        units = self.data.units
+        sums = self.cross(rows, weights)
         return ((sums - np.outer(weights.sum(axis=1), units.centre)) / units.scale)[:, positions]
 
     def combine(self, rows: Population, coef: Floats) -> Floats:
         """The rows' values under standard coefficients, (p,) or (T, p), in standard units."""
-        units, used = self.data.units, np.flatnonzero(np.atleast_2d(coef).any(axis=0))
+        units = self.data.units
+        used = np.flatnonzero(np.atleast_2d(coef).any(axis=0))
         if len(used) <= max(FEW_COLUMNS, coef.size // len(units.scale)):
             return coef[..., used] @ self.take(rows, used)
-        own, raw = used[used < self.n_own], coef / units.scale
+        own = used[used < self.n_own]
+        raw = coef / units.scale
         of_terms = raw[..., self.n_own :] @ evaluate(self.terms, rows)
         return rows.combine(own, raw[..., own]) + of_terms - (raw @ units.centre)[..., None]
 
@@ -125,7 +130,8 @@ class OutcomeFit:
         """Their means over a profile's rows; at a design vector, their linear projections."""
         if target.populations:
             return np.sum([evaluate(terms, rows) @ rows.shares for rows in target.populations], 0)
-        z, values = target.vector, np.zeros(len(terms))
+        z = target.vector
+        values = np.zeros(len(terms))
         for j, term in enumerate(terms):
             if isinstance(index := term[0].variable, DenseIndex):  # it is linear already
                 values[j] = index.of_vector(z, self.data.units.level(z))
@@ -140,9 +146,11 @@ class OutcomeFit:
 
         X has the formula's columns that are selected, or that ``z`` moves.
         """
-        sample, units = self.data.sample, self.data.units
+        sample = self.data.sample
+        units = self.data.units
         columns = np.union1d(self.selected[self.selected < self.n_own], moved_columns(units, z))
-        root, scale = np.sqrt(sample.weights), units.scale[columns]
+        root = np.sqrt(sample.weights)
+        scale = units.scale[columns]
         regressors = Population.of(sample).take(columns) / scale[:, None] * root
         return np.asarray(np.linalg.lstsq(regressors, z[columns] / scale, rcond=None)[0] * root)
 
@@ -165,7 +173,9 @@ class OutcomeFit:
         A row of outlying leverage takes the tangent at a fit that is shrunk toward the mean row's.
         On the curve itself, its noise could carry a whole profile.
         """
-        fitted, model, units = self.fitted(rows, coef), self.models[arm], self.data.units
+        fitted = self.fitted(rows, coef)
+        model = self.models[arm]
+        units = self.data.units
         coordinates = model.coordinates(self.take(rows, model.span.positions).T)
         leverage = sum_of_squares(coordinates) * model.design_effect
         limit = max(_SURE_LEVERAGE, _OUTLYING * np.median(leverage))
@@ -223,8 +233,10 @@ class InFormula:
     """For arm d's fits on the columns that are ``used``. Rows count by their sampling weights."""
 
     def __init__(self, outcome: OutcomeFit, d: int, used: Indices) -> None:
-        self._outcome, self._arm = outcome, outcome.data.arms[d]
-        model, intercept = outcome.models[d], outcome.data.units.intercept
+        self._outcome = outcome
+        self._arm = outcome.data.arms[d]
+        model = outcome.models[d]
+        intercept = outcome.data.units.intercept
         self._adds_constant = intercept is not None and intercept >= outcome.n_own
         if self._adds_constant:  # it took the place of the last of any dummies that add up to one
             used = np.union1d(used, np.flatnonzero(model.unexplained <= NOTHING_NEW * model.norms))
@@ -236,10 +248,12 @@ class InFormula:
         ``coef`` is in standard units. ``fitted`` has its values in the arm's rows, on the
         transformed scale.
         """
-        outcome, units = self._outcome, self._outcome.data.units
+        outcome = self._outcome
+        units = self._outcome.data.units
         if not outcome.terms and not outcome.transform:
             return units.coefficients(coef)
-        projected, values = np.zeros_like(coef), outcome.transform.inverse(fitted) * self._arm.root
+        projected = np.zeros_like(coef)
+        values = outcome.transform.inverse(fitted) * self._arm.root
         basis, inverse = self._least_squares
         projected[:, self._own] = inner(values, basis) @ inverse
         plain = replace(units, y_centre=0.0, y_scale=1.0)
@@ -248,7 +262,8 @@ class InFormula:
     @cached_property
     def _least_squares(self) -> tuple[Floats, Floats]:
         """An orthonormal basis of the columns, and the map from its coefficients to theirs."""
-        units, own = self._outcome.data.units, self._own
+        units = self._outcome.data.units
+        own = self._own
         columns = self._arm.columns.take(own)
         if self._adds_constant:
             columns += np.outer(units.centre[own] / units.scale[own], self._arm.root)

@@ -145,8 +145,10 @@ class _GrowingLogit:
     parts: Sequence[slice] = (slice(None),)
 
     def __init__(self, label: Mask, weights: Floats) -> None:
-        self._label, self._weights = label, weights
-        self._coef, self._regressors = np.empty(0), np.empty((0, len(label)))
+        self._label = label
+        self._weights = weights
+        self._coef = np.empty(0)
+        self._regressors = np.empty((0, len(label)))
         self.add(np.ones((1, len(label))))
 
     def add(self, regressors: Floats) -> None:

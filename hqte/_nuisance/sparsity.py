@@ -50,7 +50,8 @@ def estimate_sparsity(model: OutcomeModel, tau: Floats) -> Sparsity:
         residual = (residual + np.outer(_TIE_OFFSETS, arm.rounding * model.precision)).ravel()
         weights = np.tile(weights, len(_TIE_OFFSETS))
     if arm.tuning.bandwidth is not None:
-        low, high = tau - arm.tuning.bandwidth, tau + arm.tuning.bandwidth
+        low = tau - arm.tuning.bandwidth
+        high = tau + arm.tuning.bandwidth
     else:
         low, high = window(tau, model.n_effective)
         # A mass point is not density: the window of a level beside it stops at its edge.

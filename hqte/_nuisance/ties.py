@@ -10,7 +10,8 @@ from hqte._util.arrays import Floats, median
 # leaves the levels around it alone.
 _LONGEST_REACH = 0.15
 # A lighter value, or one tied by fewer rows, fits inside the kernels and does no harm.
-_HEAVY, _FEWEST_TIED = 0.1, 5
+_HEAVY = 0.1
+_FEWEST_TIED = 5
 # A heap or a grid point has a peer with at least this much of its share,
 _PEER = 0.2
 # and one on each side if it holds this share of all rows. An end of the range never has.

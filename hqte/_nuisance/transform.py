@@ -15,14 +15,16 @@ from hqte._util.parallel import for_each, runs
 
 # Distances of a logarithm's origin beyond the outcome's first or last percentile, and widths of a
 # bend within its range, in typical deviations.
-_ORIGINS, _WIDTHS = np.geomspace(0.02, 6, 9), (0.1, 0.3, 1.0)
+_ORIGINS = np.geomspace(0.02, 6, 9)
+_WIDTHS = (0.1, 0.3, 1.0)
 # The levels of the outcome at which such a bend may lie.
 _BENDS = (0.1, 0.25, 0.5, 0.75, 0.9)
 # The entropy is estimated from the gaps between residuals that are this many ranks apart.
 _SPACING = 12
 # The outcome keeps its own units unless the log likelihood rises by this much per row, and by this
 # many times the root of their number, which is beyond the entropy's noise.
-_LEAST_GAIN, _CHANCE_GAIN = 0.01, 0.5
+_LEAST_GAIN = 0.01
+_CHANCE_GAIN = 0.5
 # A transform that by itself gains this share of what a whole scale model does is the simpler story.
 _AS_GOOD = 0.9
 # Transforms share their passes over the regressors, in batches of about this many rows in all.
@@ -88,14 +90,16 @@ def choose_transform(
     def likelihoods(some: Sequence[Transform]) -> Floats:
         return -entropies(residuals_under(some)) - [each.total_log_slope(used) for each in some]
 
-    used, n = y[counted], np.count_nonzero(counted)
+    used = y[counted]
+    n = np.count_nonzero(counted)
     if min(np.count_nonzero(counted[s]) for s in arms) <= 2 * _SPACING:
         return IDENTITY
     transforms = [IDENTITY, *_candidates(y, used)]
     count = len(transforms) * len(y) // _ROWS_PER_BATCH + 1
     batches = runs(len(transforms), count + count % 2 if count > 1 else 1)  # even, for threads
     plain, *others = np.concatenate(list(for_each(likelihoods, [transforms[k] for k in batches])))
-    best, gain = transforms[1 + int(np.argmax(others))], max(others) - plain
+    best = transforms[1 + int(np.argmax(others))]
+    gain = max(others) - plain
     if rival is not None:
         errors, scales = rival
         likelihood = -entropies(errors[None])[0] - np.log(scales[counted]).sum()

@@ -50,12 +50,14 @@ def measure_gaps(sample: Sample, balancing: Sequence[Floats], z: Floats, scale: 
     ``balancing`` holds each arm's weights, (levels, rows of the arm); NaN where there are none.
     """
     varies = scale > 0
-    before, after = [], []
+    before = []
+    after = []
     for d, every_level in enumerate(balancing):
         by_level = every_level[~np.isnan(every_level).any(axis=1)]
         if not len(by_level):
             raise ValueError("No level is identified here, so there are no weights to show.")
-        rows, totals = sample.rows_of(d), by_level.sum(axis=1, keepdims=True)
+        rows = sample.rows_of(d)
+        totals = by_level.sum(axis=1, keepdims=True)
         sampling = sample.weights_among(rows) / len(rows)
         people = _people(sample, z, varies, float(totals.mean()))
         # Weights that add up only roughly would make a gap depend on its column's origin.
@@ -133,7 +135,8 @@ def plot_balance(
 
 def _worst_columns(balance: Gaps) -> list[int]:
     """Half are the worst after weighting, which matter most; the rest, the worst before."""
-    before, after = np.abs(balance.before).max(axis=0), np.abs(balance.after).max(axis=0)
+    before = np.abs(balance.before).max(axis=0)
+    after = np.abs(balance.after).max(axis=0)
     ranked = [*np.argsort(-after)[: MAX_COLUMNS_SHOWN // 2], *np.argsort(-before)]
     return sorted(list(dict.fromkeys(ranked))[:MAX_COLUMNS_SHOWN], key=lambda j: before[j])
 

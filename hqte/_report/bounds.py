@@ -95,7 +95,8 @@ def plot_bounds(
 
     canvas = Canvas(len(titles), ax, share_y=True)
     finite = limits[np.isfinite(limits)]
-    low, high = finite.min(initial=0.0), finite.max(initial=0.0)
+    low = finite.min(initial=0.0)
+    high = finite.max(initial=0.0)
     margin = 0.05 * (high - low) or 1.0
     # An infinite bound runs off the panel.
     limits = np.clip(limits, low - 2 * margin, high + 2 * margin)

@@ -16,17 +16,22 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which the colour-blind tell apart. Lines and markers differ too, for
 # print in grey.
-BLUE, VERMILLION, GREY = "#0072B2", "#D55E00", "#555555"
+BLUE = "#0072B2"
+VERMILLION = "#D55E00"
+GREY = "#555555"
 CURVE_COLOURS = (BLUE, VERMILLION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-CURVE_LINES, CURVE_MARKERS = ("-", "--", "-.", ":"), ("o", "s", "^", "D", "v")
+CURVE_LINES = ("-", "--", "-.", ":")
+CURVE_MARKERS = ("o", "s", "^", "D", "v")
 
 # Labels are the user's text, in which a dollar sign is a dollar sign.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 # In inches: one panel suits a journal's column, and three span its page.
-SINGLE_PANEL, GRID_PANEL = (4.8, 3.5), (3.1, 2.9)
+SINGLE_PANEL = (4.8, 3.5)
+GRID_PANEL = (3.1, 2.9)
 # A panel without its rows and their names, and what each letter of the longest name adds.
-BARE_PANEL, LETTER_WIDTH = (4.0, 1.5), 0.065
+BARE_PANEL = (4.0, 1.5)
+LETTER_WIDTH = 0.065
 MAX_NAME_LENGTH = 44
 MAX_PANELS_ACROSS = 3
 MAX_PANELS = 24  # eight rows of them, which is already more than a page
@@ -43,7 +48,8 @@ class Canvas:
         share_y: bool = False,
         panel_size: tuple[float, float] | None = None,
     ) -> None:
-        self.is_ours, self._share_y = ax is None, share_y
+        self.is_ours = ax is None
+        self._share_y = share_y
         size = panel_size or (SINGLE_PANEL if n_panels == 1 else GRID_PANEL)
         self.panels = _new_panels(n_panels, size, share_y) if ax is None else _given(ax, n_panels)
 
@@ -84,7 +90,8 @@ def arm_style(arm: int) -> tuple[Any, str, str]:
 
 def shorten(name: str) -> str:
     """Both ends of a long name, since an interaction's terms differ at either."""
-    name, half = one_line(name), MAX_NAME_LENGTH // 2
+    name = one_line(name)
+    half = MAX_NAME_LENGTH // 2
     return name if len(name) <= MAX_NAME_LENGTH else f"{name[:half]}\u2026{name[-half + 1 :]}"
 
 

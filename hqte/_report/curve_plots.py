@@ -197,7 +197,8 @@ def _legend(
     if any(
         np.any(each.warned & ~np.isnan(each.estimate)) for each in sets if each.warned is not None
     ):
-        handles, labels = [*handles, Line2D([], [], **WARNED_STYLE)], [*labels, WARNED_LABEL]
+        handles = [*handles, Line2D([], [], **WARNED_STYLE)]
+        labels = [*labels, WARNED_LABEL]
     canvas.legend(handles, labels, columns=columns)
 
 
@@ -238,7 +239,8 @@ def plot_along(
     )
     remaining = canvas.panels
     for (axis, profiles, _), own in zip(members, titles, strict=True):
-        canvas.panels, remaining = remaining[: len(own)], remaining[len(own) :]
+        canvas.panels = remaining[: len(own)]
+        remaining = remaining[len(own) :]
         _draw_along(canvas, axis, tau, profiles, by_level, alpha, zero_line)
     return canvas.figure
 
@@ -258,9 +260,11 @@ def _draw_along(
 
     limits = {kind: by_curve(own) for kind, own in profiles.limits.items()}
     curves = CurveSet(by_curve(profiles.estimate), limits, by_curve(profiles.warned))
-    panels, names = np.arange(len(curves.estimate)).reshape(-1, len(tau)), level_names(tau)
+    panels = np.arange(len(curves.estimate)).reshape(-1, len(tau))
+    names = level_names(tau)
     if by_level:
-        panels, names = panels.T, [title or "Estimate" for title in axis.subgroups]
+        panels = panels.T
+        names = [title or "Estimate" for title in axis.subgroups]
     x = np.array(axis.values)
     draw_panels(canvas, x, curves, panels.tolist(), names, alpha, zero_line, joined=not axis.ticks)
     for k, panel in enumerate(canvas.panels):

@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 EDGES = np.linspace(0, 1, 41)  # of a histogram of propensities
-ROW_HEIGHT, LEVEL_HEIGHT = 0.16, 0.06  # in inches: a forest plot's row, and each level in it
+# In inches: a forest plot's row, and each level in it.
+ROW_HEIGHT = 0.16
+LEVEL_HEIGHT = 0.06
 ROW_SHARE = 0.7  # of a row or a tick's width, over which its levels are spread
 
 # The choice is made within two standard errors, and the loss then rises by orders of magnitude.
@@ -85,7 +87,8 @@ def plot_loss_paths(
 def _draw_path(panel: "Axes", path: LossPath) -> tuple[Any, Any]:
     usable = np.flatnonzero(np.isfinite(path.loss) & (path.gamma > 0))
     usable = usable[np.argsort(path.gamma[usable])]
-    gamma, excess = path.gamma[usable], path.loss[usable]
+    gamma = path.gamma[usable]
+    excess = path.loss[usable]
     if len(usable):
         excess = (excess - excess.min()) / (path.loss_error[usable][excess.argmin()] or 1)
     colour = arm_style(path.arm)[0]
@@ -152,7 +155,9 @@ def plot_forest(
     """Slopes (m, T) with their limits, from the top down. Rows that are ``found`` are in bold."""
     names = list(map(shorten, names))
     size = size_for_rows(names, len(names) * (ROW_HEIGHT + LEVEL_HEIGHT * len(tau)))
-    canvas, rows, handles = Canvas(1, ax, panel_size=size), np.arange(len(names)), []
+    canvas = Canvas(1, ax, panel_size=size)
+    rows = np.arange(len(names))
+    handles = []
     (panel,) = canvas.panels
     panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
     for t, (colour, _, marker) in enumerate(styles(len(tau))):

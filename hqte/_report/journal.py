@@ -12,7 +12,9 @@ from hqte._util.arrays import Floats, Mask
 
 MAX_COLUMNS = 5  # as many as span a page; more go into further blocks
 ERROR_DIGITS = 2  # significant digits of a column's smallest standard error
-MAX_DECIMALS, LARGEST_FIXED = 6, 1e9  # beyond these, the exponent form is shorter
+# Beyond these, the exponent form is shorter.
+MAX_DECIMALS = 6
+LARGEST_FIXED = 1e9
 
 
 def journal_tables(
@@ -25,7 +27,8 @@ def journal_tables(
     for start in range(0, len(columns), MAX_COLUMNS):
         block = slice(start, start + MAX_COLUMNS)
         rows = [list(row) for row in zip(stub, *columns[block], strict=True)]
-        align, header = "l" + "r" * len(names[block]), ["Quantile level", *names[block]]
+        align = "l" + "r" * len(names[block])
+        header = ["Quantile level", *names[block]]
         tables.append(Table(rows, align, header=header, title=None if start else title))
     return tables
 
@@ -40,16 +43,21 @@ def outcome_tables(
 ) -> list[Table]:
     """As `journal_tables`, for cells that have an outcome and a column. Outcomes go down."""
     texts = map(_column, estimates.value, estimates.std_error, intervals, warned)
-    found, names = dict(zip(cells, texts, strict=True)), list(dict.fromkeys(c[1] for c in cells))
+    found = dict(zip(cells, texts, strict=True))
+    names = list(dict.fromkeys(c[1] for c in cells))
     levels = _stub(estimates.tau)
-    blank, tables = [""] * len(levels), []
+    blank = [""] * len(levels)
+    tables = []
     for start in range(0, len(names), MAX_COLUMNS):
-        block, rows = names[start : start + MAX_COLUMNS], list[list[str]]()
+        block = names[start : start + MAX_COLUMNS]
+        rows = list[list[str]]()
         for outcome, size in sizes.items():
             columns = [found.get((outcome, name), blank) for name in block]
-            stub, counts = [outcome, *blank[1:]], [f"{size:,}", *blank[1:]]
+            stub = [outcome, *blank[1:]]
+            counts = [f"{size:,}", *blank[1:]]
             rows += map(list, zip(stub, levels, *columns, counts, strict=True))
-        header, align = ["Outcome", "Quantile level", *block, "N"], "llr" + "r" * len(block)
+        header = ["Outcome", "Quantile level", *block, "N"]
+        align = "llr" + "r" * len(block)
         tables.append(Table(rows, align, header=header, title=None if start else title))
         tables[-1].ruled |= set(range(1, len(rows), len(levels)))
     return tables
@@ -74,7 +82,8 @@ def _stub(tau: Floats) -> list[str]:
 
 
 def _column(values: Floats, std_errors: Floats, intervals: Floats, warned: Mask) -> list[str]:
-    style, texts = _style(values, std_errors), []
+    style = _style(values, std_errors)
+    texts = []
     for value, error, (low, high), mark in zip(values, std_errors, intervals, warned, strict=True):
         marks = "*" * bool(low > 0 or high < 0) + MARK * bool(mark)
         texts.append(("n/a" if np.isnan(value) else f"{value:{style}}") + marks)

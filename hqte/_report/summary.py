@@ -19,12 +19,14 @@ from hqte._util.arrays import Floats, Mask
 
 # Fixed decimals show at least two digits of a standard error above the first bound, and fit
 # their column below the second. Other rows get significant digits.
-SMALLEST_FIXED, LARGEST_FIXED = 0.01, 1e4
+SMALLEST_FIXED = 0.01
+LARGEST_FIXED = 1e4
 # From here on, whole numbers are longer than their exponent form.
 LARGEST_WHOLE = 1e9
 
 # With more curves than this, they share one table, which leaves out the middle of more rows.
-MAX_CURVE_TABLES, MAX_ROWS = 12, 60
+MAX_CURVE_TABLES = 12
+MAX_ROWS = 60
 MAX_FACT_LENGTH = 24
 
 Facts = tuple[dict[str, str], dict[str, str]]  # the left and the right column of a header
@@ -65,7 +67,8 @@ def curve_tables(
     alpha: float,
 ) -> list[Table]:
     """For each cell, its rows of the (KT, 6) statistics with their average, and its tests."""
-    n_levels, rule = len(estimates.tau), integration_rule(estimates.tau, None, None, None, True)
+    n_levels = len(estimates.tau)
+    rule = integration_rule(estimates.tau, None, None, None, True)
     tables = []
     for k, average in enumerate(integrate(estimates, rule).table(alpha)):
         own = slice(k * n_levels, (k + 1) * n_levels)
@@ -96,7 +99,8 @@ def estimator_facts(
     by_cell: Sequence[Sequence[Mapping[str, str]]], labels: Sequence[str]
 ) -> tuple[dict[str, str], list[str]]:
     """From each cell's facts by arm: those that all cells share, and notes on the others."""
-    shared, notes = {}, []
+    shared = {}
+    notes = []
     for name in dict.fromkeys(name for arms in by_cell for arm in arms for name in arm):
         values = [_of_arms([arm.get(name) for arm in arms]) for arms in by_cell]
         if len(set(values)) == 1:
@@ -214,11 +218,13 @@ def _format(
     estimate: float, std_error: float, z: float, pvalue: float, lower: float, upper: float
 ) -> list[str]:
     finite = [float(number) for number in (estimate, lower, upper) if np.isfinite(number)] or [0.0]
-    size, unit = max(map(abs, finite)), std_error
+    size = max(map(abs, finite))
+    unit = std_error
     if np.isnan(std_error):  # any limits, or else the estimate, tell how many digits matter
         unit = (max(finite) - min(finite)) / 4 or size / 10 or SMALLEST_FIXED
     if unit >= SMALLEST_FIXED and size < LARGEST_FIXED:
-        first, rest = ".4f", ".3f"
+        first = ".4f"
+        rest = ".3f"
     elif unit >= 1 and size < LARGEST_WHOLE:
         first = rest = ".0f" if unit >= 100 else ".1f"
     else:

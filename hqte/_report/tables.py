@@ -56,7 +56,8 @@ class Table(SimpleTable):
     ) -> None:
         lines = [header, *rows] if header else rows
         super().__init__([[one_line(cell) for cell in row] for row in lines], title=title or "")
-        self.align, self.has_header = align, header is not None
+        self.align = align
+        self.has_header = header is not None
         # The rows that have a thin rule above them.
         self.ruled = {1} if header else set()
         if ruled_last_row:

@@ -22,7 +22,8 @@ CATEGORIES: dict[str, type[HQTEWarning]] = {
 }
 
 # A warning must be readable at a glance, and a summary's note must fit a page.
-MAX_FINDINGS_IN_WARNING, MAX_FINDINGS_IN_SUMMARY = 4, 24
+MAX_FINDINGS_IN_WARNING = 4
+MAX_FINDINGS_IN_SUMMARY = 24
 MAX_CELLS_NAMED = 5
 
 MARK = "\N{DAGGER}"  # of an estimate that has a warning
@@ -99,9 +100,11 @@ def marked(names: Iterable[str], warned: ArrayLike) -> list[str]:
 
 def warn(notes: Sequence[Note]) -> None:
     """Raise each note as a warning, attributed to the first line outside this package."""
-    frame, depth = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    depth = 1
     while frame is not None and notes and PACKAGE in Path(frame.f_code.co_filename).parents:
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     for note in notes:
         warnings.warn(note.text, note.category, stacklevel=depth)
 

@@ -102,7 +102,9 @@ class Results(ABC, Generic[Details]):
         A ``side`` of 0 or 1 shows their baseline's or their own arms' quantiles instead.
         """
         against_control = (Curve(d, baseline=0) for d in range(1, len(fits[0].effects.arms)))
-        self._fits, self._pairs, self._side = tuple(fits), tuple(pairs or against_control), side
+        self._fits = tuple(fits)
+        self._pairs = tuple(pairs or against_control)
+        self._side = side
         self._joint: Estimates | None = None
 
     def __repr__(self) -> str:
@@ -214,7 +216,9 @@ class Results(ABC, Generic[Details]):
         >>> results.select("y", "low").params.index.tolist()
         [('mean', 0.5)]
         """
-        fits, pairs, baseline = self._fits, self._pairs, self._pairs[0].baseline
+        fits = self._fits
+        pairs = self._pairs
+        baseline = self._pairs[0].baseline
         if outcome is not None:
             by_name = dict(zip(self._outcomes, fits, strict=True))
             names = [check_choice("outcome", name, by_name) for name in _as_list(outcome)]
@@ -361,7 +365,8 @@ class Results(ABC, Generic[Details]):
         >>> bool((results.conf_band()[0] < results.conf_int()[0]).all())
         True
         """
-        alpha, seed = check_alpha(alpha), self._seed(rng)
+        alpha = check_alpha(alpha)
+        seed = self._seed(rng)
         if self._is_family and over == "all":
             limits = self._family.band(alpha, reps, seed)
         else:
@@ -412,7 +417,8 @@ class Results(ABC, Generic[Details]):
         array([ True])
         """
         combined, _, values = self._restrict(r_matrix)
-        names, title = [f"c{row}" for row in range(len(values))], "Test for Constraints"
+        names = [f"c{row}" for row in range(len(values))]
+        title = "Test for Constraints"
         return NamedContrasts(combined, names, title, null=values)
 
     def wald_test(self, r_matrix: Any) -> ContrastResults:
@@ -474,7 +480,8 @@ class Results(ABC, Generic[Details]):
         >>> results.integrate(0.25, 0.5, average=True).summary_frame().index.tolist()
         ['mean']
         """
-        estimates, tau = self._estimates, self._estimates.tau
+        estimates = self._estimates
+        tau = self._estimates.tau
         rule = linear.integration_rule(tau, lower, upper, weight, average)
         estimates.require_errors(rule != 0, "The integral")
         integrals = linear.integrate(estimates, rule)
@@ -525,7 +532,8 @@ class Results(ABC, Generic[Details]):
         >>> bool(results.uniform_test("homogeneous").pvalue["all"] < 0.05)
         True
         """
-        estimates, identified = self._estimates, ~np.isnan(self._estimates.value)
+        estimates = self._estimates
+        identified = ~np.isnan(self._estimates.value)
         null = check_choice("null", null, [*bands.NULLS, EQUAL_ARMS])
         axis = None if null == EQUAL_ARMS else bands.NULLS[null].centred_along
         if axis is not None and any(m._estimates.value.shape[axis] == 1 for m in self._members):
@@ -571,7 +579,8 @@ class Results(ABC, Generic[Details]):
         >>> results.summary_frame().columns.tolist()
         ['coef', 'std err', 'z', 'P>|z|', 'Conf. Int. Low', 'Conf. Int. Upp.']
         """
-        estimates, intervals = self._estimates, self._all_intervals(check_alpha(alpha))
+        estimates = self._estimates
+        intervals = self._all_intervals(check_alpha(alpha))
         table = pointwise.table(estimates, intervals)
         frame = pd.DataFrame(
             table.reshape(estimates.value.size, -1), self._index(), SUMMARY_COLUMNS
@@ -836,7 +845,8 @@ class Results(ABC, Generic[Details]):
 
     def _facts(self) -> Facts:
         """The left and the right column of the summary's header."""
-        model, cells = self._run.description, self._estimates.cells
+        model = self._run.description
+        cells = self._estimates.cells
         control, *treated = self._compared
         left = {
             "Dep. Variable": model.endog_name,
@@ -995,7 +1005,8 @@ class Results(ABC, Generic[Details]):
     ) -> NamedContrasts:
         """An estimate for each cell."""
         contrasts = NamedContrasts(found, self._estimates.cells, title, warned)
-        contrasts._index, contrasts._is_effect = row_index(*self._cell_keys), self._side is None
+        contrasts._index = row_index(*self._cell_keys)
+        contrasts._is_effect = self._side is None
         if are_means:
             contrasts._outcomes = tuple(
                 m._outcomes[0] for m in self._members for _ in m._effects.cells

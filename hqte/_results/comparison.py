@@ -229,9 +229,12 @@ class Comparison(PrintsSummary):
         Quantile level,a,b
         0.5,...
         """
-        alpha, every = check_alpha(alpha), self._results.values()
+        alpha = check_alpha(alpha)
+        every = self._results.values()
         table = self._aligned([each.columns(alpha) for each in every])
-        value, errors, limits = table[..., 0], Part(table[..., 1:2]), table[..., 2:]
+        value = table[..., 0]
+        errors = Part(table[..., 1:2])
+        limits = table[..., 2:]
         shown = Estimates(
             tuple(self.labels), self._tau, value, np.full(value.shape, np.inf), (errors,)
         )
@@ -269,19 +272,22 @@ class Comparison(PrintsSummary):
         >>> both.plot().axes[0].get_ylabel()
         'Effect on y'
         """
-        alpha, band = check_alpha(alpha), check_choice("band", band, BANDS)
+        alpha = check_alpha(alpha)
+        band = check_choice("band", band, BANDS)
         every = self._results.values()
         x, curves = self._curves(alpha, band)
         outcomes = np.array([name for each in every for name in each.outcomes])
         ylabels = np.array([text for each in every for text in each.axis_labels])
         panels = [np.flatnonzero(outcomes == name) for name in dict.fromkeys(outcomes)]
-        canvas, zero_line = Canvas(len(panels), ax), any(each.is_effect for each in every)
+        canvas = Canvas(len(panels), ax)
+        zero_line = any(each.is_effect for each in every)
         has_levels = not np.isnan(self._tau).all()
         xlabel = curve_plots.LEVEL_LABEL * has_levels
         canvas.label([""] * len(panels), xlabel, [_common_label(ylabels[own]) for own in panels])
         for panel, own in zip(canvas.panels, panels, strict=True):
             # Each of several panels has curves of its own, and so its own legend.
-            alone, names = Canvas(1, panel) if panels[1:] else canvas, [self.labels[k] for k in own]
+            alone = Canvas(1, panel) if panels[1:] else canvas
+            names = [self.labels[k] for k in own]
             curve_plots.draw_panels(alone, x, curves, [own.tolist()], names, alpha, zero_line)
             panel.xaxis.set_visible(has_levels)
         return canvas.figure

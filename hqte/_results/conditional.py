@@ -320,7 +320,8 @@ class HQTEResults(Results[ProfileDetails]):
         """
         if self._fits[1:]:
             return self._by_outcomes(lambda each: each.balance_table(profile))
-        k, design = self._position(profile), self._run.design_for("balance_table()")
+        k = self._position(profile)
+        design = self._run.design_for("balance_table()")
         return balance.balance_table(design, self._run.sampling, self._roles, *self._weighting(k))
 
     @suggests_keywords
@@ -379,7 +380,8 @@ class HQTEResults(Results[ProfileDetails]):
         >>> results.at({"x3": 1}).plot_balance().axes[0].get_yticklabels()[-1].get_text()
         'x3'
         """
-        cells, design = self._positions(profile), self._run.design_for("plot_balance()")
+        cells = self._positions(profile)
+        design = self._run.design_for("plot_balance()")
         return balance.plot_balance(
             design,
             [self._weighting(k) for k in cells],
@@ -462,7 +464,8 @@ class HQTEResults(Results[ProfileDetails]):
                 "Every column is balanced exactly here, so gamma plays no part and there is no "
                 "path to plot."
             )
-        titles, arm_names = self._panel_titles(cells), self._run.description.arm_names
+        titles = self._panel_titles(cells)
+        arm_names = self._run.description.arm_names
         return diagnostic_plots.plot_loss_paths(paths, titles=titles, arm_names=arm_names, ax=ax)
 
     @property
@@ -528,7 +531,8 @@ class HQTEResults(Results[ProfileDetails]):
         return {"Method": self.method}
 
     def _facts(self) -> Facts:
-        learner, own = self._run.settings.learner, self._estimator_facts()[0]
+        learner = self._run.settings.learner
+        own = self._estimator_facts()[0]
         return summary.with_estimator(super()._facts(), learner, self.added_terms, own)
 
     def _weighting(self, k: int) -> tuple[list[Floats], Floats]:

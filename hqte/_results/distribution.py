@@ -63,8 +63,12 @@ class DistributionResults(PrintsSummary):
         notes: Sequence[str],
         panels: Sequence[str],
     ) -> None:
-        self._estimates, self._title, self._outcome = estimates, title, outcome
-        self._is_effect, self._seed, self._notes = is_effect, seed, tuple(notes)
+        self._estimates = estimates
+        self._title = title
+        self._outcome = outcome
+        self._is_effect = is_effect
+        self._seed = seed
+        self._notes = tuple(notes)
         self._panels = tuple(panels)
 
     @property
@@ -193,7 +197,8 @@ class DistributionResults(PrintsSummary):
         Effect on P(y <= value)
         ,coef,...
         """
-        frame, several = self.summary_frame(alpha), len(self._estimates.cells) > 1
+        frame = self.summary_frame(alpha)
+        several = len(self._estimates.cells) > 1
         names = [f"{group if several else 'value'}[{y:.10g}]" for group, y in frame.index]
         table = coefficient_table(names, frame.to_numpy(), alpha, title=self._title)
         return EscapedSummary([table], ["Intervals are pointwise.", *self._notes])
@@ -220,11 +225,13 @@ class DistributionResults(PrintsSummary):
         >>> results.distribution().plot().axes[0].get_xlabel()
         'Value of y'
         """
-        value, alpha = self._estimates.value, check_alpha(alpha)
+        value = self._estimates.value
+        alpha = check_alpha(alpha)
         find = {"uniform": self.conf_band, "pointwise": self.conf_int}
         kinds = BANDS[check_choice("band", band, BANDS)]
         limits = {kind: find[kind](alpha).to_numpy().reshape(*value.shape, 2) for kind in kinds}
-        canvas, panels = Canvas(len(value), ax, share_y=True), [[k] for k in range(len(value))]
+        canvas = Canvas(len(value), ax, share_y=True)
+        panels = [[k] for k in range(len(value))]
         canvas.label(self._panels, f"Value of {self._outcome}", self._title)
         curves = curve_plots.CurveSet(value, limits)
         curve_plots.draw_panels(

@@ -66,7 +66,8 @@ class ModifierResults:
 
     def __init__(self, found: Modifiers, public: Modifiers) -> None:
         # A screen keeps no rows, so what a file without data may show is settled at its start.
-        self._found, self._public = found, public
+        self._found = found
+        self._public = public
 
     def __repr__(self) -> str:
         found = self._found
@@ -79,7 +80,8 @@ class ModifierResults:
         A level of a factor, such as ``region[west]``, is compared with all its other levels. The
         95% intervals and the p-values are for one slope that was chosen in advance.
         """
-        found, screen = self._found, self._found.screen
+        found = self._found
+        screen = self._found.screen
         table = pointwise.statistics(screen.slope, screen.std_error, screen.df, self._limits)
         index = product_index(
             [pd.Index(found.features, name="variable"), pd.Index(found.tau, name="tau")]
@@ -103,7 +105,8 @@ class ModifierResults:
         >>> results.modifiers().summary_frame().columns.tolist()
         ['statistic', 'pvalue', 'adjusted pvalue']
         """
-        tests, index = self._found.screen.tests, pd.Index(self._found.variables, name="variable")
+        tests = self._found.screen.tests
+        index = pd.Index(self._found.variables, name="variable")
         table = {
             "statistic": tests.statistic,
             "pvalue": tests.pvalue,
@@ -136,7 +139,9 @@ class ModifierResults:
         ,max |z|,p-value,adjusted
         x...
         """
-        found, frame, top = self._found, self.summary_frame(), check_integer("top", top, 1)
+        found = self._found
+        frame = self.summary_frame()
+        top = check_integer("top", top, 1)
         n_found = int((frame["adjusted pvalue"] <= check_alpha(alpha)).sum())
         left = {
             "Dep. Variable": found.model.endog_name,
@@ -198,7 +203,8 @@ class ModifierResults:
         >>> len(results.modifiers().plot(top=5).axes[0].get_yticks())
         5
         """
-        found, screen = self._found, self._found.screen
+        found = self._found
+        screen = self._found.screen
         shown = self._order[: check_integer("top", top, 1, MAX_PLOTTED_ROWS)]
         strength = np.nan_to_num(np.abs(pointwise.standardize(screen.slope, screen.std_error))).max(
             1
@@ -306,7 +312,8 @@ class ModifierResults:
 
     @property
     def _adjusted(self) -> Floats:
-        tests, adjust = self._found.screen.tests, self._found.adjust
+        tests = self._found.screen.tests
+        adjust = self._found.adjust
         values = (tests.max_t if adjust == "max-t" else tests.pvalue).copy()
         if adjust == "fdr" and (known := ~np.isnan(values)).any():
             values[known] = fdrcorrection(values[known])[1]

@@ -51,8 +51,10 @@ def summarise(
 
 
 def table(results: "Results", alpha: float, labels: Mapping[Any, str] | None) -> Summary:
-    estimates, intervals = results._estimates, results._all_intervals(check_alpha(alpha))
-    rename, warned = _renaming(results, labels), results._has_warning
+    estimates = results._estimates
+    intervals = results._all_intervals(check_alpha(alpha))
+    rename = _renaming(results, labels)
+    warned = results._has_warning
     left, right = all_facts(results, rename)
     facts = left | right
     whose = "".join(f"; {name.lower()}: {facts[name]}" for name in TABLE_FACTS if name in facts)
@@ -72,7 +74,8 @@ def table(results: "Results", alpha: float, labels: Mapping[Any, str] | None) ->
         title = f"{results._quantity.capitalize()}s{results._among}"
         tables = journal.outcome_tables(estimates, cells, intervals, warned, sizes, title)
     else:
-        names, title = [name for _, name in cells], results._label_of(cells[0][0])
+        names = [name for _, name in cells]
+        title = results._label_of(cells[0][0])
         tables = journal.journal_tables(estimates, names, intervals, warned, title)
     return EscapedSummary(tables, notes)
 
@@ -86,22 +89,29 @@ def plot(
     overlay: bool,
     sharey: bool,
 ) -> "Figure":
-    alpha, band = check_alpha(alpha), check_choice("band", band, BANDS)
+    alpha = check_alpha(alpha)
+    band = check_choice("band", band, BANDS)
     overlay = check_flag("overlay", overlay)
     share_y = check_flag("sharey", sharey) and len(results._fits) == 1
     if profile is None and results._members[0]._axis() is not None:
         return _plot_along(results, alpha, band, ax, overlay, share_y)
-    sets, panels, titles, ylabels, first = [], [], [], [], 0
+    sets = []
+    panels = []
+    titles = []
+    ylabels = []
+    first = 0
     for outcome in results._by_outcome:
         members = outcome._members
         cells = members[0]._positions(profile)
         sets += [member._curve_set(cells, alpha, band) for member in members]
         grid = first + np.arange(len(members) * len(cells)).reshape(len(members), -1)
         first += grid.size
-        arms, own = outcome._arm_keys, members[0]._panel_titles(cells)
+        arms = outcome._arm_keys
+        own = members[0]._panel_titles(cells)
         if overlay:
             names = [", ".join([*arm, title]) for arm in arms for title in own]
-            own, grid = [""], grid.reshape(-1, 1)
+            own = [""]
+            grid = grid.reshape(-1, 1)
         else:
             names = [", ".join(arm) or "Estimate" for arm in arms]
         panels += grid.T.tolist()
@@ -124,7 +134,9 @@ def plot(
 
 
 def plot_arms(results: "Results", profile: Any, ax: Any) -> "Figure":
-    by_outcome, titles, ylabels = [], [], []
+    by_outcome = []
+    titles = []
+    ylabels = []
     for outcome in results._by_outcome:
         arms = [outcome.arm(0), *outcome.arm(1)._members]
         cells = arms[0]._positions(profile)

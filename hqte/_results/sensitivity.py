@@ -59,7 +59,8 @@ class SensitivityResults(PrintsSummary):
         alpha: float,
     ) -> None:
         self._results = results
-        self._odds, self._alpha = _read_odds(odds), check_alpha(alpha)
+        self._odds = _read_odds(odds)
+        self._alpha = check_alpha(alpha)
         check_supported(results._run.design_for("sensitivity()").sample, results._run.settings)
         self._bounds = bounds = find_bounds(results._fit, results._curve)
         self._is_blank = results.params.isna().to_numpy().reshape(-1, len(results._run.tau))
@@ -77,7 +78,8 @@ class SensitivityResults(PrintsSummary):
 
         A bound is infinite where it lies further out than the data reach.
         """
-        index, columns = self._results._index(), ["lower", "upper", "ci_lower", "ci_upper"]
+        index = self._results._index()
+        columns = ["lower", "upper", "ci_lower", "ci_upper"]
         frames = {
             factor: pd.DataFrame(self._limits[factor].swapaxes(1, 2).reshape(-1, 4), index, columns)
             for factor in self._odds
@@ -142,8 +144,11 @@ class SensitivityResults(PrintsSummary):
         >>> "hidden confounder" in results.sensitivity().summary().as_text()
         True
         """
-        results, odds, limits = self._results, *self._by_factor()
-        tau, noun, cells = results.tau, results._NOUN, results._captions()
+        results = self._results
+        odds, limits = self._by_factor()
+        tau = results.tau
+        noun = results._NOUN
+        cells = results._captions()
         tables = [facts_table("Sensitivity to a Hidden Confounder", *results._facts())]
         notes = []
         for k, (cell, least) in enumerate(zip(cells, self._breakdown, strict=True)):
@@ -185,7 +190,8 @@ class SensitivityResults(PrintsSummary):
         >>> results.sensitivity().plot().axes[0].get_title()
         'Whole population'
         """
-        results, odds, limits = self._results, *self._by_factor()
+        results = self._results
+        odds, limits = self._by_factor()
         cells = results._positions(profile)
         return report.plot_bounds(
             results.tau,

@@ -57,7 +57,9 @@ class UniformTestResults(PrintsSummary):
     def __init__(
         self, null: str, reps: int, rows: Iterable[tuple], noun: str | Sequence[str] = "profile"
     ) -> None:
-        self._null, self._reps, self._rows = null, reps, tuple(rows)
+        self._null = null
+        self._reps = reps
+        self._rows = tuple(rows)
         self._nouns = [noun] if isinstance(noun, str) else list(noun)
 
     @property
@@ -154,13 +156,15 @@ class NamedContrasts(Contrasts):
         warned: Mask | None = None,
         null: Floats | float = 0.0,
     ) -> None:
-        effect, sd = combinations.estimate, combinations.std_error
+        effect = combinations.estimate
+        sd = combinations.std_error
         statistic = pointwise.standardize(effect - null, sd)
         # statsmodels takes the columns' names from the distribution, and they stay "z".
         super().__init__(effect=effect, sd=sd, statistic=statistic, distribution="norm")
         self.pvalue = pointwise.two_sided_pvalue(statistic, combinations.df)
         self._combinations = combinations
-        self.c_names, self._title = list(names), title
+        self.c_names = list(names)
+        self._title = title
         self._warned = np.zeros(len(names), bool) if warned is None else warned
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
@@ -193,17 +197,21 @@ def uniform_tests(
         return _equal_arms(results, over, reps, seed)
     estimates = results._estimates
     if results._is_family and over == "all":
-        family, tested = results._family, null
+        family = results._family
+        tested = null
         if bands.NULLS[null].centred_along == bands.CELL_AXIS:
             estimates.require_errors(~np.isnan(estimates.value), "The test")
             sizes = [len(member._effects.cells) for member in results._members]
             centred = estimates.contrast(linalg.block_diag(*(np.eye(n) - 1 / n for n in sizes)))
-            family, tested = replace(family, estimates=centred, inversions=()), "zero"
+            family = replace(family, estimates=centred, inversions=())
+            tested = "zero"
         every = np.arange(len(estimates.cells))
         return [results._NOUN], [("all", *family.test(tested, every, reps, seed))]
-    (keys, nouns), rows = results._member_keys, []
+    keys, nouns = results._member_keys
+    rows = []
     for key, member in zip(keys, results._members, strict=True):
-        test, own = member._test(null, over, reps, seed), member._estimates
+        test = member._test(null, over, reps, seed)
+        own = member._estimates
         own.require_errors(~np.isnan(own.value) & np.isnan(test.pvalue)[:, None], "The test")
         labels = ("all",) if test.joint else own.cells
         found = zip(labels, test.statistic.tolist(), test.pvalue.tolist(), strict=True)
@@ -221,7 +229,8 @@ def _equal_arms(
         return uniform_tests(differences, "zero", over, reps, seed)
     rows = []
     for key, outcome in zip(results._outcome_keys, differences._by_outcome, strict=True):
-        family, cells = outcome._family, outcome._effects.cells
+        family = outcome._family
+        cells = outcome._effects.cells
         for k, cell in enumerate(cells):
             own = k + len(cells) * np.arange(len(pairs))
             rows.append((*key, cell, *family.test("zero", own, reps, seed)))

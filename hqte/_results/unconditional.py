@@ -150,7 +150,8 @@ class QTEResults(Results[GroupDetails]):
         ['all']
         """
         tail = Tail(check_share("share", share), check_choice("side", side, ("lower", "upper")))
-        means, warned = [], list[bool]()
+        means = []
+        warned = list[bool]()
         for outcome in self._by_outcome:
             outcome._run.design_for("tail_effect()")
             curves, findings = tail_means(outcome._run, outcome._details.groups, tail)
@@ -189,7 +190,8 @@ class QTEResults(Results[GroupDetails]):
         >>> results.share_harmed().bounds.index.tolist()
         ['all']
         """
-        threshold, alpha = check_number("threshold", threshold), check_alpha(alpha)
+        threshold = check_number("threshold", threshold)
+        alpha = check_alpha(alpha)
         self._run.design_for("share_harmed()")
         if not self._curve.is_effect:
             raise ValueError("share_harmed() compares two arms. Call it without arm().")
@@ -224,16 +226,19 @@ class QTEResults(Results[GroupDetails]):
         >>> results.arm(0).distribution().params.is_monotonic_increasing
         True
         """
-        outcome, curves = self._run.description.endog_name, self._details.probabilities
+        outcome = self._run.description.endog_name
+        curves = self._details.probabilities
         if y is not None:
             self._run.design_for("distribution(y)")
             curves, failures = probabilities_at(self._run, self._details.groups, _read_values(y))
             warn(self._merged(failures))
-        estimates, title = self._shown(curves), self._about(f"P({outcome} <= value)")
+        estimates = self._shown(curves)
+        title = self._about(f"P({outcome} <= value)")
         notes = [*self._data_notes(), *self._warning_notes(self._general_findings)]
         if np.isnan(estimates.value).any():
             notes.append("Estimates are NaN at values that censoring hides.")
-        is_effect, seed = self._curve.is_effect, self._run.settings.seed
+        is_effect = self._curve.is_effect
+        seed = self._run.settings.seed
         return DistributionResults(
             estimates,
             title,
@@ -321,7 +326,8 @@ class QTEResults(Results[GroupDetails]):
         """
         if self._fits[1:]:
             return self._by_outcomes(lambda each: each.balance_table(profile))
-        k, design = self._position(profile), self._run.design_for("balance_table()")
+        k = self._position(profile)
+        design = self._run.design_for("balance_table()")
         return balance.balance_table(design, self._run.sampling, self._roles, *self._weighting(k))
 
     @suggests_keywords
@@ -346,7 +352,8 @@ class QTEResults(Results[GroupDetails]):
         >>> results.plot_balance().axes[0].get_title()
         'Whole population'
         """
-        cells, design = self._positions(profile), self._run.design_for("plot_balance()")
+        cells = self._positions(profile)
+        design = self._run.design_for("plot_balance()")
         return balance.plot_balance(
             design,
             [self._weighting(k) for k in cells],
@@ -382,10 +389,12 @@ class QTEResults(Results[GroupDetails]):
         >>> results.plot_overlap().axes[0].get_xlabel()
         'Fitted probability of treat'
         """
-        cells, design = self._positions(profile), self._run.design_for("plot_overlap()")
+        cells = self._positions(profile)
+        design = self._run.design_for("plot_overlap()")
         if self._details.groups[0].target is not None:
             return self._plot_target_overlap(cells, ax)
-        scorer, instrument = self._run.scorer, design.role_names.get("instrument")
+        scorer = self._run.scorer
+        instrument = design.role_names.get("instrument")
         if self._run.sample.n_arms > 2:
             return self._plot_overlap_by_arm(cells, ax)
         names = [f"Without {instrument}", f"With {instrument}"]
@@ -401,7 +410,8 @@ class QTEResults(Results[GroupDetails]):
 
     def _plot_overlap_by_arm(self, cells: list[int], ax: Any) -> "Figure":
         """Each of several arms against the rest, with the panels' rows laid end to end."""
-        sample, titles = self._run.design_for("This").sample, self._panel_titles(cells)
+        sample = self._run.design_for("This").sample
+        titles = self._panel_titles(cells)
         panels = [(k, d) for k in cells for d in self._compared]
         place = np.repeat(np.arange(len(panels)), len(sample.arm))
         weights = np.concatenate([sample.weights * self._details.groups[k].rows for k, _ in panels])
@@ -452,7 +462,8 @@ class QTEResults(Results[GroupDetails]):
 
     def _shown(self, curves: Effects) -> Estimates:
         """The curve that is shown, of a ratio whose normal limits fail if it is weak."""
-        estimates, weak = curves.curve(self._curve), np.array(self._details.report.weak)
+        estimates = curves.curve(self._curve)
+        weak = np.array(self._details.report.weak)
         if weak.any():
             labels = [estimates.cells[k] for k in np.flatnonzero(weak)]
             groups = name_cells(labels, "group")
@@ -502,14 +513,16 @@ class QTEResults(Results[GroupDetails]):
         return {"Method": self._details.report.method}
 
     def _facts(self) -> Facts:
-        kind, learner = self._details.groups[0].kind, self._run.settings.learner
+        kind = self._details.groups[0].kind
+        learner = self._run.settings.learner
         own: dict[str, str] = {} if self._estimates.cells == (kind,) else {"Population": kind}
         own = {} if self._details.report.target else own
         own |= dict(self._details.report.facts)
         return summary.with_estimator(super()._facts(), learner, self.added_terms, own)
 
     def _weighting(self, k: int) -> tuple[list[Floats], Floats]:
-        (arms,), sample = distributions(self._run, [self._details.groups[k]]), self._run.sample
+        (arms,) = distributions(self._run, [self._details.groups[k]])
+        sample = self._run.sample
         weights = [
             arm.scores.in_all_rows(arm.loading)[sample.rows_of(d)] for d, arm in enumerate(arms)
         ]
@@ -523,7 +536,8 @@ class QTEResults(Results[GroupDetails]):
     def _notes(self) -> list[str]:
         notes = [*super()._notes(), *self._details.report.target, *self._details.report.notes]
         if self._inverted:
-            where, weak = self._inverted.inversion.levels(self._curve), self._details.report.weak
+            where = self._inverted.inversion.levels(self._curve)
+            weak = self._details.report.weak
             cause = (
                 "the instrument is in doubt"
                 if any(weak)

@@ -80,7 +80,9 @@ class BalancingProgram:
         outside: Basis | None = None,
     ) -> None:
         n, p = columns.shape
-        self._columns, self._target, self._all_at_once = columns, target, all_at_once
+        self._columns = columns
+        self._target = target
+        self._all_at_once = all_at_once
         self._load = np.ones(p) if load is None else load
         self._ridge = np.zeros(p) if ridge is None else ridge
         self._set = _ActiveSet(maxiter)
@@ -114,7 +116,8 @@ class BalancingProgram:
 
     def largest_gamma(self) -> float:
         """The gamma beyond which only exact balance binds, and the solution no longer changes."""
-        balance, free = self.solve(_NO_BOUND), self._load > 0
+        balance = self.solve(_NO_BOUND)
+        free = self._load > 0
         return float((np.abs(balance.gap[free]) / self._load[free]).max(initial=0.0))
 
     def _weights_and_gap(self) -> tuple[Callable[[], Floats], Floats]:
@@ -136,8 +139,10 @@ class BalancingProgram:
         return True
 
     def _widen(self, positions: Indices) -> None:
-        old, m = len(self._working), len(self._working) + len(positions)
-        block, gram = self._columns.take(positions), np.empty((m, m))
+        old = len(self._working)
+        m = len(self._working) + len(positions)
+        block = self._columns.take(positions)
+        gram = np.empty((m, m))
         if self._outside is not None:
             self._outside.project_out(block)
         gram[:old, :old] = self._set.gram
@@ -166,13 +171,18 @@ class _ActiveSet:
 
     def grow(self, gram: Floats, target: Floats, ridge: Floats) -> None:
         """Take on a problem whose first columns are the present ones."""
-        m, size = len(target), self._size
+        m = len(target)
+        size = self._size
         factor = np.empty((m, m))
         factor[:size, :size] = self._factor[:size, :size]
-        self.gram, self._factor, self._target, self._ridge = gram, factor, target, ridge
+        self.gram = gram
+        self._factor = factor
+        self._target = target
+        self._ridge = ridge
         self.gap = target - self.v @ gram[: len(self.v)]
         new = np.zeros(m - len(self.v), np.intp)
-        self.v, self._sign = np.concatenate([self.v, new]), np.concatenate([self._sign, new])
+        self.v = np.concatenate([self.v, new])
+        self._sign = np.concatenate([self._sign, new])
         self._active = np.concatenate([self._active, new])
 
     def minimise(self, slack: Floats, tolerance: Floats) -> int:
@@ -209,12 +219,16 @@ class _ActiveSet:
         if np.count_nonzero((np.sign(v) != self._sign) & (slack > 0)) < _STEPS_PER_FACTOR:
             return
         active = v.nonzero()[0]
-        size, block = len(active), np.empty((len(active), len(active)))
+        size = len(active)
+        block = np.empty((len(active), len(active)))
         gather(self.gram, self._ridge, active, block)
         squares = block.diagonal().copy()
         upper, failed = dpotrf(block.T, clean=False, overwrite_a=True)
         # Nearly collinear columns are left to the steps, which can trade one for another.
         if failed or (upper.diagonal() ** 2 <= SPAN_TOLERANCE * squares).any():
             return
-        self._factor[:size, :size], self._active[:size] = upper.T, active
-        self.v, self._sign, self._size = v, np.sign(v), size
+        self._factor[:size, :size] = upper.T
+        self._active[:size] = active
+        self.v = v
+        self._sign = np.sign(v)
+        self._size = size

@@ -11,7 +11,9 @@ from hqte._solvers.triangular import solve_lower, solve_upper
 from hqte._util.arrays import Floats, Indices
 from hqte._util.jit import kernel, subroutine
 
-OPTIMAL, UNBOUNDED, UNFINISHED = 0, 1, 2
+OPTIMAL = 0
+UNBOUNDED = 1
+UNFINISHED = 2
 
 # A column with a smaller share of its squared length outside the active ones lies in their span.
 SPAN_TOLERANCE = 1e-11
@@ -32,10 +34,12 @@ def _remove(factor: Floats, active: Indices, size: int, place: int) -> None:
             factor[i, j] = factor[i + 1, j]
     for j in range(place, size - 1):
         radius = np.sqrt(factor[j, j] * factor[j, j] + factor[j, j + 1] * factor[j, j + 1])
-        cos, sin = factor[j, j] / radius, factor[j, j + 1] / radius
+        cos = factor[j, j] / radius
+        sin = factor[j, j + 1] / radius
         for i in range(j, size - 1):
             left, right = factor[i, j], factor[i, j + 1]
-            factor[i, j], factor[i, j + 1] = cos * left + sin * right, cos * right - sin * left
+            factor[i, j] = cos * left + sin * right
+            factor[i, j + 1] = cos * right - sin * left
 
 
 @subroutine
@@ -53,7 +57,8 @@ def _move(
     for k in range(size):
         j = active[k]
         if slack[j] > 0 and sign[j] * direction[k] < 0 and abs(v[j] / direction[k]) < step:
-            step, blocking = abs(v[j] / direction[k]), k
+            step = abs(v[j] / direction[k])
+            blocking = k
     if step < np.inf:
         for k in range(size):
             v[active[k]] += step * direction[k]
@@ -124,13 +129,15 @@ def descend(
             gap[j] = target[j]
         for k in range(size):
             _subtract(gap, v[active[k]], gram[active[k]])
-        entering, steepest = -1, 0.0
+        entering = -1
+        steepest = 0.0
         for j in range(m):
             excess = abs(gap[j]) - slack[j]
             if sign[j] == 0 and excess > tolerance[j]:
                 square = gram[j, j] + ridge[j]
                 if excess * excess > steepest * square:
-                    entering, steepest = j, excess * excess / square
+                    entering = j
+                    steepest = excess * excess / square
         if entering < 0:
             return OPTIMAL, size
 
@@ -162,6 +169,7 @@ def descend(
             _remove(factor, active, size, blocking)
             size -= 1
         row[size] = np.sqrt(new)
-        active[size], sign[entering] = entering, towards
+        active[size] = entering
+        sign[entering] = towards
         size += 1
     return UNFINISHED, size

@@ -32,7 +32,9 @@ def clime_column(
     whether it is optimal.
     """
     p = len(matrix)
-    x, basis, scratch = np.zeros(p), np.zeros((2, p), np.intp), np.zeros((7, p))
+    x = np.zeros(p)
+    basis = np.zeros((2, p), np.intp)
+    scratch = np.zeros((7, p))
     limit = _PIVOTS_PER_COLUMN * (p + 1) if maxiter is None else maxiter
     return x, _solve_column(matrix, int(column), float(bound), x, basis, scratch, limit)
 
@@ -90,9 +92,15 @@ def _solve_column(
     ``x`` and ``scratch``, of shape (7, p), come as zeros; ``basis`` is (2, p).
     """
     p = len(x)
-    free, tight = basis[0], basis[1]
-    free_sign, tight_sign, w, pull = scratch[0], scratch[1], scratch[2], scratch[3]
-    residual, w_rate, pull_rate = scratch[4], scratch[5], scratch[6]
+    free = basis[0]
+    tight = basis[1]
+    free_sign = scratch[0]
+    tight_sign = scratch[1]
+    w = scratch[2]
+    pull = scratch[3]
+    residual = scratch[4]
+    w_rate = scratch[5]
+    pull_rate = scratch[6]
     size = 0
     for _ in range(limit):
         work = _invert_basis(matrix, free, tight, size)
@@ -109,13 +117,17 @@ def _solve_column(
             _add_row(pull, matrix, tight[a], w[tight[a]])
 
         # The worst fault: a constraint that fails, or an entry of x with the wrong sign.
-        failing, wrong, worst = -1, -1, _FEASIBILITY_TOLERANCE
+        failing = -1
+        wrong = -1
+        worst = _FEASIBILITY_TOLERANCE
         for j in range(p):
             if tight_sign[j] == 0 and abs(residual[j]) - bound > worst:
-                failing, worst = j, abs(residual[j]) - bound
+                failing = j
+                worst = abs(residual[j]) - bound
         for a in range(size):
             if -x[free[a]] * free_sign[free[a]] > worst:
-                wrong, worst = a, -x[free[a]] * free_sign[free[a]]
+                wrong = a
+                worst = -x[free[a]] * free_sign[free[a]]
         if failing < 0 and wrong < 0:
             return np.isfinite(residual[column])
 
@@ -139,22 +151,27 @@ def _solve_column(
             _add_row(pull_rate, matrix, tight[b], w_rate[b])
 
         # Stop where an entry of Hw reaches one in size, or a multiplier reaches zero.
-        entering, leaving, step = -1, -1, np.inf
+        entering = -1
+        leaving = -1
+        step = np.inf
         for j in range(p):
             if free_sign[j] == 0 and abs(pull_rate[j]) > _SMALLEST_PIVOT:
                 room = 1.0 - pull[j] if pull_rate[j] > 0 else 1.0 + pull[j]
                 if room < step * abs(pull_rate[j]):
-                    entering, step = j, room / abs(pull_rate[j])
+                    entering = j
+                    step = room / abs(pull_rate[j])
         for b in range(n_tight):
             shrinks = w_rate[b] * tight_sign[tight[b]] < -_SMALLEST_PIVOT
             if shrinks and -w[tight[b]] / w_rate[b] < step:
-                leaving, step = b, -w[tight[b]] / w_rate[b]
+                leaving = b
+                step = -w[tight[b]] / w_rate[b]
         if step == np.inf:
             return False  # infeasible, which a positive definite H rules out
         if leaving >= 0:
             _drop(tight, tight_sign, leaving, n_tight)
             size = n_free
         else:
-            free[n_free], free_sign[entering] = entering, 1.0 if pull_rate[entering] > 0 else -1.0
+            free[n_free] = entering
+            free_sign[entering] = 1.0 if pull_rate[entering] > 0 else -1.0
             size = n_tight
     return False

@@ -44,10 +44,14 @@ def _deflate(
             along += vector[i] * direction[i]
         for i in range(len(vector)):
             value = vector[i] - along * direction[i]
-            vector[i], square = value, value * value
+            vector[i] = value
+            square = value * value
             squares += square
             weighted += square * weight[i]
             cubes += square * value
             fourths += square * square
-        sums[j, 0], sums[j, 1], sums[j, 2] = along, squares, weighted
-        sums[j, 3], sums[j, 4] = cubes, fourths
+        sums[j, 0] = along
+        sums[j, 1] = squares
+        sums[j, 2] = weighted
+        sums[j, 3] = cubes
+        sums[j, 4] = fourths

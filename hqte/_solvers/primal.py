@@ -33,7 +33,8 @@ class PrimalProgram:
     ) -> None:
         p = columns.shape[1]
         self._block = columns.take(np.arange(p))
-        self._target, self._maxiter = target, maxiter
+        self._target = target
+        self._maxiter = maxiter
         self._load = np.ones(p) if load is None else load
         self._ridge = np.zeros(p) if ridge is None else ridge
 
@@ -51,7 +52,8 @@ class PrimalProgram:
             gamma * self._load / length / unit,
             self._maxiter,
         )
-        weights, dual = weights * unit, dual * unit / length
+        weights = weights * unit
+        dual = dual * unit / length
         gap = self._target - self._block @ weights
         return Balance(lambda: weights, dual, gap, feasible, converged)
 
@@ -63,7 +65,9 @@ def _solve_with_cvxpy(
     import cvxpy as cp
 
     p, n = block.shape
-    u, slack, gap = cp.Variable(n), cp.Variable(p), cp.Variable(p)
+    u = cp.Variable(n)
+    slack = cp.Variable(p)
+    gap = cp.Variable(p)
     # Naming the gap lets the dense matrix appear once, and yields one multiplier a column.
     definition = target - block @ u - cp.multiply(give, slack) == gap
     exact = bound == 0

@@ -73,9 +73,12 @@ def fit_quantile(
     """
     columns = exog.T
     if weights is not None:
-        columns, y = columns * weights, y * weights
+        columns = columns * weights
+        y = y * weights
     vertex = (NO_INDICES, NO_INDICES) if start is None else (start.interpolated, start.active)
-    columns, untied, free = np.ascontiguousarray(columns), _break_ties(y), np.zeros(len(columns))
+    columns = np.ascontiguousarray(columns)
+    untied = _break_ties(y)
+    free = np.zeros(len(columns))
     rough = None
     if start is None and len(y) * len(columns) ** 2 > _WORK_FOR_ROUGH_START:
         # The residuals of any fit have the same optimal vertex, and a cold start is near it.
@@ -94,7 +97,8 @@ def near_median(basis: Basis, residual: Floats, mass: Floats) -> Floats | None:
 
     They are None if a few steps of steepest descent from ``residual`` do not come so near.
     """
-    step, noise = np.median(np.abs(residual / mass)), (mass**2).mean() * len(basis) / 4
+    step = np.median(np.abs(residual / mass))
+    noise = (mass**2).mean() * len(basis) / 4
     for _ in range(_STEPS_TO_NEAR):
         gradient = basis.coordinates(mass * (0.5 - (residual < 0)))
         if (slope := float(gradient @ gradient)) < _NEAR**2 * noise:
@@ -120,7 +124,8 @@ def fit_l1_quantile(
     """
     rows, active = (NO_INDICES, NO_INDICES) if start is None else (start.interpolated, start.active)
     working = np.union1d((penalty == 0).nonzero()[0], active)
-    block, untied = columns.take(working), _break_ties(y)
+    block = columns.take(working)
+    untied = _break_ties(y)
     vertex = rows, np.searchsorted(working, active)
     while True:
         fit = _fit_dense(block, y, untied, tau, penalty[working], vertex, maxiter)
@@ -263,7 +268,8 @@ def _simplex(
     response = np.concatenate([untied, np.zeros(m)])
     basis = np.arange(n, n + m)
     basis[start[1]] = start[0]
-    scratch, crossed = np.empty((4, n + m)), np.empty(n + m, np.intp)
+    scratch = np.empty((4, n + m))
+    crossed = np.empty(n + m, np.intp)
     remaining = _PIVOTS_PER_COLUMN * (m + 1) if maxiter is None else maxiter
 
     while True:

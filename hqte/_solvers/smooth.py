@@ -98,8 +98,10 @@ def _together(
     basis: Basis, tau: Floats, width: Floats, mass: Floats, steps: int, fit: SmoothFit
 ) -> None:
     directions = _Secants(basis, fit.residual, width, mass)
-    change, gradient = np.zeros(width.shape), np.empty((len(tau), len(basis)))
-    (slope, taken), moving = np.zeros((2, len(tau))), np.ones(len(tau), bool)
+    change = np.zeros(width.shape)
+    gradient = np.empty((len(tau), len(basis)))
+    slope, taken = np.zeros((2, len(tau)))
+    moving = np.ones(len(tau), bool)
 
     def search(t: slice) -> None:
         line = fit.residual[t], change[t], slope[t]
@@ -144,7 +146,8 @@ class _Secants:
         """The steps of the ``moving`` levels, which have ``taken`` these shares of their last."""
         if self._last is not None:
             self._pairs.append((self._last[0] * taken[:, None], self._last[1] - gradient))
-        slow, self._earlier = length > _FAST_ENOUGH * self._earlier, length
+        slow = length > _FAST_ENOUGH * self._earlier
+        self._earlier = length
         self._renew(np.flatnonzero(moving & slow & (self._age >= _PATIENCE)))
         direction = np.zeros_like(gradient)
         for t in np.flatnonzero(moving).tolist():
@@ -162,7 +165,8 @@ class _Secants:
             hessians = curvatures(self._basis.vectors, self._density(levels))
             for t, hessian in zip(levels.tolist(), hessians, strict=True):
                 hessian[np.diag_indices_from(hessian)] += self._damping[t]
-                self._factors[t], self._age[t] = dpotrf(hessian, lower=True)[0], 0
+                self._factors[t] = dpotrf(hessian, lower=True)[0]
+                self._age[t] = 0
 
     def _two_loops(self, t: int, vector: Floats) -> Floats:
         """Correct a level's Hessian by the steps since it was found."""

@@ -121,7 +121,8 @@ class Disclosure:
 
     def rare_coefficients(self, arm: int) -> Mask:
         """The columns whose coefficients in an arm could give a row's outcome away."""
-        design, names = self.run.design, self.run.description.exog_names
+        design = self.run.design
+        names = self.run.description.exog_names
         if design is None:
             return np.ones(len(names), bool)
         rows = design.sample.rows_of(arm)
@@ -179,7 +180,8 @@ class Disclosure:
     @cached_property
     def _rare_levels(self) -> dict[str, list[str]]:
         """By factor, the levels that have few rows or lie within one cluster."""
-        design, clusters = self.run.design_for("This"), self.run.sampling.clusters
+        design = self.run.design_for("This")
+        clusters = self.run.sampling.clusters
         declared = " ".join(re.findall(r"\bC\([^,]*?[,)]", design.formula or ""))
         found = {}
         for name, column in design.variables.raw.items():
@@ -194,7 +196,8 @@ class Disclosure:
 
     def _rare_dummies(self) -> list[str]:
         """The user's own indicators of few rows or of one cluster, as from ``pd.get_dummies``."""
-        variables, clusters = self.run.design_for("This").variables, self.run.sampling.clusters
+        variables = self.run.design_for("This").variables
+        clusters = self.run.sampling.clusters
         low, high = self.run.sample.exog.extremes()
         found = [
             name

@@ -70,7 +70,8 @@ def read(content: Any, arrays: Arrays, namespace: Mapping[str, Any]) -> Any:
 
 def upgrade(content: Any, arrays: Arrays) -> tuple[Any, Arrays]:
     """A file of format 1, which held conditional effects alone, as format 2 has them."""
-    options, tau = content["options"], np.array(content["options"]["tau"], dtype=float)
+    options = content["options"]
+    tau = np.array(content["options"]["tau"], dtype=float)
     shape = len(content["profiles"]), len(tau)
     bridge = np.minimum.outer(tau, tau) - np.outer(tau, tau)
     kernels = floats(arrays, "score_cov", 2, *bridge.shape) if content["smoothed"] else [bridge] * 2
@@ -90,7 +91,8 @@ def upgrade(content: Any, arrays: Arrays) -> tuple[Any, Arrays]:
         if content["covariance"]["cov_type"] == "analytic":
             floats(arrays, f"{arm}/loadings", *shape, width)
 
-    added, parts = {"tau": tau}, []
+    added = {"tau": tau}
+    parts = []
     for number, (factor, kernel, curves) in enumerate(s for s in sources if s[0].size):
         parts.append({"curves": curves, "has_kernel": kernel is not None, "exact": False})
         added |= {f"parts/{number}/factor": factor, f"parts/{number}/kernel": kernel}
@@ -124,15 +126,18 @@ def _withhold_texts(content: Any) -> None:
 
 
 def _effects(content: Any, arrays: Arrays) -> Effects:
-    cells, tau = records.read(tuple[str, ...], content["profiles"]), floats(arrays, "tau", None)
+    cells = records.read(tuple[str, ...], content["profiles"])
+    tau = floats(arrays, "tau", None)
     findings = tuple(tuple(map(_finding, own)) for own in content["concerns"])
     if not 0 < len(cells) == len(set(cells)) == len(findings):
         raise ValueError("its profiles lack distinct labels, or their findings")
     if read_levels(tau) != tuple(tau):
         raise ValueError("its levels are out of order")
-    shape, parts = (len(cells), len(tau)), {name: list[Part]() for name in CURVES}
+    shape = (len(cells), len(tau))
+    parts = {name: list[Part]() for name in CURVES}
     for number, entry in enumerate(content["parts"]):
-        name, square = f"parts/{number}", (len(tau), len(tau))
+        name = f"parts/{number}"
+        square = (len(tau), len(tau))
         kernel = floats(arrays, f"{name}/kernel", *square) if entry["has_kernel"] else None
         factor = floats(arrays, f"{name}/factor", *shape, None)
         for owner in entry["curves"]:
@@ -156,7 +161,8 @@ def _finding(entry: Any) -> Finding:
 
 def _check_widths(run: Run, effects: Effects) -> None:
     """A factor has a column for each row, cluster or replicate, unless it is condensed."""
-    sizes, sampling = run.description.arm_sizes, run.sampling
+    sizes = run.description.arm_sizes
+    sampling = run.sampling
     widths = {*sizes, sum(sizes), sampling.n_clusters or sum(sizes), sampling.reps or sum(sizes)}
     if run.design is None:
         size = effects.arms[0].value.size
@@ -184,7 +190,8 @@ def _run(content: Any, arrays: Arrays, tau: Floats, namespace: Mapping[str, Any]
     belongs = replace(Description.of(design), notes=description.notes) == description
     if sampling.n_clusters is not None:
         clusters = arrays["clusters"].astype(np.intp, casting="safe")
-        sampling, codes = replace(sampling, clusters=clusters), np.unique(clusters)
+        sampling = replace(sampling, clusters=clusters)
+        codes = np.unique(clusters)
         belongs &= clusters.shape == design.endog.shape
         belongs &= codes[0] == 0 and codes[-1] + 1 == len(codes) == sampling.n_clusters
     if not belongs:
@@ -217,8 +224,11 @@ def _folder(arrays: Arrays, prefix: str) -> dict[str, np.ndarray]:
 
 
 def _profiles(file: _File) -> ProfileDetails:
-    content, arrays, model = file.content, file.arrays, file.run.description
-    (n_profiles, n_levels), width = file.effects.arms[0].value.shape, len(model.exog_names)
+    content = file.content
+    arrays = file.arrays
+    model = file.run.description
+    n_profiles, n_levels = file.effects.arms[0].value.shape
+    width = len(model.exog_names)
     facts = content.get("facts", [[[], []]] * n_profiles)
     captions = records.read(tuple[str, ...], content.get("captions", content["profiles"]))
     if len(captions) != n_profiles:
@@ -251,7 +261,8 @@ def _profiles(file: _File) -> ProfileDetails:
 
 
 def _groups(file: _File) -> GroupDetails:
-    content, design = file.content, file.run.design
+    content = file.content
+    design = file.run.design
     kind: Any = check_choice("population", content["population"], get_args(PopulationKind))
     codes = np.empty(0, np.int64) if design is None else file.arrays["groups"]
     groups = tuple(Group(label, codes == k, kind) for k, label in enumerate(file.effects.cells))
@@ -271,8 +282,10 @@ def _groups(file: _File) -> GroupDetails:
 
 
 def _condensed(file: _File, folder: str, width: int | None) -> Estimates:
-    cells, axis = file.effects.cells, floats(file.arrays, f"{folder}/at", width)
-    shape, sampling = (len(cells), len(axis)), file.run.sampling
+    cells = file.effects.cells
+    axis = floats(file.arrays, f"{folder}/at", width)
+    shape = (len(cells), len(axis))
+    sampling = file.run.sampling
     value, df = (floats(file.arrays, f"{folder}/{name}", *shape) for name in ("estimate", "df"))
     factor = floats(file.arrays, f"{folder}/factor", *shape, None)
     sources = sampling.reps, sampling.n_clusters, sum(file.run.description.arm_sizes), value.size
@@ -297,7 +310,8 @@ def _inversion(file: _File) -> Inversion:
 
 
 def _sorting(file: _File) -> Sorting:
-    n_groups, design = len(file.effects.cells) - 1, file.run.design
+    n_groups = len(file.effects.cells) - 1
+    design = file.run.design
     variables = records.read(tuple[str, ...], file.content["variables"])
     groups = file.arrays["groups"].astype(np.intp, casting="safe")
     n_rows = 0 if design is None else len(design.endog)

@@ -73,7 +73,8 @@ def public_details(details: Any, fit: Fit, disclosure: Disclosure) -> tuple[tupl
 def _of_profiles(
     details: ProfileDetails, fit: Fit, disclosure: Disclosure
 ) -> tuple[tuple[str, ...], ProfileDetails]:
-    aliases, labels = disclosure.aliases, fit.effects.cells
+    aliases = disclosure.aliases
+    labels = fit.effects.cells
     personal, withheld = disclosure.profiles(labels, details)
     rare = [disclosure.rare_coefficients(d) for d in range(len(fit.effects.arms))]
 
@@ -119,7 +120,8 @@ def _of_groups(
     details: GroupDetails, fit: Fit, disclosure: Disclosure
 ) -> tuple[tuple[str, ...], GroupDetails]:
     """They keep no outcome but those that are printed as limits or shared by many rows."""
-    aliases, inversion = disclosure.aliases, details.inversion
+    aliases = disclosure.aliases
+    inversion = details.inversion
     labels = tuple(map(aliases.of, fit.effects.cells))
     if inversion is not None:
         curves = (InvertedCurve(inversion, c, fit.effects.curve(c)) for c in inversion.curves)

@@ -92,7 +92,8 @@ def read(
     def inner(kind: Any, value: Any) -> Any:
         return read(kind, value, arrays, namespace)
 
-    origin, arguments = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if kind is Any:
         return inner(_kind_of(value), value)
     if kind is np.ndarray:

@@ -97,7 +97,9 @@ def _findings(
 ) -> list[Finding]:
     if not len(tau):
         return []
-    findings, reps, failed = [], len(replicates), ~succeeded.any(axis=0)
+    findings = []
+    reps = len(replicates)
+    failed = ~succeeded.any(axis=0)
     if failed.any():
         errors = Counter(
             replicates[b].error or "An estimate was not finite."

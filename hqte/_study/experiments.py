@@ -33,7 +33,8 @@ def as_simple_trial(sample: Sample, population: str) -> Sample:
     """
     assignment = sample.assignment
     assert assignment is not None
-    probabilities, n = propensities(sample), len(sample.arm)
+    probabilities = propensities(sample)
+    n = len(sample.arm)
     if np.ptp(probabilities, axis=1).any():
         control = probabilities[0]
         tilts = {"treated": 1 - control, "controls": control, "overlap": control * (1 - control)}
@@ -68,7 +69,8 @@ class Blocks:
     def count(cls, sample: Sample) -> "Blocks":
         assert sample.assignment is not None
         first = np.unique(sample.assigned_units, return_index=True)[1]
-        block, arm = sample.assignment.blocks[first], sample.assigned[first]
+        block = sample.assignment.blocks[first]
+        arm = sample.assigned[first]
         counts = np.zeros((block.max() + 1, sample.n_arms), np.intp)
         np.add.at(counts, (block, arm), 1)
         return cls(block, arm, counts)
@@ -90,7 +92,8 @@ class Blocks:
         Shaikh, 2019). A small block adds its squared total.
         """
         cell = self.block * self.counts.shape[1] + self.arm
-        in_cell, in_block = self.counts.ravel()[cell], self.counts.sum(axis=1)
+        in_cell = self.counts.ravel()[cell]
+        in_block = self.counts.sum(axis=1)
         in_arm = self.counts.sum(axis=0)[self.arm]
         deviations = totals - group_sums(cell, totals)[:, cell] / in_cell
         factor = (1 - 1 / in_block[self.block]) * in_cell / np.maximum(in_cell - 1, 1)
@@ -101,7 +104,8 @@ class Blocks:
 
     def by_unit(self, totals: Floats) -> Floats:
         """Nearly the same variance, with each block's own share spread over its units."""
-        cell, sizes = self.block * self.counts.shape[1] + self.arm, self.counts.sum(axis=1)
+        cell = self.block * self.counts.shape[1] + self.arm
+        sizes = self.counts.sum(axis=1)
         deviations = totals - group_sums(cell, totals)[:, cell] / self.counts.ravel()[cell]
         between = group_sums(self.block, totals) / np.where(self.is_small, np.sqrt(sizes), sizes)
         return deviations * ~self.is_small[self.block] + between[:, self.block]
@@ -112,7 +116,8 @@ class Blocks:
         Small blocks are drawn whole. Large ones draw their sizes, and then one unit fewer than
         each arm has (Rao and Wu, 1988).
         """
-        small, sizes = self.is_small, self.counts.sum(axis=1)
+        small = self.is_small
+        sizes = self.counts.sum(axis=1)
         by_block = np.zeros(len(sizes))
         for among, probabilities in ((small, np.ones(len(sizes))), (~small, sizes)):
             if among.any():
@@ -121,7 +126,8 @@ class Blocks:
                     rng.multinomial(total, probabilities[among] / total) / probabilities[among]
                 )
         cell = self.block * self.counts.shape[1] + self.arm
-        order, in_cell = np.argsort(cell, kind="stable"), self.counts.ravel()
+        order = np.argsort(cell, kind="stable")
+        in_cell = self.counts.ravel()
         drawing = np.repeat(np.arange(len(in_cell)), in_cell - 1)
         places = (np.cumsum(in_cell) - in_cell)[drawing] + rng.integers(in_cell[drawing])
         times = np.bincount(order[places], minlength=len(cell))

@@ -24,7 +24,8 @@ def balance_tests(sample: Sample, probabilities: Floats) -> tuple[Floats, Floats
     ``probabilities`` are the (K, n) propensities.
     Of several arms the least balanced counts, with Bonferroni's factor.
     """
-    weights, (n_rows, n_columns) = sample.weights, sample.exog.shape
+    weights = sample.weights
+    n_rows, n_columns = sample.exog.shape
     difference, statistic = np.zeros((2, n_columns))
     for chunk in chunks(n_columns, n_rows):
         columns = sample.exog.take(np.arange(n_columns)[chunk]).astype(float)

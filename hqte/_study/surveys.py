@@ -27,7 +27,8 @@ _CHECKED_ROWS = 500
 # With the right factor, the replicates give one row's total its own square as variance.
 _UNIT_VARIANCE = (0.6, 1.6)
 # A replicate that changes a weight by a factor between these has only calibrated it.
-_FALLEN, _RISEN = 0.8, 1.22
+_FALLEN = 0.8
+_RISEN = 1.22
 # Eigenvalues this far below the largest are the rounding of published weights.
 _RANK_TOLERANCE = 1e-10
 
@@ -104,7 +105,8 @@ class ReplicateWeights:
         if not (totals > 0).all():
             raise ValueError(f"Replicate {totals.argmin() + 1} has no weight in the rows in use.")
         ratios = ratios / (weights * totals.mean() / len(weights))[:, None]
-        scale, units = _scale(kind, keywords, len(totals)), _moving_together(ratios)
+        scale = _scale(kind, keywords, len(totals))
+        units = _moving_together(ratios)
         some = np.arange(0, len(weights), len(weights) // _CHECKED_ROWS + 1)
         _check_fit(ratios[some], kind, None if "scale" in keywords else scale)
         if "df" not in keywords:
@@ -146,7 +148,8 @@ def with_survey(cell: Cell, arms: Sequence[Influence], sample: Sample, survey: S
 
 def _design_variables(design: Design, keywords: Mapping[str, Any]) -> tuple[pd.DataFrame, Indices]:
     """The survey's variables in all rows that have them, and the places of the fitted rows."""
-    rows, covariates = design.rows, design.covariates
+    rows = design.rows
+    covariates = design.covariates
     n = len(rows.given)
     columns = {"groups": pd.Series(np.arange(n)), "strata": pd.Series(np.zeros(n, int))}
     for name, given in keywords.items():
@@ -220,7 +223,8 @@ def _replicate_columns(design: Design, given: Any) -> Floats:
     _refuse_dotted(design, list(getattr(given, "columns", [])) if is_table else given)
     frame = design.variables.others.frame
     if is_listed and frame is not None and all(isinstance(x, str) and x in frame for x in given):
-        given, is_table = frame[given], True
+        given = frame[given]
+        is_table = True
     if is_table:
         first = given.iloc[:, 0] if isinstance(given, pd.DataFrame) else given[:, 0]
         design.rows.take(first, "weights")  # which checks the rows

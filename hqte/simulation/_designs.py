@@ -138,7 +138,8 @@ def make_data(
     [0, 1, 2]
     """
     noise, theta, norm, profile = _DESIGNS[check_choice("design", design, _DESIGNS)]
-    nobs, nvars = check_integer("nobs", nobs, 1), check_integer("nvars", nvars, _FEWEST_COLUMNS)
+    nobs = check_integer("nobs", nobs, 1)
+    nvars = check_integer("nvars", nvars, _FEWEST_COLUMNS)
     reading = check_choice("reading", reading, get_args(Reading))
     generator = np.random.default_rng(resolve_seed(rng))
 

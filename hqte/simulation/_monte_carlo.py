@@ -89,7 +89,8 @@ def monte_carlo(
     2     1  oracle  0.5   False
     3     1     2SE  0.5   False
     """
-    levels, options = read_levels(tau), _read_methods(methods)
+    levels = read_levels(tau)
+    options = _read_methods(methods)
     study = _Study(design, nobs, nvars, reading, levels, options, resolve_seed(rng))
     numbers = range(check_integer("reps", reps, 1))
     rows = map_tasks(_draw, study, numbers, n_jobs=n_jobs, progress=progress, description="Draws")

@@ -46,7 +46,8 @@ _SINGLE = np.finfo(np.float32).eps
 _GIANT_SHARE = 1 / 3
 _GIANT_RATIO = 25
 # Outliers are refused if they take this share from a slope that has this t statistic without them,
-_FLATTENED, _CLEAR_SLOPE = 0.25, 4.0
+_FLATTENED = 0.25
+_CLEAR_SLOPE = 4.0
 # and codes in the outcome if they number this multiple of sqrt(n): they then move a quantile by
 # about half of its standard error.
 _MOST_CODES = 0.5

@@ -130,7 +130,8 @@ def _regressions(
         1 if partial_slopes else max(_BLOCK_ENTRIES // len(weights), _FEWEST_IN_BLOCK)
     ):
         values = features.take(run)
-        (x, unit), left = standardised(values, weights), y
+        x, unit = standardised(values, weights)
+        left = y
         unit[values.min(axis=1) == values.max(axis=1)] = 0  # as it may be in a resample
         if controls is not None:
             both = residuals(np.vstack([x, y]), controls.of(run, x), weights)
@@ -147,8 +148,10 @@ class _Controls:
     """The features to hold fixed: all, or by double selection the modifiers and the neighbours."""
 
     def __init__(self, sample: Sample, features: Features, y: Floats, precision: Floats) -> None:
-        self._features, self._weights = features, sample.weights * precision
-        m, n = len(features.owners), len(sample.weights)
+        self._features = features
+        self._weights = sample.weights * precision
+        m = len(features.owners)
+        n = len(sample.weights)
         self._is_complete = m <= min(_FEW_FEATURES, n / _ROWS_PER_FEATURE)
         self._always = np.arange(m)
         if not self._is_complete:
@@ -160,7 +163,8 @@ class _Controls:
             self._noise = -ndtri(1 / (2 * m + 2)) / np.sqrt(n)  # one correlation is larger
 
     def of(self, run: Indices, x: Floats) -> Floats:
-        features, held = self._features, self._always
+        features = self._features
+        held = self._always
         own = np.flatnonzero(np.isin(features.owners, features.owners[run]))
         if not self._is_complete:
             vectors = ratio(x, np.sqrt(x**2 @ self._weights)[:, None]) * self._weights
@@ -204,10 +208,8 @@ def find_modifiers(
     """The features that were screened, what was found, and the reasons to doubt it."""
     settings = run.settings
     covariates = run.design_for(NAME).covariates
-    features, sample = (
-        features_of(covariates, read_variables(covariates, variables, "variables")),
-        run.sample,
-    )
+    features = features_of(covariates, read_variables(covariates, variables, "variables"))
+    sample = run.sample
     with one_blas_thread():
         method = row_effects(run.estimator, sample, settings, NAME)
         mean, findings = mean_effect(run, only_corrected=True)
@@ -218,7 +220,8 @@ def find_modifiers(
                 f"{NAME} needs a level at which the effect is identified in all rows: {causes}. "
                 "Fit other levels, or build the model on other rows with subset=."
             )
-        precision, errors = precisions(method, sample, left_out=True), model_errors(method)
+        precision = precisions(method, sample, left_out=True)
+        errors = model_errors(method)
         # A hidden row's effect is the pilot's alone, whose error no residual shows.
         rows = np.arange(len(precision))
         if isinstance(method, CensoredRankScore) and not (seen := method.rows_in_sight()).all():

@@ -58,9 +58,11 @@ class Predictor:
 
     @classmethod
     def fit(cls, method: RowEffects, sample: Sample) -> "Predictor":
-        everyone, precision = Population.of(sample), precisions(method, sample)
+        everyone = Population.of(sample)
+        precision = precisions(method, sample)
         weights = sample.weights * precision
-        y, pilot = pseudo_outcomes(method, sample), pilot_effects(method, everyone)
+        y = pseudo_outcomes(method, sample)
+        pilot = pilot_effects(method, everyone)
         known = np.isfinite(y.sum(axis=1))
         y, pilot = (np.where(known[:, None], each, 0.0) for each in (y, pilot))
         y, y_unit = standardised(y, weights)
@@ -69,7 +71,8 @@ class Predictor:
         candidates = Joined(sample.exog, Dense(own.T))
         # An unidentified level is a row of zeros, which no column fits.
         found = select_modifiers(sample, precision, candidates, y, np.arange(candidates.shape[1]))
-        columns, k = np.concatenate([found.chosen, found.runners_up]), len(found.chosen)
+        columns = np.concatenate([found.chosen, found.runners_up])
+        k = len(found.chosen)
         values = candidates.take(columns)
         x, unit = standardised(values, weights)
         unit[unit == 0] = 1
@@ -109,7 +112,8 @@ class Predictor:
         return self._linear(rows, self.hunch[None])[0]
 
     def _linear(self, rows: Population, coef: Floats) -> Floats:
-        used, p = coef.any(axis=0), rows.sample.exog.shape[1]
+        used = coef.any(axis=0)
+        p = rows.sample.exog.shape[1]
         columns = self.columns[used]
         block = np.empty((len(columns), len(rows)))
         block[columns < p] = rows.take(columns[columns < p])
@@ -122,7 +126,8 @@ class Predictor:
 
 def predict(run: Run, data: Any) -> tuple[Floats, pd.Index]:
     """The effects, (rows, T), and the rows' labels."""
-    design, sample = run.design_for("predict()"), run.sample
+    design = run.design_for("predict()")
+    sample = run.sample
     frame = None if data is None else read_rows(design.covariates, data)
     with one_blas_thread():
         predictor = Predictor.fit(
@@ -172,6 +177,7 @@ def _posterior_means(
     sample: Sample, precision: Floats, x: Floats, y: Floats, n_candidates: int
 ) -> Floats:
     """Slopes under a spike-and-slab prior that expects one modifier among the candidates."""
-    fit, v = Slopes.weighted(sample, precision, x, y[None]), _PRIOR_VARIANCE
+    fit = Slopes.weighted(sample, precision, x, y[None])
+    v = _PRIOR_VARIANCE
     log_odds = fit.statistic**2 * v / (2 + 2 * v) - np.log(n_candidates * np.sqrt(1 + v))
     return (expit(log_odds) * fit.value)[:, 0]

@@ -114,7 +114,9 @@ def row_effects(estimator: Checked, sample: Sample, settings: Settings, name: st
 
 class _RankScoreRows:
     def __init__(self, method: RankScore, tau: Floats) -> None:
-        self._nuisances, self._pilot, self._tau = method.nuisances, method.for_rows, tau
+        self._nuisances = method.nuisances
+        self._pilot = method.for_rows
+        self._tau = tau
 
     def pilot_quantiles(self, arm: int, rows: Population) -> Floats:
         return self._pilot.quantiles(arm, rows)
@@ -123,7 +125,8 @@ class _RankScoreRows:
         return self._pilot.outcome.take(rows, self._pilot.outcome.selected)
 
     def corrections(self, arm: int) -> Floats:
-        sample, pilot = self._nuisances.sample, self._pilot
+        sample = self._nuisances.sample
+        pilot = self._pilot
         own = Population.of(sample, sample.rows_of(arm))
         scores = self._tau[:, None] - (sample.endog[own.index] <= pilot.quantiles(arm, own))
         # The fit has absorbed this share of any signal (a degrees-of-freedom adjustment).

@@ -86,7 +86,8 @@ class Slopes:
     @cached_property
     def statistic(self) -> Floats:
         """Signed score statistics, (k, T), whose variance is estimated under a slope of zero."""
-        weights, squares = self.sample.weights, self.y**2
+        weights = self.sample.weights
+        squares = self.y**2
         classical = np.outer(self._squares @ weights**2, squares @ weights / weights.sum())
         variance = np.maximum(classical, self._squares @ (squares * weights**2).T)
         variance = np.maximum(variance, self._by_model)
@@ -99,14 +100,16 @@ class Slopes:
 
     def std_errors(self) -> tuple[Floats, Floats]:
         """(k, T), by HC2, CR2 or a survey's design; and their degrees of freedom, (k,)."""
-        weights, length = self.sample.weights, self._length[:, None]
+        weights = self.sample.weights
+        length = self._length[:, None]
         if (survey := self.sample.survey) is not None:
             std_error = ratio(np.sqrt(self._by_survey(survey, self.value)), length)
             return std_error, np.full(len(std_error), survey.df)
         leverage = ratio(self._squares * weights, length)
         weighted = self.x * weights
         inflated = weighted**2 / (1 - np.minimum(leverage, HIGHEST_LEVERAGE))
-        variance, shares = np.empty(self.value.shape), weighted**2
+        variance = np.empty(self.value.shape)
+        shares = weighted**2
         for t, (y, slope) in enumerate(zip(self.y, self.value.T, strict=True)):
             squares = (y - slope[:, None] * self.x) ** 2
             classical = shares.sum(axis=1) * (squares @ weights) / weights.sum()
@@ -114,7 +117,8 @@ class Slopes:
         variance = np.maximum(variance, self._by_model)
         if self.sample.clusters is not None:
             members = sum_within(self.sample.clusters, np.ones(len(weights)))
-            leverage, shares = members @ leverage.T, (members @ shares.T).T
+            leverage = members @ leverage.T
+            shares = (members @ shares.T).T
             left = self._cluster_scores - self.scores.T[:, None, :] * leverage
             clustered = (left**2 / (1 - np.minimum(leverage, HIGHEST_LEVERAGE))).sum(axis=1)
             variance = np.maximum(variance, clustered.T)
@@ -129,7 +133,8 @@ class Slopes:
 
     def _by_survey(self, survey: Survey, slopes: Floats) -> Floats:
         """The variance of the scores under these (k, T) slopes."""
-        weights, variance = self.sample.weights, np.empty(slopes.shape)
+        weights = self.sample.weights
+        variance = np.empty(slopes.shape)
         for t, y in enumerate(self.y):
             values = self.x * (y - slopes[:, t, None] * self.x) * weights
             variance[:, t] = sum_of_squares(survey.scores(values, weights[None]))

@@ -25,7 +25,8 @@ from hqte._util.arrays import Floats, Mask, effective_size
 from hqte._util.parallel import one_blas_thread
 
 # The grid's step in normal scores, in which quantile curves are nearly straight, and its end.
-_STEP, _OUTERMOST = 0.25, 0.002
+_STEP = 0.25
+_OUTERMOST = 0.002
 # Rows are pooled into this many strata of the propensity, in which the levels are nearly linear.
 _STRATA = 40
 # The step of the difference quotient in the propensity.
@@ -61,7 +62,8 @@ class _Profile:
     df: Floats  # (T,): those of the estimates themselves
 
     def limits(self, odds: float, alpha: float) -> Floats:
-        (low, low_error), (high, high_error) = self._bound(odds, -1), self._bound(odds, 1)
+        low, low_error = self._bound(odds, -1)
+        high, high_error = self._bound(odds, 1)
         critical = student_score(normal_critical_value(alpha), self.df)
         limits = np.array([low, high, low - critical * low_error, high + critical * high_error])
         return blanked(limits, self.tau, self.findings(odds))
@@ -84,7 +86,8 @@ class _Profile:
         own = (self.tau[:, None] == self.grid).astype(float)
         weights = np.zeros((2, len(self.tau), *self.value.shape[1:]))
         weights[:, :, 0] = np.multiply.outer(np.abs(self.signs), own)
-        bound, beyond = np.zeros(len(self.tau)), np.zeros(len(self.tau), bool)
+        bound = np.zeros(len(self.tau))
+        beyond = np.zeros(len(self.tau), bool)
         propensity_error = np.zeros((1, 1))
         value = np.nan_to_num(self.value)
         for d in np.flatnonzero(self.signs).tolist():
@@ -134,28 +137,29 @@ class ProfileBounds:
 
 def bound_profiles(fit: Fit[ProfileDetails], curve: Curve) -> ProfileBounds:
     """Fit the grid of levels once, for all factors."""
-    run, fitted = fit.run, fit.details
+    run = fit.run
+    fitted = fit.details
     if fitted.axis is not None and not fitted.axis.ticks and run.settings.learner != "linear":
         raise ValueError(
             "sensitivity() does not allow for the spline that along() adds. Put a spline in the "
             "formula, and name the values with at(), as in results.at({'age': 30}).sensitivity()."
         )
     targets = fitted.targets or _saved_targets(run, fitted)
-    sample, tau = run.sample, run.tau
+    sample = run.sample
+    tau = run.tau
     grid = _grid(sample, run.settings)
     on_grid = replace(run, settings=replace(run.settings, tau=tuple(grid.tolist())))
     populations = [_populations(sample, target) for target in targets]
     cells = [_cells(*each) for each in zip(targets, populations, strict=True)]
     found_on_grid = fit_targets(on_grid, [cell for own in cells for cell in own])
-    effects, details, method = (
-        found_on_grid.effects,
-        found_on_grid.details,
-        on_grid.estimator.method,
-    )
+    effects = found_on_grid.effects
+    details = found_on_grid.details
+    method = on_grid.estimator.method
     assert isinstance(method, RankScore)
     points = [mass_points(sample.endog[r], sample.weights[r]) for r in map(sample.rows_of, (0, 1))]
     signs = curve.sign(0), curve.sign(1)
-    found, first = [], 0
+    found = []
+    first = 0
     for own, rows in zip(cells, populations, strict=True):
         positions = list(range(first, first + len(own)))
         with one_blas_thread():
@@ -223,7 +227,8 @@ def _moments(effects: Effects, cells: list[int]) -> tuple[Floats, Floats, float]
 def _stratified(
     method: RankScore, rows: Population, cell: int, arms: Sequence[ArmDetails]
 ) -> _Rows:
-    propensity, weights = method.nuisances.treatment.propensity.at(rows), np.abs(rows.shares)
+    propensity = method.nuisances.treatment.propensity.at(rows)
+    weights = np.abs(rows.shares)
     strata = np.array_split(np.argsort(propensity), min(_STRATA, len(rows)))
 
     def means(values: Floats) -> Floats:
@@ -238,7 +243,8 @@ def _stratified(
 
 def _propensity_error(method: RankScore, arms: Sequence[ArmDetails]) -> Floats:
     """A balancing weight times the row's own propensity is its weight in a mean over both."""
-    sample, propensities = method.nuisances.sample, method.nuisances.treatment.propensities
+    sample = method.nuisances.sample
+    propensities = method.nuisances.treatment.propensities
     error = (sample.treated - propensities[1]) * np.where(
         sample.treated, propensities[1], propensities[0]
     )

@@ -66,10 +66,8 @@ def observed_level(tau: Floats, own_propensity: Floats, odds: float, side: int) 
     ``own_propensity`` is the arm's propensity, and ``side`` is -1 for the lower bound or 1 for the
     upper. The potential outcome's density is between ``least`` and ``most`` times the observed.
     """
-    least, most = (
-        own_propensity + (1 - own_propensity) / odds,
-        own_propensity + (1 - own_propensity) * odds,
-    )
+    least = own_propensity + (1 - own_propensity) / odds
+    most = own_propensity + (1 - own_propensity) * odds
     if side < 0:
         return np.maximum(tau / most, 1 - (1 - tau) / least)
     return np.minimum(tau / least, 1 - (1 - tau) / most)
@@ -89,7 +87,8 @@ def breakdown(bounds: Bounds, alpha: float) -> Floats:
         step = bisect_left(range(_SCANNED), True, key=lambda s: not clearance(s)[k, t] > 0)
         found[k, t] = np.inf
         if step < _SCANNED:
-            before, after = clearance(step - 1)[k, t], clearance(step)[k, t]
+            before = clearance(step - 1)[k, t]
+            after = clearance(step)[k, t]
             found[k, t] = grid[step - 1] * grid[1] ** (before / (before - after))
     return found
 
@@ -109,7 +108,8 @@ def odds_factors(sample: Sample, settings: Settings, hidden: Sequence[Sequence[i
         for columns in hidden:
             with_it = _log_odds(sample, settings, np.union1d(selected, columns), columns)
             without = _log_odds(sample, settings, np.setdiff1d(selected, columns), ())
-            factors, levels = np.exp(np.abs(with_it - without)), np.array([*SHARES.values()])
+            factors = np.exp(np.abs(with_it - without))
+            levels = np.array([*SHARES.values()])
             found.append(weighted_quantiles(factors, sample.weights, levels))
     return np.array(found)
 

@@ -30,7 +30,8 @@ class GroupBounds:
     """Measures the bounding distributions as the fit measures its own, mass points included."""
 
     def __init__(self, fit: Fit[GroupDetails], curve: Curve) -> None:
-        run, groups = fit.run, fit.details.groups
+        run = fit.run
+        groups = fit.details.groups
         if groups[0].kind == "overlap":
             raise ValueError(
                 "sensitivity() does not allow for population='overlap', which is defined by the "
@@ -41,7 +42,9 @@ class GroupBounds:
                 "sensitivity() does not allow for a target population here. Use "
                 "fit(z=Profile.mean(data=target)).sensitivity() for its average conditional effect."
             )
-        self._groups, self._curve, self._arms = groups, curve, distributions(run, groups)
+        self._groups = groups
+        self._curve = curve
+        self._arms = distributions(run, groups)
         self._observed = [[_Observed(a.scores, d) for d, a in enumerate(own)] for own in self._arms]
         self._run = replace(run, sampling=replace(run.sampling, reps=None))
         self._fitted = fit.effects.curve(curve)
@@ -147,9 +150,15 @@ class _Bounding(Scores):
     """The distribution function whose quantiles are the least (side -1) or the greatest."""
 
     def __init__(self, observed: _Observed, odds: float, side: int) -> None:
-        self._observed, self._factor, scores = observed, odds**-side, observed.scores
-        self.sample, self.shares, self.steps = scores.sample, scores.shares, scores.steps
-        self.support, self.ranks, self.regressors = scores.support, scores.ranks, scores.regressors
+        self._observed = observed
+        self._factor = odds**-side
+        scores = observed.scores
+        self.sample = scores.sample
+        self.shares = scores.shares
+        self.steps = scores.steps
+        self.support = scores.support
+        self.ranks = scores.ranks
+        self.regressors = scores.regressors
         self.positions = scores.positions
         self.nodes = scores.nodes if odds == 1 else observed.nodes
 

@@ -31,9 +31,11 @@ class Attrition:
 
 def bound_attrition(fit: Fit[GroupDetails], curve: Curve, alpha: float) -> Attrition:
     """Trim the arm that responds more from either side, and measure each as a fit of its own."""
-    run, groups = fit.run, fit.details.groups
+    run = fit.run
+    groups = fit.details.groups
     _check_supported(fit)
-    scorer, arms = run.scorer, range(run.sample.n_arms)
+    scorer = run.scorer
+    arms = range(run.sample.n_arms)
     assert isinstance(scorer, AIPW)
     with one_blas_thread():
         rates = np.array([[Respondents(scorer, g, d).rate for d in arms] for g in groups])
@@ -49,7 +51,8 @@ def bound_attrition(fit: Fit[GroupDetails], curve: Curve, alpha: float) -> Attri
             bounding.append(AlwaysRespondents(*parts, sides=sides, trimmed_to=trimmed_to))
     found = fit_groups(run, bounding)
 
-    estimates, inversion = found.effects.curve(curve), found.details.inversion
+    estimates = found.effects.curve(curve)
+    inversion = found.details.inversion
     intervals = partial(pointwise_intervals, estimates)
     if inversion is not None and inversion.levels(curve).any():
         intervals = InvertedCurve(inversion, curve, estimates).intervals  # type: ignore[assignment]

@@ -17,7 +17,8 @@ ROUNDING = 1e-12
 # A value is a mass point if its tie, and the mean one of the rows within an interval's reach, hold
 # this many standard errors of the distribution function and this many rows. On a finer grid,
 # rounding adds under 8% to a quantile's mean squared error. A lone heap must be 2.4 times that.
-_HEAVY, _FEWEST_TIED = 2 / 3, 3
+_HEAVY = 2 / 3
+_FEWEST_TIED = 3
 # That standard error vanishes in the tails, where it is taken at this level instead.
 _TAIL = 0.1
 # A slope from so many rows is as good as known.
@@ -30,7 +31,8 @@ class Distribution:
     """The estimate of P(Y(d) <= y) in one population: a step function on ``support``."""
 
     def __init__(self, scores: Scores) -> None:
-        self.scores, self.support = scores, scores.support
+        self.scores = scores
+        self.support = scores.support
         self.weights = weights = scores.sample.weights
         self.size = float(scores.shares @ weights)
         if not len(self.support) or self.size == 0:
@@ -41,7 +43,8 @@ class Distribution:
     @cached_property
     def raw(self) -> Floats:
         """The estimate at each value of the support. It need not be monotone."""
-        scores, nodes = self.scores, self.scores.nodes
+        scores = self.scores
+        nodes = self.scores.nodes
         places = np.searchsorted(self.support, scores.sample.endog)
         stepped = np.cumsum(np.bincount(places, self.loading, len(self.support) + 1)[:-1])
         smooth = scores.total(self.support[nodes]) / self.size - stepped[nodes]
@@ -112,7 +115,8 @@ class Distribution:
     def _heavy_ties(self) -> Mask:
         """Those that are too often tied for a normal approximation."""
         ranks = np.r_[0, self.scores.ranks]
-        counts, n_rows = np.diff(ranks), np.count_nonzero(self.scores.steps)
+        counts = np.diff(ranks)
+        n_rows = np.count_nonzero(self.scores.steps)
         level = np.clip(self.monotone - counts / n_rows / 2, _TAIL, 1 - _TAIL)
         error = n_rows * np.sqrt(level * (1 - level) / self.n_effective)  # in rows
         reach = np.clip(ranks[1:] - counts / 2 + np.outer([-USUAL_Z, USUAL_Z], error), 0, ranks[-1])
@@ -164,8 +168,10 @@ class Distribution:
 
     def tested(self, tau: float, cov: Floats, df: float) -> QuantileSet:
         """Test each value for being the quantile; ``cov`` is that of `Moments` at the nodes."""
-        ranks, nodes = self.scores.ranks, self.scores.nodes
-        gap, own = self.raw[nodes] - tau, slice(len(nodes))
+        ranks = self.scores.ranks
+        nodes = self.scores.nodes
+        gap = self.raw[nodes] - tau
+        own = slice(len(nodes))
         variance = np.diag(cov)[own] + 2 * gap * cov[-1, own] + gap**2 * cov[-1, -1]
         error = np.sqrt(np.maximum(np.interp(ranks, ranks[nodes], variance), ROUNDING**2))
         statistic = (self.raw - tau + ROUNDING) / error

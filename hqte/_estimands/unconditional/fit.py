@@ -38,9 +38,11 @@ from hqte._util.progress import stage
 # Results keep a few numbers per group, level and row; this many take about 10 GB.
 MAX_KEPT_NUMBERS = 300_000_000
 # At its peak a fit holds so many floats for each row and level, and so many more for each group.
-SHARED_FLOATS, FLOATS_PER_GROUP = 4.5, 4
+SHARED_FLOATS = 4.5
+FLOATS_PER_GROUP = 4
 # `distribution` shows every value of an outcome that has so few, and else these quantiles.
-FEW_VALUES, DEFAULT_LEVELS = 25, np.arange(1, 20) / 20
+FEW_VALUES = 25
+DEFAULT_LEVELS = np.arange(1, 20) / 20
 
 Arms = Sequence[Sequence[Distribution]]  # by group, then by arm
 Findings = list[list[Finding]]  # by group
@@ -211,7 +213,8 @@ def _quantiles(
     arms: Arms, question: _Question, answers: Iterator[Effects]
 ) -> tuple[Effects, Inversion | None]:
     """From the answers to `_quantile_questions`."""
-    tau, inverted = question.axis, _inverted(question)
+    tau = question.axis
+    inverted = _inverted(question)
     if not inverted.any():
         return next(answers), None
     sets = _quantile_sets(arms, next(answers), tau, inverted)
@@ -251,7 +254,9 @@ def _measure(
     question: _Question,
     replicates: Iterator[Sequence[bootstrap.Replicate]] | None,
 ) -> Effects:
-    sample, labels, cells = run.sample, [group.label for group in groups], []
+    sample = run.sample
+    labels = [group.label for group in groups]
+    cells = []
     are_apart = len(groups) > 1 and np.count_nonzero([g.rows for g in groups], axis=0).max() == 1
     for k, own in enumerate(arms):
         with one_blas_thread():
@@ -306,7 +311,8 @@ def _measure_in_target(
         assert arm.loading is not None
         of_target[d][:, group.rows] = arm.values[:, n_rows:]
         regressors = None if arm.regressors is None else arm.regressors[:n_rows]
-        values, loading = arm.values[:, :n_rows], arm.loading[:n_rows]
+        values = arm.values[:, :n_rows]
+        loading = arm.loading[:n_rows]
         of_study.append(Influence(arm.estimate, values, loading=loading, regressors=regressors))
     return replace(run.sampling.measure(run.sample, of_study, findings), of_target=of_target)
 

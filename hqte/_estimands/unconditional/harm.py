@@ -47,7 +47,8 @@ class _AtOwnPoints:
         return arm.linearised(self._scores(arm))
 
     def _scores(self, arm: Distribution) -> Floats:
-        sample, positions = arm.scores.study, arm.scores.positions
+        sample = arm.scores.study
+        positions = arm.scores.positions
         choice = self.choice if sample.drawn_from is None else self.choice[:, sample.origin]
         choice = choice if positions is None else choice[:, positions]
         scores = np.zeros(choice.shape)

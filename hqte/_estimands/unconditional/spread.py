@@ -49,7 +49,8 @@ class SpreadDistribution(Distribution):
         It reaches halfway to the nearest values that are tied about as often. An untied value,
         an end of the range and a true mass point have none.
         """
-        sample, study = self.scores.sample, self.scores.study
+        sample = self.scores.sample
+        study = self.scores.study
         values, counts = np.unique(study.endog[study.responded], return_counts=True)
         below, above = _steps_to_peers(values, counts)
         lower = values - np.minimum(below, _MOST_UNEVEN * above) / 2
@@ -99,7 +100,8 @@ class SpreadDistribution(Distribution):
 
     def _inverse(self, tau: Floats) -> Floats:
         lower, upper = self.cells
-        mass, is_point = np.diff(self.monotone, prepend=0), lower == upper
+        mass = np.diff(self.monotone, prepend=0)
+        is_point = lower == upper
         density = mass * ~is_point / np.where(is_point, 1, upper - lower)
         edges = self.cells.T.ravel()
         order = np.argsort(edges, kind="stable")

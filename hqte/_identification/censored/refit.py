@@ -65,7 +65,8 @@ class CensoredRefit:
         self._reach = models.reach(d, self.rows)
         self._model = self.outcome.models[d]
         self._columns = self._model.span.positions
-        transform, units = self.outcome.transform, self.outcome.data.units
+        transform = self.outcome.transform
+        units = self.outcome.data.units
         start = transform(completed.quantiles(d, self.rows))
         # On the transformed scale, in standard units.
         self._density = transform.slope(start) * units.y_scale / completed.sparsities(d, self.rows)
@@ -89,8 +90,12 @@ class CensoredRefit:
 
         ``fit`` is that of the completed data. Also return the levels at which hidden rows decide.
         """
-        outcome, model, scores, tau = self.outcome, self._model, self.scores, self._tau
-        unit, slope = outcome.data.units.y_scale, outcome.transform.slope(self._fitted(self.rows))
+        outcome = self.outcome
+        model = self._model
+        scores = self.scores
+        tau = self._tau
+        unit = outcome.data.units.y_scale
+        slope = outcome.transform.slope(self._fitted(self.rows))
         columns = np.union1d(self._columns, np.flatnonzero(fit.pilot.any(axis=0)))
         pilot, gradient, _ = at_profile(outcome, self._arm, target, self._coef, columns)
         plain = fit.balancing_weights / np.multiply(fit.density, unit)
@@ -132,9 +137,11 @@ class CensoredRefit:
 
         Also return each row's leverage.
         """
-        scores, (white, basis) = self.scores, self._basis(columns)
+        scores = self.scores
+        white, basis = self._basis(columns)
         weights = self._augmented.outcomes.weights * scores.precision * self._density
-        response, kept = self._density * scores.response, scores.precision * scores.response
+        response = self._density * scores.response
+        kept = scores.precision * scores.response
         shrunk = plain * scores.precision
         shrunk /= np.average(kept, axis=1, weights=np.abs(plain) + 1e-300)[:, None]
         inverse = np.linalg.inv([(basis * row) @ basis.T for row in weights * response])
@@ -166,9 +173,12 @@ class CensoredRefit:
         return white, white @ values
 
     def _score(self) -> RowScores:
-        q, tau, (low, high) = self.quantiles(self.rows), self._tau[:, None], self._limits
+        q = self.quantiles(self.rows)
+        tau = self._tau[:, None]
+        low, high = self._limits
         seen = (q >= low) & (q <= high)
-        value, scored = np.where(seen, self._smoothed_scores(), 0.0), seen.copy()
+        value = np.where(seen, self._smoothed_scores(), 0.0)
+        scored = seen.copy()
         # A row without a score tells the less of its distribution, the further it stops short.
         shown = np.where(q < low, (1 - self._reach[0]) / (1 - tau), self._reach[1] / tau)
         inflation = self._augmented.inflation(np.minimum(q, high))
@@ -185,7 +195,8 @@ class CensoredRefit:
 
     def _quantiles_at(self, levels: Floats) -> Floats:
         """The arm's fitted quantiles, moved to other levels as the working model's move."""
-        transform, latent = self.outcome.transform, self._augmented.latent
+        transform = self.outcome.transform
+        latent = self._augmented.latent
         moved, start = (transform(latent.quantile(u)) for u in (levels, self._tau[:, None]))
         return transform.inverse(self._fitted(self.rows) + moved - start)
 
@@ -194,8 +205,11 @@ class CensoredRefit:
 
         Without covariates there is none, so that the estimate is Kaplan and Meier's.
         """
-        outcome, model, tau = self.outcome, self._model, self._tau[:, None]
-        transform, fitted = outcome.transform, self._fitted(self.rows)
+        outcome = self.outcome
+        model = self._model
+        tau = self._tau[:, None]
+        transform = outcome.transform
+        fitted = self._fitted(self.rows)
         widest = (
             relative_widths(model.n_effective)[1] * estimate_sparsity(model, self._tau).evenness
         )
@@ -209,7 +223,8 @@ class CensoredRefit:
 
     def _covariance_across_levels(self) -> Floats:
         """Scores are a martingale in the level, whose variance grows faster under censoring."""
-        scores, tau = self.scores, self._tau
+        scores = self.scores
+        tau = self._tau
         both = (scores.precision * scores.seen)[1:] * scores.seen[:-1]
         growth = np.log(scores.inflation[1:] / scores.inflation[:-1])
         growth = np.maximum(ratio(np.sum(growth * both, axis=1), both.sum(axis=1)), 0.0)

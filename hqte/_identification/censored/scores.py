@@ -42,7 +42,8 @@ class AugmentedScores:
     """The scores of one arm's own rows. Thresholds ``q`` are (T, n) or (T, 1)."""
 
     def __init__(self, rows: Population, latent: Distributions, follow_up: FollowUp) -> None:
-        self.outcomes, self.latent = Outcomes.of(rows.sample, rows.index), latent
+        self.outcomes = Outcomes.of(rows.sample, rows.index)
+        self.latent = latent
         self._knots, self._inverse = follow_up.inverse_steps(rows)
         self._ties = np.unique(self.outcomes.y[self.outcomes.exact], return_counts=True)
         steps = np.diff(self._inverse, axis=0) / self._survival(self._knots[:, None])
@@ -102,8 +103,11 @@ def find_anchors(
     quantiles_at: Callable[[Floats], Floats],
 ) -> list[Anchor]:
     """Those that some row uses, nearest first. ``quantiles_at`` takes (T, 1) levels."""
-    tau, (low, high), anchors = tau[:, None], limits, []
-    seen, z = (quantiles >= low) & (quantiles <= high), ndtri(tau)
+    tau = tau[:, None]
+    low, high = limits
+    anchors = []
+    seen = (quantiles >= low) & (quantiles <= high)
+    z = ndtri(tau)
     for side, hidden in ((-1, quantiles > high), (1, quantiles < low)):
         for distance in _DISTANCES:
             if not hidden.any():
@@ -111,7 +115,9 @@ def find_anchors(
             level = ndtr(z + side * distance)
             q = quantiles_at(level)
             visible = (q >= low) & (q <= high)
-            users, hidden, q = hidden & visible, hidden & ~visible, q.clip(low, high)
+            users = hidden & visible
+            hidden = hidden & ~visible
+            q = q.clip(low, high)
             if not users.any():
                 continue
             factor = np.minimum((1 - tau) / (1 - level), tau / level)
@@ -143,7 +149,8 @@ def with_donors(
         borrowed.append(share[:, None] * donors)
     pairs = list(zip(anchors, borrowed, strict=True))
     own = loading + sum(anchor.response * share for anchor, share in pairs)
-    terms, variance = own * value, own**2
+    terms = own * value
+    variance = own**2
     for anchor, share in pairs:
         terms -= share * anchor.value
         variance -= 2 * own * share * anchor.variance

@@ -37,7 +37,8 @@ class CensoredAIPW(Scorer):
     def __init__(self, nuisances: Nuisances) -> None:
         self.models = models = CensoredModels(nuisances)
         sample = nuisances.sample
-        self.assigned, self.propensity = sample.treated, models.treatment.propensities[1]
+        self.assigned = sample.treated
+        self.propensity = models.treatment.propensities[1]
         self.propensities = models.treatment.propensities
         self.checks = ModelChecks(models.nuisances)
         self.tau = np.array(nuisances.settings.tau)
@@ -62,7 +63,8 @@ class CensoredAIPW(Scorer):
 
     def _extrapolated(self, arm: int) -> float:
         """The largest share of the rows that cannot show an identified quantile of the arm."""
-        models, sample = self.models, self.models.sample
+        models = self.models
+        sample = self.models.sample
         own = sample.rows_of(arm)
         weights = sample.weights[own] / np.maximum(
             models.treatment.seen[arm, own], _LEAST_PROBABILITY
@@ -79,7 +81,8 @@ class _ArmScores(Scores):
         self.sample = sample = models.sample
         rows = Population.of(sample, np.flatnonzero(group.rows))
         is_own = group.rows & (sample.arm == arm) & sample.responded
-        own, self._is_own = Population.of(sample, np.flatnonzero(is_own)), is_own[group.rows]
+        own = Population.of(sample, np.flatnonzero(is_own))
+        self._is_own = is_own[group.rows]
         latent = models.latent.arms[arm]
         self._latent = latent.at(rows)
         self._augmented = AugmentedScores(own, latent.at(own), models.follow_up[arm])
@@ -93,8 +96,10 @@ class _ArmScores(Scores):
         columns = models.outcome.take(rows, scorer.columns)
         location = self._latent.location - models.outcome.confounded_location(arm, rows)
         fitted = replace(self._latent, location=location).survival(knots[:, None])
-        basis, confounding = np.vstack([columns, fitted]), models.outcome.confounding(rows)
-        propensities, response = models.treatment.propensities, models.treatment.response[arm]
+        basis = np.vstack([columns, fitted])
+        confounding = models.outcome.confounding(rows)
+        propensities = models.treatment.propensities
+        response = models.treatment.response[arm]
         calibration = Calibration(
             sample, group, arm, sample.arm, propensities, basis, confounding, response
         )
@@ -126,7 +131,8 @@ class _ArmScores(Scores):
 
     def _near_an_end(self, tau: Floats) -> Floats:
         """The identified levels from which the level at an end of the range hardly differs."""
-        weights, near = self.sample.weights, np.zeros(len(tau), bool)
+        weights = self.sample.weights
+        near = np.zeros(len(tau), bool)
         size = self.shares @ weights
         for end, inward in zip(self.identified, (1, -1), strict=True):
             if np.isfinite(end):
@@ -153,7 +159,8 @@ class _ArmScores(Scores):
 
         They are the least that respond to each coefficient of the model as all rows would.
         """
-        wanted, (response, variance) = self._response(y)[0], self._response(visible)
+        wanted = self._response(y)[0]
+        response, variance = self._response(visible)
         seen = visible == y
         variance = variance * self._augmented.inflation(visible)
         direction = response * (np.where(seen, 1.0, UNSEEN_WEIGHT) / variance)

@@ -161,7 +161,8 @@ class _Kernel(NamedTuple):
 
     @classmethod
     def of(cls, tau: float, sparsity: Sparsity, relative: float) -> "_Kernel":
-        level, width = np.array(tau), np.array(relative)
+        level = np.array(tau)
+        width = np.array(relative)
         blur = kernels.blurred_density(level, width) / kernels.blurred_density(level, 0.0)
         return cls(
             float(kernels.blurred_level(level, width)),

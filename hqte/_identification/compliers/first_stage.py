@@ -125,11 +125,13 @@ class FirstStage:
 
         The weights are calibrated on the regressors, within each pair of Z and D.
         """
-        sample, weights = self.sample, self.sample.responded.astype(float)
+        sample = self.sample
+        weights = self.sample.responded.astype(float)
         response = self._observation.response_in(sample, self.instrument)
         for z, d in product((0, 1), repeat=2):
             rows = (self.instrument == z) & (sample.arm == d)
-            n_rows, n_seen = np.count_nonzero(rows), np.count_nonzero(sample.responded[rows])
+            n_rows = np.count_nonzero(rows)
+            n_seen = np.count_nonzero(sample.responded[rows])
             if n_seen == n_rows or (not n_seen and n_rows <= _STRAYS):
                 continue
             if not n_seen:

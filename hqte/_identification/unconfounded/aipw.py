@@ -114,9 +114,11 @@ class ArmScores(Scores):
         self.sample = self._study = study = models.sample
         rows = Population.of(study, np.flatnonzero(group.rows))
         if not group.rows.all():
-            self.sample, self.positions = study.subset(group.rows), rows.rows
+            self.sample = study.subset(group.rows)
+            self.positions = rows.rows
         sample = self.sample
-        self._y, self._predicted = sample.endog, models.adjustment(arm, rows)
+        self._y = sample.endog
+        self._predicted = models.adjustment(arm, rows)
         own = group.rows & (study.arm == arm) & study.responded
         response = models.treatment.response[arm, rows.index]
         self.calibration = calibration = Calibration(
@@ -130,7 +132,8 @@ class ArmScores(Scores):
             response,
         )
         self.per_response = sample.responded / np.maximum(response, bounded(response))
-        self.shares, self.steps = calibration.shares, calibration.weights
+        self.shares = calibration.shares
+        self.steps = calibration.weights
         self.findings = models.checks.of_group(group, arm, self.in_all_rows(self.steps))
         self.regressors = None if sample.clusters is None else calibration.regressors
 
@@ -166,12 +169,15 @@ class TargetScores(ArmScores):
     def __init__(
         self, models: AIPW, target: Population, both: Sample, membership: Propensity, arm: int
     ) -> None:
-        study, outcome = models.sample, models.outcome
+        study = models.sample
+        outcome = models.outcome
         is_own = (both.arm == arm) & both.responded
         parts = Population.of(study, study.rows_of(arm)), target
-        self.sample, self._study = both, study
+        self.sample = both
+        self._study = study
         used = is_own | (both.arm < 0)
-        self._y, self._predicted = both.endog[used], FittedDistribution(outcome, arm, *parts)
+        self._y = both.endog[used]
+        self._predicted = FittedDistribution(outcome, arm, *parts)
         self.in_target = membership.at(Population.of(both))
         seen = np.r_[
             models.treatment.seen[arm], models.treatment.observation.probabilities(target)[arm]
@@ -188,7 +194,8 @@ class TargetScores(ArmScores):
             np.vstack([models.basis(self._predicted, is_own[: len(study.arm)], *parts), shifted]),
             Confounding(indices, outcome.allowance),
         )
-        self.shares, self.steps = calibration.shares, calibration.weights
+        self.shares = calibration.shares
+        self.steps = calibration.weights
         loading = self.steps * both.weights / (self.shares @ both.weights)
         self.findings = tuple(models.checks.overlap.of_target(target, arm, loading))
         self.regressors = None if study.clusters is None else calibration.regressors

@@ -43,12 +43,12 @@ class Debiaser:
     def __init__(
         self, outcome: OutcomeFit, settings: Settings, inverse: InverseWeights | None = None
     ) -> None:
-        self.outcome, self._settings, self._inverse = outcome, settings, inverse
-        self._tau, self._units, self._models = (
-            np.array(settings.tau),
-            outcome.data.units,
-            outcome.models,
-        )
+        self.outcome = outcome
+        self._settings = settings
+        self._inverse = inverse
+        self._tau = np.array(settings.tau)
+        self._units = outcome.data.units
+        self._models = outcome.models
         self._refits: list[dict[tuple[bytes, bool], Refits]] = [{} for _ in self._models]
         self._score_covs = [
             score_covariances(self._tau, model.n_effective, outcome.allowance)
@@ -69,7 +69,9 @@ class Debiaser:
         for rows in target.populations:
             if rows.rows is not None:  # a subgroup moves all columns, and hides those that are set
                 moved = np.union1d(moved, rows.changed[~rare[rows.changed]])
-        models, refits, weights = [], [], []
+        models = []
+        refits = []
+        weights = []
         for d, base in enumerate(self._models):
             stage(f"refitting and balancing the {self.outcome.data.sample.arm_names[d]} arm")
             span = base.widened(needed, NEW_SHARE, span=base.widened(moved))
@@ -92,13 +94,15 @@ class Debiaser:
 
     def sparsities(self, arm: int, rows: Population) -> Floats:
         """One over the density at those quantiles; (T, m)."""
-        outcome, levels = self.outcome, self._refitted(arm, self._models[arm].span, False)
+        outcome = self.outcome
+        levels = self._refitted(arm, self._models[arm].span, False)
         slope = outcome.transform.slope(outcome.fitted(rows, levels.coef))
         return np.outer(levels.sparsity.value, outcome.scale(arm, rows)) * slope
 
     def _aim(self, d: int, target: Target, z: Floats) -> Aim:
         """A row counts by the slope of the inverse transform at its centre."""
-        outcome, shares = self.outcome, [rows.shares for rows in target.populations]
+        outcome = self.outcome
+        shares = [rows.shares for rows in target.populations]
         if not outcome.transform:
             return Aim(self._units.profile(z), shares, self._units.y_scale)
         centre = self._models[d].centre_coefficients
@@ -111,7 +115,8 @@ class Debiaser:
     def _refitted(self, d: int, span: Span, use_gram: bool) -> Refits:
         """An arm's model and fits on a span. Similar profiles ask for the same one."""
         use_gram &= len(span) > len(self._models[d].span)
-        kept, key = self._refits[d], (span.positions.tobytes(), use_gram)
+        kept = self._refits[d]
+        key = (span.positions.tobytes(), use_gram)
         found = kept.get(key)
         if found is None:
             found = Refits(self._models[d].on(span, use_gram), self._tau)
@@ -122,14 +127,18 @@ class Debiaser:
         self, d: int, target: Target, z: Floats, aim: Aim, refits: Refits, weights: Weights
     ) -> ArmFit:
         """An arm's estimates at all levels, with all that is reported beside them."""
-        outcome, units, tau, model = self.outcome, self._units, self._tau, refits.model
+        outcome = self.outcome
+        units = self._units
+        tau = self._tau
+        model = refits.model
         row_weight = model.span.columns.row_weight  # times u, a row's weight in the outcome's units
         if outcome.transform:
             centre = model.arm.y - model.centre.residual * model.scale.values
             row_weight = row_weight * (aim.unit / units.y_scale)
             row_weight /= outcome.transform.slope(centre * units.y_scale + units.y_centre)
             weights = calibrated(model, weights, row_weight, units.profile(z), outcome.n_own)
-        u, row_weights = weights.balance.weights, weights.balance.weights * row_weight
+        u = weights.balance.weights
+        row_weights = weights.balance.weights * row_weight
         estimate, loading, influence, doubt, slope, pilot, converged = refits.gather(
             partial(
                 self._corrected,
@@ -181,12 +190,14 @@ class Debiaser:
         fit: Refit,
     ) -> tuple[Floats, ...]:
         """Some levels' refit at the profile, plus the weighted rank scores; and its errors."""
-        outcome, units = self.outcome, self._units
+        outcome = self.outcome
+        units = self._units
         own_fit = fit.fitted / model.span.columns.row_weight * units.y_scale + units.y_centre
         if outcome.transform:
             pilot, u = self._on_own_scale(d, target, aim, model, fit.coef, u)
         else:
-            pilot, u = fit.fitted @ u * aim.unit + units.level(z) * units.y_centre, u[None]
+            pilot = fit.fitted @ u * aim.unit + units.level(z) * units.y_centre
+            u = u[None]
         outside = model.span.remainder(u)
         correction = fit.sparsity.value * np.sum(fit.wide_score * outside, axis=1)
         loading, influence = loadings_and_influence(model, fit, u, outside)

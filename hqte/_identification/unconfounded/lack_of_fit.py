@@ -22,9 +22,12 @@ from hqte._util.arrays import Floats, loading_variance, sum_of_squares
 
 # A bias of this many standard errors takes a 95% interval's coverage below 0.89. The
 # imbalance that the weights leave in the adaptive model must amount to this many.
-_SIZEABLE, _EXPLAINED = 0.75, 0.5
+_SIZEABLE = 0.75
+_EXPLAINED = 0.5
 # Errors are compared among this many neighbours in this many columns, for at most so many rows.
-_NEIGHBOURS, _NEAR_IN, _MOST_ASKED = 16, 4, 10_000
+_NEIGHBOURS = 16
+_NEAR_IN = 4
+_MOST_ASKED = 10_000
 # The t statistic beyond which neighbours' errors do not follow the treatment by chance.
 _BEYOND_CHANCE = 3.5
 
@@ -95,8 +98,10 @@ def allowing_for_bends(
     """
     if not terms:
         return fits
-    outcome, allowed = linear.outcome, []
-    sample, wanted = outcome.data.sample, outcome.terms_at(terms, target)
+    outcome = linear.outcome
+    allowed = []
+    sample = outcome.data.sample
+    wanted = outcome.terms_at(terms, target)
     for d, (model, fit) in enumerate(zip(outcome.models, fits, strict=True)):
         values = evaluate(terms, Population.of(sample, sample.rows_of(d)))
         weighted = values * model.span.columns.row_weight
@@ -161,7 +166,8 @@ def _hidden_pattern(nuisances: Nuisances) -> list[Finding]:
     residual in the model of its arm stands for the first factor, and the mean error of its nearest
     neighbours for the second. In a randomised trial the product has mean zero, whatever is missed.
     """
-    data, sample = nuisances.data, nuisances.sample
+    data = nuisances.data
+    sample = nuisances.sample
     if sample.assignment or not nuisances.curvature.rejects_formula:
         return []
     outcome = nuisances.adaptive
@@ -169,7 +175,8 @@ def _hidden_pattern(nuisances: Nuisances) -> list[Finding]:
     columns = np.array(list(dict.fromkeys([*columns_in(outcome.terms), *leading]))[:_NEAR_IN])
     if not len(columns):
         return []
-    n, clusters = len(data.order), data.everyone.clusters
+    n = len(data.order)
+    clusters = data.everyone.clusters
     units = np.arange(n) if clusters is None else clusters
     # Ranks suit long tails. The jitter keeps the order of the data from deciding among ties.
     place = rankdata(data.rows.take(columns), axis=1).T
@@ -196,7 +203,8 @@ def _readings(linear: Debiaser, adaptive: Debiaser, target: Target) -> Floats:
     A design vector stands for the best linear approximation over all rows, or for one person.
     """
     outcome = linear.outcome
-    sample, units = outcome.data.sample, outcome.data.units
+    sample = outcome.data.sample
+    units = outcome.data.units
 
     def quantiles(rows: Population) -> Floats:
         return np.array([adaptive.quantiles(d, rows) for d in range(sample.n_arms)])

@@ -47,7 +47,8 @@ class RandomisedAIPW(AIPW):
 
     @cached_property
     def _arms(self) -> list["_Arm"]:
-        sample, ranks = self.sample, np.empty(len(self.sample.arm))
+        sample = self.sample
+        ranks = np.empty(len(self.sample.arm))
         for rows in map(sample.rows_of, range(sample.n_arms)):
             ranks[rows] = (stats.rankdata(sample.endog[rows]) - 0.5) / len(rows)
         scores = special.ndtri(ranks)
@@ -90,7 +91,8 @@ class _Arm:
         own = everyone * (self.sample.arm == self.arm)
         own /= own.sum()
         unit = np.abs(values).max() or 1.0
-        values, predictions = values / unit, predictions / unit
+        values = values / unit
+        predictions = predictions / unit
         error = covariance_root(self.sample, own * (values - (values @ own)[:, None]))
         imbalance = covariance_root(
             self.sample, (own - everyone) * (predictions - (predictions @ everyone)[:, None])
@@ -134,7 +136,8 @@ def _left_out_index(sample: Sample, columns: Floats, scores: Floats) -> Floats:
     that with the least left-out error.
     """
     assert sample.assignment is not None
-    blocks, weights = sample.assignment.blocks, sample.weights
+    blocks = sample.assignment.blocks
+    weights = sample.weights
     columns = columns[np.ptp(columns, axis=1) > 0]
     if not len(columns):
         return np.zeros(len(scores))
@@ -150,13 +153,16 @@ def _left_out_index(sample: Sample, columns: Floats, scores: Floats) -> Floats:
         units = sample.clusters
     # In the eigenvectors' basis, every penalty leaves the normal equations diagonal.
     values, vectors = np.linalg.eigh(both[:-1] @ both[:-1].T)
-    within, columns = vectors.T @ both[:-1], vectors.T @ columns
-    best, least = np.zeros(len(scores)), np.inf
+    within = vectors.T @ both[:-1]
+    columns = vectors.T @ columns
+    best = np.zeros(len(scores))
+    least = np.inf
     for penalty in _PENALTIES * len(scores):
         slopes = _left_out_slopes(within, both[-1], values + penalty, units)
         error = np.sum((both[-1] - np.sum(within * slopes, axis=0)) ** 2)
         if error < least:
-            best, least = np.sum(columns * slopes, axis=0), error
+            best = np.sum(columns * slopes, axis=0)
+            least = error
     return best
 
 
@@ -168,10 +174,12 @@ def _left_out_slopes(x: Floats, y: Floats, diagonal: Floats, units: Indices | No
     if units is None:
         return slopes[:, None] - solved * (residuals / (1 - np.sum(solved * x, axis=0)))
     found = np.empty(x.shape)
-    order, sizes = np.argsort(units, kind="stable"), np.bincount(units)
+    order = np.argsort(units, kind="stable")
+    sizes = np.bincount(units)
     for size in np.unique(sizes[sizes > 0]):
         rows = order[sizes[units[order]] == size].reshape(-1, size)
-        own, own_solved = x.T[rows], solved.T[rows].swapaxes(1, 2)
+        own = x.T[rows]
+        own_solved = solved.T[rows].swapaxes(1, 2)
         if size < len(x):
             step = own_solved @ np.linalg.solve(
                 np.eye(size) - own @ own_solved, residuals[rows, None]

@@ -63,7 +63,9 @@ class Refits:
     """An arm's fits at all levels, which are made a batch at a time to bound the memory."""
 
     def __init__(self, model: OutcomeModel, tau: Floats) -> None:
-        self.model, self.tau, self.sparsity = model, tau, estimate_sparsity(model, tau)
+        self.model = model
+        self.tau = tau
+        self.sparsity = estimate_sparsity(model, tau)
         self._ones = model.arm.root - model.span.remainder(model.arm.root)
         self.shift = _unit(self._ones)
         rows = len(tau) * len(model.arm.y)
@@ -107,7 +109,10 @@ def _refit(model: OutcomeModel, tau: Floats, sparsity: Sparsity, ones: Floats) -
 
     ``ones`` is the constant, as far as the selected columns span it.
     """
-    arm, root, leverage, shift = model.arm, model.arm.root, model.leverage, _unit(ones)
+    arm = model.arm
+    root = model.arm.root
+    leverage = model.leverage
+    shift = _unit(ones)
     # In a long tail, a kernel as wide as the whole slope would reach into the bulk.
     wide, narrow = np.outer(kernels.relative_widths(model.n_effective), sparsity.evenness)
 
@@ -124,7 +129,8 @@ def _refit(model: OutcomeModel, tau: Floats, sparsity: Sparsity, ones: Floats) -
     residual += pull / 2
     fitted = np.add(arm.y * model.precision * root, pull / 2, out=pull)
 
-    width, aim = _widths(model, narrow * sparsity.slope), kernels.blurred_level(tau, narrow)
+    width = _widths(model, narrow * sparsity.slope)
+    aim = kernels.blurred_level(tau, narrow)
     residual, narrow_score, has_level = fit_smooth_quantile(
         Basis(shift[None]), residual, aim, width, root, arm.maxiter
     )
@@ -158,7 +164,9 @@ def _row_densities(
 ) -> Floats:
     stretch = np.clip(np.sqrt(model.leverage / _LOW_LEVERAGE), 1, _LONGEST_STRETCH)
     density = kernels.triangular(left_out, width)
-    rows, tau, relative = (stretch > 1).nonzero()[0], tau[:, None], relative[:, None]
+    rows = (stretch > 1).nonzero()[0]
+    tau = tau[:, None]
+    relative = relative[:, None]
     density[:, rows] = (
         kernels.triangular(left_out[:, rows], width[:, rows] * stretch[rows])
         * kernels.blurred_density(tau, relative)

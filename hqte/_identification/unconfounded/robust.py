@@ -21,7 +21,8 @@ from hqte._util.arrays import Floats, Indices, ratio, sum_of_squares
 # The share by which the variance may grow, by whether the linear model is rejected.
 _BUDGET = {False: 0.15, True: 1.5}
 # Between these values of Hausman's |t| for the two sets of weights, the budget ceases to matter.
-_DOUBT, _NO_DOUBT = 2.0, 3.0
+_DOUBT = 2.0
+_NO_DOUBT = 3.0
 # A combination with less than this share of its length outside the fitted columns is one of them.
 _NEARLY_FITTED = 1e-4
 # The penalties that calibration tries, from none to one that forbids any change.
@@ -48,7 +49,9 @@ class InverseWeights:
 
         ``shares`` are the weights of the profile's rows, by arm and population.
         """
-        steps, costs, gaps = [], [], []
+        steps = []
+        costs = []
+        gaps = []
         ratios = [self._density_ratio(rows) for rows in target.populations]
         for d, (model, unit) in enumerate(zip(models, np.divide(units, max(units)), strict=True)):
             u = weights[d].balance.weights
@@ -93,7 +96,8 @@ class InverseWeights:
         """Hájek's weights on the arm's rows, among those that are like the population's."""
         nuisances = self.nuisances
         data = nuisances.data
-        own, total = data.order[data.parts[d]], shares.sum()
+        own = data.order[data.parts[d]]
+        total = shares.sum()
         propensity = np.maximum(nuisances.treatment.seen[d, own], np.finfo(float).eps)
         resampled = data.sample.weights[own]
         if density is not None:
@@ -128,7 +132,8 @@ def calibrated(
     gap = (z[own] - columns @ weights.balance.weights) / sizes
     left, values, right = np.linalg.svd(model.span.remainder(columns / sizes[:, None]), False)
     free = values > _NEARLY_FITTED
-    gaps, values = gap @ left[:, free], values[free]
+    gaps = gap @ left[:, free]
+    values = values[free]
     # Exact balance on a nearly fitted combination has no limit to its cost, so take the least
     # ridge penalty that keeps within the lower budget.
     steps = gaps * values / (values**2 + _RIDGES[:, None])
@@ -149,7 +154,8 @@ def _nearness(scale: Floats, rows: Population, changed: Indices, own: Indices) -
 
 
 def _moved(model: OutcomeModel, weights: Weights, step: Floats) -> Weights:
-    u, balance = weights.balance.weights + step, weights.balance
+    u = weights.balance.weights + step
+    balance = weights.balance
     change = model.span.columns.cross(step)
     moved = replace(balance, find_weights=lambda: u, gap=balance.gap - change)
     return replace(

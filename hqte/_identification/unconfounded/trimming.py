@@ -25,10 +25,8 @@ class Respondents:
     def __init__(self, models: AIPW, group: Group, arm: int) -> None:
         self.sample = sample = models.sample
         rows = Population.of(sample, np.flatnonzero(group.rows))
-        self.y, self.predicted = (
-            sample.endog[group.rows],
-            FittedDistribution(models.outcome, arm, rows),
-        )
+        self.y = sample.endog[group.rows]
+        self.predicted = FittedDistribution(models.outcome, arm, rows)
         self._responded = sample.responded[group.rows]
         self._response = models.treatment.response[arm, group.rows]
         basis = models.basis(
@@ -81,8 +79,11 @@ class _Trimmed(Scores):
     """The least or the greatest of an arm's respondents, as many as the ``fewer`` are."""
 
     def __init__(self, own: Respondents, fewer: Respondents, side: int) -> None:
-        self._own, self._count, self._side = own, fewer.count, side
-        self.sample, self.shares = own.sample, fewer.shares
+        self._own = own
+        self._count = fewer.count
+        self._side = side
+        self.sample = own.sample
+        self.shares = fewer.shares
         self.steps = own.calibration.weights * own.sample.responded
         self.findings = own.findings
         self.regressors = None if own.sample.clusters is None else own.calibration.regressors
@@ -97,7 +98,8 @@ class _Trimmed(Scores):
 
     def mean(self, horizon: float) -> tuple[float, Floats]:
         """q s - E R (q - Y)+, or q s + E R (Y - q)+. An error in the cut q has no first order."""
-        own, side = self._own, self._side
+        own = self._own
+        side = self._side
         order = np.argsort(-side * self.sample.endog)[: np.count_nonzero(self.sample.responded)]
         order = order[self.steps[order] != 0]
         kept = np.cumsum((self.steps * self.sample.weights)[order])

@@ -78,7 +78,8 @@ def fit_follow_up(data: Standardised, arms: list[Outcomes]) -> list[FollowUp]:
         if not search.grow(scores):
             break
         coefs = [s.fit(search.values(d), coefs[d]) for d, s in enumerate(sets)]
-    columns, units = search.columns, data.units
+    columns = search.columns
+    units = data.units
     return [
         FollowUp(
             columns,
@@ -101,7 +102,8 @@ class _RiskSets:
     """Who could have been lost at each time. An event comes before a censoring at its time."""
 
     def __init__(self, outcomes: Outcomes) -> None:
-        y, self._weights = outcomes.y, outcomes.weights
+        y = outcomes.y
+        self._weights = outcomes.weights
         self.last = float(y.max()) if outcomes.lost.any() else np.inf
         # The end of the study takes all who are left, and so says nothing of their risks.
         self._is_lost = outcomes.lost & (y < y.max())
@@ -134,7 +136,8 @@ class _RiskSets:
             totals = self.totals(risk)
 
             def derivatives() -> tuple[Floats, Floats]:
-                residual, means = self.martingale(risk), ratio(self.totals(columns * risk), totals)
+                residual = self.martingale(risk)
+                means = ratio(self.totals(columns * risk), totals)
                 expected = (self._is_lost - residual) * self._weights
                 information = (columns * expected) @ columns.T - (means * self.lost) @ means.T
                 gradient = columns @ (residual * self._weights) - _PRIOR * coef

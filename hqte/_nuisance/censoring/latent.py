@@ -85,7 +85,8 @@ class Distributions:
 
         The draws are dealt by the size of that tail, so that the order of the rows does not matter.
         """
-        y, beyond = outcomes.y, self.survival(outcomes.y)
+        y = outcomes.y
+        beyond = self.survival(outcomes.y)
         rank = np.argsort(np.lexsort([self.location, beyond, outcomes.exact]))
         share = (0.5 + rank * _GOLDEN) % 1
         drawn = self.quantile(np.where(outcomes.above, 1 - share * beyond, share * (1 - beyond)))
@@ -145,7 +146,8 @@ def refit_latent(sample: Sample, outcome: OutcomeFit, earlier: LatentFit) -> Lat
 
 
 def _search(data: Standardised, transform: Transform, start: Indices) -> LatentFit:
-    sample, plain = data.sample, OutcomeFit(data, [])
+    sample = data.sample
+    plain = OutcomeFit(data, [])
     frame = _frame(sample, transform, plain, start, start)
     outcomes = [_standard(sample, d, frame) for d in range(sample.n_arms)]
     limit = min(int(each.exact.sum()) for each in outcomes) // EVENTS_PER_COLUMN

@@ -38,7 +38,8 @@ class CensoredModels:
 
     def limits(self, arm: int, rows: Population) -> tuple[Floats, Floats]:
         """The closed range in which each row's outcome could be seen, were it in the arm."""
-        own, given = self.outcomes[arm], Outcomes.of(rows.sample, rows.index)
+        own = self.outcomes[arm]
+        given = Outcomes.of(rows.sample, rows.index)
         floor = np.clip(given.floor, own.floor.min(), own.floor.max())
         ceiling = np.clip(given.ceiling, own.ceiling.min(), own.ceiling.max())
         highest = np.where(np.isinf(ceiling), ceiling, np.nextafter(ceiling, floor))
@@ -46,7 +47,8 @@ class CensoredModels:
 
     def reach(self, arm: int, rows: Population) -> tuple[Floats, Floats]:
         """The levels of each row's distribution at the ends of that range."""
-        latent, (low, high) = self.latent.arms[arm].at(rows), self.limits(arm, rows)
+        latent = self.latent.arms[arm].at(rows)
+        low, high = self.limits(arm, rows)
         return 1 - latent.survival(low), 1 - latent.survival(high)
 
     @property

@@ -80,9 +80,12 @@ class ProductLimit:
 
 def product_limit(errors: Outcomes, tail: Callable[[float, Floats, bool], Floats]) -> ProductLimit:
     """``tail(start, shares, upward)`` continues the distribution where censoring hides its ends."""
-    values, weights = errors.y.copy(), errors.weights
-    atoms, counts = [values[errors.exact]], [weights[errors.exact]]
-    above, below = errors.above.copy(), errors.below.copy()
+    values = errors.y.copy()
+    weights = errors.weights
+    atoms = [values[errors.exact]]
+    counts = [weights[errors.exact]]
+    above = errors.above.copy()
+    below = errors.below.copy()
     for censored, sign in ((above, 1), (below, -1)):
         last = np.max(sign * values[censored], initial=-np.inf)
         if censored.any() and last >= np.max(sign * values[errors.exact], initial=-np.inf):
@@ -91,13 +94,15 @@ def product_limit(errors: Outcomes, tail: Callable[[float, Floats, bool], Floats
             counts.append(np.full(len(_TAIL), weights[outermost].sum() / len(_TAIL)))
             censored &= ~outermost
     support, place = np.unique(np.concatenate(atoms), return_inverse=True)
-    events, size = np.bincount(place, np.concatenate(counts)).astype(float), len(support)
+    events = np.bincount(place, np.concatenate(counts)).astype(float)
+    size = len(support)
 
     def count_by_last_atom(censored: Mask) -> Floats:
         reached = np.searchsorted(support, values[censored], side="right")
         return np.bincount(reached, weights[censored], size + 1)[1:].astype(float)
 
-    leaving, floored = count_by_last_atom(above), count_by_last_atom(below)
+    leaving = count_by_last_atom(above)
+    floored = count_by_last_atom(below)
     mass = _kaplan_meier(events, leaving)
     for _ in range(_STEPS if below.any() else 0):
         # Each row below its floor is shared among the atoms under it.

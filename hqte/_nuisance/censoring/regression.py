@@ -17,7 +17,9 @@ from hqte._util.arrays import Floats
 
 # Precisions of normal priors, which keep the fit finite where a group has no events: on a
 # standardised coefficient of the location, on one of the log scale, and on log k.
-_LOCATION_PRIOR, _SCALE_PRIOR, _SHAPE_PRIOR = 0.1, 4.0, 1.0
+_LOCATION_PRIOR = 0.1
+_SCALE_PRIOR = 4.0
+_SHAPE_PRIOR = 1.0
 # The scale is exponential in its columns, so these count for at most so many standard deviations.
 _FURTHEST = 3.0
 # This share of the outcomes at either end counts as censored, so that outliers have no say.
@@ -96,8 +98,11 @@ class _Likelihood:
     """A function of the location's coordinates, the log scale's coefficients, and log k."""
 
     def __init__(self, outcomes: Outcomes, basis: Floats, scale_design: Floats) -> None:
-        self.basis, self._scale_design, self._outcomes = basis, scale_design, outcomes
-        self._exact, self._below = outcomes.exact.astype(float), np.flatnonzero(outcomes.below)
+        self.basis = basis
+        self._scale_design = scale_design
+        self._outcomes = outcomes
+        self._exact = outcomes.exact.astype(float)
+        self._below = np.flatnonzero(outcomes.below)
         sizes = [len(basis), 1, len(scale_design) - 1, 1]
         self._prior = np.repeat([_LOCATION_PRIOR, 0.0, _SCALE_PRIOR, _SHAPE_PRIOR], sizes)
 
@@ -122,9 +127,11 @@ class _Likelihood:
 
     def _row_derivatives(self, z: Floats, log_shape: float) -> Floats:
         """Those of a row's log likelihood by z, k, zz, zk and kk, where k stands for log k."""
-        probability, log_survival = expit(z + log_shape), _log_survival(z, log_shape)
+        probability = expit(z + log_shape)
+        log_survival = _log_survival(z, log_shape)
         bend = probability * (1 - probability)
-        by_z, by_zz = -probability * np.exp(-log_shape), -bend * np.exp(-log_shape)
+        by_z = -probability * np.exp(-log_shape)
+        by_zz = -bend * np.exp(-log_shape)
         by_k = by_z - log_survival
         found = np.array([by_z, by_k, by_zz, by_zz - by_z, by_zz - by_z - by_k])
         if len(below := self._below):
@@ -135,11 +142,13 @@ class _Likelihood:
         return found + self._exact * np.array([1 - probability, -probability, -bend, -bend, -bend])
 
     def _derivatives(self, point: Floats) -> tuple[Floats, Floats]:
-        (z, log_scale), weights = self._errors(point), self._outcomes.weights
+        z, log_scale = self._errors(point)
+        weights = self._outcomes.weights
         by_z, by_k, by_zz, by_zk, by_kk = self._row_derivatives(z, point[-1]) * weights
         # The derivatives of -z by the location's coordinates and by the scale's coefficients.
         moves = np.concatenate([self.basis * np.exp(-log_scale), self._scale_design * z])
-        k, gradient = len(self.basis), np.append(-moves @ by_z, by_k.sum())
+        k = len(self.basis)
+        gradient = np.append(-moves @ by_z, by_k.sum())
         gradient[k:-1] -= self._scale_design @ (self._exact * weights)
         hessian = np.zeros((len(point), len(point)))
         hessian[:-1, :-1] = (moves * by_zz) @ moves.T

@@ -23,7 +23,8 @@ _PASSES = 2
 _JOINT_ROUNDS = 6
 # The products of more than so many selected columns with all take longer than the rest of a pass,
 # and from so many multiplications on they take a tenth of a second.
-_MANY, _COSTLY = 64, 2 * 10**9
+_MANY = 64
+_COSTLY = 2 * 10**9
 # At its peak a fit holds its kept columns up to this many times over.
 _COPIES = 5
 
@@ -37,8 +38,11 @@ def fit_outcome_models(
     Where quantiles are not quite linear, different columns or weights would aim the arms at
     different approximations, and the gap between those would pass for an effect.
     """
-    units, everyone, arms = data.units, data.everyone, data.arms
-    p, few = len(units.scale), are_few(data.sample)
+    units = data.units
+    everyone = data.everyone
+    arms = data.arms
+    p = len(units.scale)
+    few = are_few(data.sample)
     kept = np.array([j for j in (units.intercept, *keep) if j is not None], np.intp)
     require_memory(
         8 * _COPIES * len(kept) * len(data.order),
@@ -65,7 +69,8 @@ def fit_outcome_models(
 
 def _shares_left(model: OutcomeModel) -> Floats | None:
     """Of each column, if finding them under other weights would be costly."""
-    (n, p), k = model.span.columns.shape, len(model.span.positions)
+    n, p = model.span.columns.shape
+    k = len(model.span.positions)
     return ratio(model.unexplained, model.norms) if k > _MANY and k * n * p > _COSTLY else None
 
 

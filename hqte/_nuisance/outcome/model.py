@@ -159,7 +159,8 @@ class OutcomeModel:
 
     def widened(self, positions: Indices, share: float = 0.0, span: Span | None = None) -> Span:
         """The span with as many of these columns as it can take, if ``share`` of each is new."""
-        limit, span = LARGEST_SHARE * len(self.arm.y), self.span if span is None else span
+        limit = LARGEST_SHARE * len(self.arm.y)
+        span = self.span if span is None else span
         return span.extended(
             self.arm.across_clusters(span.lacking(positions)), limit=limit, share=share
         )

@@ -18,7 +18,8 @@ _FALSE_SPLITS = 0.002
 # A linear scale can reach zero; no row gets under this share of the mean one.
 FLOOR = 0.25
 # Rounds of selection and steps of reweighting; more of either change little.
-_ROUNDS, _STEPS = 4, 6
+_ROUNDS = 4
+_STEPS = 6
 
 
 @dataclass(frozen=True)

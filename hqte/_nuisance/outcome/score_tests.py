@@ -35,7 +35,9 @@ class Explained:
     """
 
     def __init__(self, left: Floats, skipped: int = 0) -> None:
-        self._left, self.skipped, self.products = left, skipped, np.empty((0, len(left)))
+        self._left = left
+        self.skipped = skipped
+        self.products = np.empty((0, len(left)))
 
     @property
     def unexplained(self) -> Floats:
@@ -74,8 +76,10 @@ def significant(
     if not len(shortlist):
         return Found(shortlist, [], np.empty(0))
     chosen = []
-    running, latest = np.arange(len(shortlist)), np.zeros(len(rows.root))
-    products, pulls = inner(scores, block), np.zeros(len(scores))
+    running = np.arange(len(shortlist))
+    latest = np.zeros(len(rows.root))
+    products = inner(scores, block)
+    pulls = np.zeros(len(scores))
     while len(running):
         sums = deflated_sums(block, running, latest, weight)
         products = products - pulls[:, None] * sums.along
@@ -88,10 +92,12 @@ def significant(
             break
         chosen.append(running[best])
         length = np.sqrt(sums.squares[best])
-        latest, pulls = block[running[best]] / length, products[:, best] / length
+        latest = block[running[best]] / length
+        pulls = products[:, best] / length
         scores -= pulls[:, None] * latest
         margin[best] = 0.0
-        running, products = running[margin > 0], products[:, margin > 0]
+        running = running[margin > 0]
+        products = products[:, margin > 0]
     return Found(shortlist[chosen], [block[j] for j in chosen], norms[shortlist[chosen]])
 
 
@@ -105,11 +111,13 @@ def _shortlist(
     """The strongest columns that pass if rows are independent, and what the span leaves of them."""
     slack = 1.0
     if isinstance(known, np.ndarray):
-        pulls, new = span.columns.cross(scores), known
+        pulls = span.columns.cross(scores)
+        new = known
     else:
         assert isinstance(span, Span)
         explained = known or Explained(norms)
-        pulls, new = explained.catch_up(span, scores), explained.unexplained
+        pulls = explained.catch_up(span, scores)
+        new = explained.unexplained
         slack = _SLACK if explained.skipped else slack
 
     def strongest(pulls: Floats, new: Floats, norms: Floats, slack: float) -> Indices:
@@ -146,7 +154,9 @@ def _margin(
     if rows.clusters is not None:
         vectors = block[running]
         repeats = np.sqrt([rows.design_effects(vectors * score) for score in scores])
-        t, skew, carriers = t / repeats, skew * repeats, carriers / rows.design_effects(vectors)
+        t = t / repeats
+        skew = skew * repeats
+        carriers = carriers / rows.design_effects(vectors)
     bar = thresholds[:, None] + _NARROW_MARGIN * (carriers < WIDELY_CARRIED)
     skewed = np.maximum(np.sign(t) * skew, 0)
     return (np.abs(t) - bar - skewed * (bar**2 - 1) / 6).max(axis=0)

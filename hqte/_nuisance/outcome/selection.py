@@ -18,7 +18,8 @@ FALSE_ENTRIES = 0.2
 # does much; so the joint search is lenient.
 FALSE_JOINT_ENTRIES = 3.0
 # The tails are the outer fifths. Their tests are stricter, and add half as many false entries.
-_TAIL, _TAIL_MARGIN = 0.2, 0.4
+_TAIL = 0.2
+_TAIL_MARGIN = 0.4
 # Strong columns hide weak ones, so selection takes rounds; it has usually ended after four.
 _ROUNDS = 12
 # With more columns per row than this, the fit's own noise would swamp the residuals.
@@ -32,7 +33,8 @@ _DIGITS = 10
 _NOTHING = 10.0**-_DIGITS
 # The median fit only sets that width. With this many rows for each column, one that is near it
 # gives the same width to three or four digits; it stands in where n s^2 is this large.
-_MANY_ROWS_EACH, _COSTLY = 50, 10**8
+_MANY_ROWS_EACH = 50
+_COSTLY = 10**8
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,8 @@ def fit_centre(arm: Arm, precision: Floats, span: Span) -> Centre:
 
 def _median_fit(arm: Arm, basis: Basis, y: Floats) -> tuple[Floats, bool]:
     """Its residuals, and whether it converged."""
-    n, s = len(y), len(basis)
+    n = len(y)
+    s = len(basis)
     if n >= _MANY_ROWS_EACH * s and n * s * s > _COSTLY:
         start = basis.project_out(y.copy())
         if (residual := near_median(basis, start, arm.root)) is not None:
@@ -108,7 +111,8 @@ def _median_fit(arm: Arm, basis: Basis, y: Floats) -> tuple[Floats, bool]:
 def polish_centre(arm: Arm, precision: Floats, span: Span, start: Centre) -> Centre:
     """Smooth the median fit with a wide kernel, which makes it efficient and unique."""
     width = np.maximum(_CENTRE_WIDTH * typical_size(start.residual), arm.rounding * precision)
-    residual, width = (start.residual * arm.root)[None], (width * arm.root)[None]
+    residual = (start.residual * arm.root)[None]
+    width = (width * arm.root)[None]
     fit = fit_smooth_quantile(span.basis, residual, np.array([0.5]), width, arm.root, arm.maxiter)
     return Centre(span, fit.residual[0] / arm.root, start.converged and fit.converged[0])
 
@@ -126,7 +130,8 @@ def typical_size(residual: Floats) -> float:
 
 def typical_sizes(residuals: Floats) -> Floats:
     """That of each row of (k, n) residuals; (k,)."""
-    size, n = np.abs(residuals), residuals.shape[-1]
+    size = np.abs(residuals)
+    n = residuals.shape[-1]
     size.partition(cut := 9 * n // 10)
     clipped = (size[..., :cut].sum(axis=-1) + (n - cut) * size[..., cut]) / n
     if (clipped > _NOTHING).all():
@@ -137,7 +142,8 @@ def typical_sizes(residuals: Floats) -> Floats:
 def _rank_scores(residual: Floats, weight: Floats) -> Floats:
     """Centred scores, (3, n): the rank score averaged over all levels, and over each tail."""
     order = residual.argsort()
-    ordered, share = residual[order].round(_DIGITS), weight / weight.sum()
+    ordered = residual[order].round(_DIGITS)
+    share = weight / weight.sum()
     below = np.zeros(len(order) + 1)
     share[order].cumsum(out=below[1:])
     scores = np.empty((3, len(order)))

@@ -87,7 +87,8 @@ class Span:
         if width <= 0:
             return self
         vectors = self.basis.room_for(width, 1 + self.columns.shape[1])
-        size, admitted = len(self.basis.vectors), [self.positions]
+        size = len(self.basis.vectors)
+        admitted = [self.positions]
         full = size + width
         while len(positions) and size < full:
             panel = positions[: min(width, full - size)]
@@ -103,13 +104,15 @@ class Span:
             waiting = panel[alive][count + (count < len(fit)) :]
             positions = np.concatenate([waiting, positions[len(panel) :]])
             # The columns after one that fails are read again, so failures narrow the panel.
-            size, width = size + count, max(2 * count, _NARROWEST)
+            size = size + count
+            width = max(2 * count, _NARROWEST)
         basis = Basis(vectors[:size], [vectors])
         return Span(self.rows, self.columns, np.concatenate(admitted), basis)
 
     def admitting(self, found: Found, limit: float) -> "Span":
         """`extended`, which takes over the search's vectors if they are accurate and all enter."""
-        size, count = len(self.basis.vectors), len(found.positions)
+        size = len(self.basis.vectors)
+        count = len(found.positions)
         new = np.array([vector @ vector for vector in found.remainders])
         is_accurate = (new > _MOSTLY_NEW * found.norms).all()
         if not (count and is_accurate and len(self) + count <= limit and self._is_ample(new, 0.0)):

@@ -17,15 +17,18 @@ from hqte._util.arrays import Floats, Indices, Mask, median, sum_of_squares
 # A column whose spread is below this share of its size differs from a constant by rounding.
 _CONSTANT_TOLERANCE = 1e-13
 # A column is rare if it lives on at most this many rows of all arms, and this share of them.
-_HANDFUL, _RARE_SHARE = 5.0, 0.03
+_HANDFUL = 5.0
+_RARE_SHARE = 0.03
 # Where a few rows make the others' deviations less than this share of the standard one, those
 # others give the column its units: else it would pass for a constant among them. Deviations
 # that single precision would lose beside a one are no such bulk, but the zeros of a rare dummy.
-_SWAMPED, _BLURRED_ZERO = 1e-3, 1e-7
+_SWAMPED = 1e-3
+_BLURRED_ZERO = 1e-7
 # A column marks one cluster if that holds more than this share of its variance.
 _ONE_CLUSTER = 0.6
 # So few columns, with this many rows for each in every arm, are cheaper to fit than to choose.
-_FEW_COLUMNS, _ROWS_PER_COLUMN = 40, 8
+_FEW_COLUMNS = 40
+_ROWS_PER_COLUMN = 8
 # A dummy is thin if its rarer value has under this share of the rows.
 _THIN = 0.05
 
@@ -88,13 +91,15 @@ def measure_units(sample: Sample) -> Units:
     ones = 1 / (1 + (np.maximum(high - centre, centre - low) / scale) ** 2)
     is_dummy = ~constant & np.isclose(first**2, 4 * ones * (1 - ones) * second, rtol=1e-3, atol=0)
     if intercept is None:  # uncentred, a dummy equals its square
-        ones, is_dummy = first, ~constant & np.isclose(first, second, rtol=1e-3, atol=0)
+        ones = first
+        is_dummy = ~constant & np.isclose(first, second, rtol=1e-3, atol=0)
     minority = np.where(is_dummy, ones, np.nan)
     for j in np.flatnonzero(rare & ~constant) if intercept is not None else ():
         (column,) = exog.take(np.array([j]))
         bulk = median(np.abs(column - (middle := median(column))))
         if _BLURRED_ZERO < bulk < _SWAMPED * scale[j]:
-            centre[j], scale[j] = middle, bulk
+            centre[j] = middle
+            scale[j] = bulk
     span = np.where(constant, 1.0, (high - low) / scale)
     if intercept is not None:
         centre[intercept] = 0.0
@@ -172,7 +177,8 @@ class RowSet:
 
     def design_effects(self, values: Floats) -> Floats:
         """By what factor, of at least one, clusters raise the variance of the k sums."""
-        alone, together = sum_of_squares(values), sum_of_squares(self.totals(values))
+        alone = sum_of_squares(values)
+        together = sum_of_squares(self.totals(values))
         return np.maximum(together / np.maximum(alone, np.finfo(float).tiny), 1.0)
 
     def carriers(self, vectors: Floats) -> Floats:

@@ -41,7 +41,8 @@ _SHORTLIST = 24
 _FAINT = 4.0
 # Products of any two columns are screened while that takes this many multiplications. Beyond it,
 # one of the two is among the first few of the pool.
-_PRODUCT_WORK, _FEWEST_ANCHORS = 2 * 10**7, 4
+_PRODUCT_WORK = 2 * 10**7
+_FEWEST_ANCHORS = 4
 # Rows that are summed at a time, which bounds the memory.
 _BLOCK_ROWS = 8192
 
@@ -61,7 +62,8 @@ def evidence(scores: Floats, variances: Floats) -> Floats:
 
 def knots_of(values: Floats) -> Floats:
     """The middles of those gaps between distinct values that are nearest to the bins' edges."""
-    ordered, n = np.sort(values), len(values)
+    ordered = np.sort(values)
+    n = len(values)
     ranks = 1 + np.flatnonzero(np.diff(ordered) > ROUNDING * values.std())
     ranks = ranks[np.minimum(ranks, n - ranks) >= _FEWEST_BESIDE]
     if len(ranks) >= BINS:
@@ -90,7 +92,8 @@ class Binned:
         self.families = np.split(np.arange(len(self._knots)), [1, 2, 2 + len(knots)])
         self.families = self.families[: 4 if len(knots) else 1]
         distances = (self._means - self._knots[:, None]) / self.line.unit
-        self.table, shapes = np.empty_like(distances), np.array(self._shapes)
+        self.table = np.empty_like(distances)
+        shapes = np.array(self._shapes)
         for shape in set(self._shapes):
             self.table[shapes == shape] = shaped(shape, distances[shapes == shape])
         self.table -= (self.table @ self._shares)[:, None]
@@ -106,7 +109,8 @@ class Binned:
         own = [t[0] for t in terms if len(t) == 1 and t[0].variable == self.line.variable]
         root = np.sqrt(self._shares)
         known = np.array([factor.of(self._means) * root for factor in (self.line, *own)])
-        basis, table = np.linalg.qr(known.T)[0], self.table * root
+        basis = np.linalg.qr(known.T)[0]
+        table = self.table * root
         left = table - table @ basis @ basis.T
         return left / root * (sum_of_squares(left) > ROUNDING * sum_of_squares(table))[:, None]
 
@@ -115,7 +119,8 @@ class Screen:
     """Proposes terms for scores, which are zero on average where the model fits."""
 
     def __init__(self, data: Standardised, parts: Sequence[slice]) -> None:
-        self._data, self._parts = data, parts
+        self._data = data
+        self._parts = parts
         self._n_columns = max(len(data.units.scale), FEWEST_RIVALS)
         self._values: dict[Variable, Floats] = {}
         self._binned: dict[Variable, Binned] = {}
@@ -143,8 +148,10 @@ class Screen:
 
     def squares(self, score: Floats) -> Candidates:
         """The same by each column's distance from its mean, which long tails cannot sway."""
-        units, exog = self._data.units, self._data.sample.exog
-        sums, variances = [], []
+        units = self._data.units
+        exog = self._data.sample.exog
+        sums = []
+        variances = []
         for part in self._parts:
             centred = score[part] - score[part].mean()
             rows = exog.rows(self._data.order[part])
@@ -155,7 +162,8 @@ class Screen:
 
     def products(self, score: Floats, pool: Sequence[Variable]) -> Candidates:
         """The strongest products of two columns."""
-        everyone, p = self._data.everyone, len(self._data.units.scale)
+        everyone = self._data.everyone
+        p = len(self._data.units.scale)
         count = max(_FEWEST_ANCHORS, _PRODUCT_WORK // (len(score) * self._n_columns))
         leading = [variable.position for variable in pool if isinstance(variable, Column)]
         anchors = np.array(range(p) if count >= p else leading[:count], np.intp)
@@ -178,10 +186,13 @@ class Screen:
         ranked = []
         for variable, sums in zip(pool, self._sums_by_bin(score, pool, parents), strict=True):
             binned = self.binned(variable)
-            table, alone = binned.table, binned.beyond(entered)
+            table = binned.table
+            alone = binned.beyond(entered)
             first, second = sums[:, :, : table.shape[1]]
-            scores, variances = table @ first, table**2 @ second
-            scores[..., 0], variances[..., 0] = first[..., 0] @ alone.T, second[..., 0] @ alone.T**2
+            scores = table @ first
+            variances = table**2 @ second
+            scores[..., 0] = first[..., 0] @ alone.T
+            variances[..., 0] = second[..., 0] @ alone.T**2
             strength = evidence(scores, variances)
             strength[:, [any(f.variable == variable for f in term) for term in parents]] = 0.0
             # The families compete only in the exact test, each with its best knot.

@@ -21,11 +21,13 @@ from hqte._util.progress import stage
 
 # The significance level of each family of shapes until the linear model is rejected, so that a
 # right one is mostly left alone. After that a false term costs little, and a missed one is a bias.
-STRICT, LENIENT = 0.002, 0.05
+STRICT = 0.002
+LENIENT = 0.05
 # Each round admits many terms; a product of three factors needs three rounds.
 _ROUNDS = 24
 # There are at most this many terms, and one for this many rows.
-_MOST_TERMS, _ROWS_PER_TERM = 100, 16
+_MOST_TERMS = 100
+_ROWS_PER_TERM = 16
 # The t from which a single term enters that is worth a test of its own.
 _USEFUL = 2.0
 
@@ -60,10 +62,12 @@ class TermSearch:
     def __init__(
         self, data: Standardised, regression: Regression, columns: Indices, pool: Sequence[Variable]
     ) -> None:
-        self._data, self._regression = data, regression
+        self._data = data
+        self._regression = regression
         self._screen = Screen(data, regression.parts)
         self._most_terms = int(np.clip(len(data.order) // _ROWS_PER_TERM, 1, _MOST_TERMS))
-        self._pool, self.columns = list(pool), columns
+        self._pool = list(pool)
+        self.columns = columns
         self.terms: list[Term] = []
         self.pvalue = 1.0  # the least of any term, with Bonferroni's correction
 
@@ -118,7 +122,8 @@ class TermSearch:
 
     def _round(self, residual: Floats, significance: float, products: bool) -> bool:
         """Columns come first, or else a curve could enter on the strength of its line."""
-        screen, score = self._screen, residual * self._fit.root
+        screen = self._screen
+        score = residual * self._fit.root
         if self._admit(residual, screen.lines(score), LENIENT):
             return True
         shapes = screen.shapes(score, self._pool, self.terms, products)
@@ -132,7 +137,8 @@ class TermSearch:
         """Test with Bonferroni's correction. A term waits until its own columns are fitted."""
         if not candidates:
             return False
-        terms, rivals = list(candidates), np.fromiter(candidates.values(), float)
+        terms = list(candidates)
+        rivals = np.fromiter(candidates.values(), float)
         found = _stepwise(*self._score_tests(residual, terms), -ndtri(significance / rivals / 2))
         chosen = [terms[k] for k in found]
         columns = np.setdiff1d(columns_in(chosen), self.columns, assume_unique=True)
@@ -161,9 +167,12 @@ class TermSearch:
         """
         block = unit_length(self._screen.evaluate(terms) * self._fit.root)
         units = self._data.everyone
-        scores, grams, variances = [], [], []
+        scores = []
+        grams = []
+        variances = []
         for part, basis in zip(self._regression.parts, self._fit.bases, strict=True):
-            new, own = basis.project_out(block[:, part]), residual[part]
+            new = basis.project_out(block[:, part])
+            own = residual[part]
             scores.append(new @ own)
             grams.append(new @ new.T)
             lengths = grams[-1].diagonal()

@@ -58,7 +58,8 @@ class TermFactor:
         return shaped(self.shape, (values - self.knot) / self.unit) - self.mean
 
     def __str__(self) -> str:
-        name, knot = self.variable.name, f"{self.knot:.4g}"
+        name = self.variable.name
+        knot = f"{self.knot:.4g}"
         return {
             "line": name,
             "square": f"{name}**2",
