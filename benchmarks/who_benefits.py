@@ -16,6 +16,7 @@ from benchmarks.command import Study
 from benchmarks.modifier_designs import CONSTANT, CURVES, MODIFIED, RACED, TAU, Trial
 
 ALPHA = 0.05
+REPEATS = 5
 RACE_DRAWS = 10  # the methods' errors differ by far more than their noise
 
 
@@ -49,6 +50,20 @@ def screen_and_sort(trial: Trial) -> dict[str, float]:
         "gap": group_covered[-len(TAU) :].mean(),
         "predict": np.mean((results.predict().to_numpy() - trial.effect) ** 2),
         "constant": np.mean((results.params.to_numpy() - trial.effect) ** 2),
+    }
+
+
+def pool_splits(trial: Trial) -> dict[str, float]:
+    """The truth is the mean over the splits of each group's effect."""
+    groups = trial.model.fit_sorted(TAU, repeats=REPEATS, progress=False, **trial.options)
+    splits = groups._details.by_split
+    members = (splits[:, None] == np.arange(1, splits.max() + 1)[:, None]) * trial.weights
+    means = np.mean(members @ trial.effect / members.sum(axis=2, keepdims=True), axis=0)
+    covered = covers(groups.conf_int(), np.vstack([means, means[-1] - means[0]]))
+    return {
+        "ends apart": groups.pvalues["top - bottom", 0.5] <= ALPHA,
+        "groups": covered[: -len(TAU)].mean(),
+        "gap": covered[-len(TAU) :].mean(),
     }
 
 
@@ -116,7 +131,16 @@ def averages(cells: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return table
 
 
-PARTS = {"constant": CONSTANT, "modified": MODIFIED, "along": CURVES, "peers": RACED}
+REPEATED = {
+    name: CONSTANT[name] for name in ("skewed, confounded, weighted", "clustered")
+} | MODIFIED
+PARTS = {
+    "constant": CONSTANT,
+    "modified": MODIFIED,
+    "repeats": REPEATED,
+    "along": CURVES,
+    "peers": RACED,
+}
 CELLS = [f"{part} {name}" for part, designs in PARTS.items() for name in designs]
 COVERAGES = ["slopes", "modifier's slope", "groups", "gap"]
 
@@ -135,6 +159,9 @@ def main() -> None:
         study.require("ends apart", table["ends apart"].filter(like="t = 8"), low=0.85)
         study.require("coverage", table[COVERAGES].stack(), low=0.92)
         study.require("predict", table["RMSE / constant's"], high=1)
+    if (table := tabulate(study, "repeats", pool_splits, REPEATED, study.draws // 2)) is not None:
+        study.publish("repeats", table)
+        study.require("coverage, repeated splits", table[["groups", "gap"]].stack(), low=0.92)
     if (table := tabulate(study, "along", follow_curve, CURVES)) is not None:
         study.publish("along", table)
         study.require("band holds the whole curve", table["band holds"], low=0.92)

@@ -26,7 +26,7 @@ _NEWTON_STEPS = 5
 
 
 class Noise(NamedTuple):
-    """The variance of an arm's errors without any signal, and its standard error."""
+    """The variance of an arm's errors without any signal, and the error of what it takes off."""
 
     variance: float
     error: float

@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from sklearn.linear_model import LogisticRegression, Ridge
 from statsmodels.stats.multitest import multipletests
 
-from hqte import HQTE, Profile
+from hqte import HQTE, HQTEResults, Profile
 
 pytestmark = pytest.mark.filterwarnings("ignore::hqte.exceptions.MissingValueWarning")
 
@@ -78,6 +79,47 @@ def test_an_outcome_has_the_numbers_of_its_own_model(results, kind):
     assert_allclose(results.summary_frame().loc["b"], alone.summary_frame(), rtol=1e-9)
     assert_allclose(results.cov_params().loc["b", "b"], alone.cov_params(), rtol=1e-7)
     assert results.conf_band().loc["b"].equals(alone.conf_band())
+
+
+@pytest.mark.parametrize(
+    ("missing", "gaps", "n_models"),
+    [
+        ("drop", [], 1),
+        ("drop", ["x2"], 1),
+        ("adjust", ["x2"], 1),
+        ("drop", ["b"], 2),
+        ("adjust", ["b"], 2),
+    ],
+)
+def test_outcomes_in_the_same_rows_share_the_treatment_s_model(kind, missing, gaps, n_models):
+    data = trial()
+    data.loc[::9, gaps] = np.nan
+    found = getattr(model("a + b + count", data, missing=missing), kind)()
+    assert len({id(fit.run.treatment) for fit in found._fits}) == n_models
+    for name in ("b", "count"):
+        alone = getattr(model(name, data, missing=missing), kind)()
+        assert found.select(name).summary_frame().equals(alone.summary_frame())
+
+
+def test_a_learner_of_the_treatment_runs_once_and_serves_each_outcome_s_file(tmp_path):
+    fitted = []
+
+    class Counting(LogisticRegression):
+        def fit(self, x, y):
+            fitted.append(len(y))
+            return super().fit(x, y)
+
+    data = trial().query("arm != 'low'")
+    learner = {"treatment": Counting(), "outcome": Ridge()}
+    found = model(data=data).fit(learner=learner, rng=0)
+    assert len(fitted) == 5  # one for each fold
+    found.select("b").save(tmp_path / "b")
+    loaded = HQTEResults.load(tmp_path / "b")
+    subgroup = Profile.mean(where=(data.x1 > 0).to_numpy())
+    alone = model("b", data).fit(z=subgroup, learner=learner, rng=0)
+    assert_allclose(loaded.at(subgroup).params, alone.params)
+    held = (each._run.settings.regressors.predictions for each in (loaded, alone))
+    assert next(held).keys() == next(held).keys()
 
 
 def test_contrasts_add_up(results):

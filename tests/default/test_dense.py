@@ -7,11 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.special import ndtri
 
-from benchmarks.confounded_designs import DESIGNS, HELD_OUT, columns, groups
+from benchmarks.confounded_designs import DESIGNS, HELD_OUT, columns, groups, modified
 from hqte import HQTE
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._matrix import Dense
+from hqte._nuisance.dense import _z
+from hqte._nuisance.leftover import measure_noise
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.records import Settings
 from hqte.exceptions import EstimationError
@@ -74,6 +76,42 @@ def test_signal_in_one_arm_does_not_widen_its_quantiles():
         results = HQTE(sample.endog, sample.exog, sample.treatment).fit(tau)
         errors.append((results.params - sample.effect(tau, sample.exog.mean(axis=0))) / results.bse)
     assert np.abs(np.mean(errors, axis=0)).max() < 1.2
+
+
+@pytest.mark.parametrize(("slope", "spread"), [(0.8, 1.0), (0.0, 1.6)])
+def test_an_effect_that_weak_columns_move_is_told_from_one_on_the_spread(slope, spread):
+    """The treated arm's residuals are about as wide under both."""
+    tau = np.array([0.1, 0.9])
+    errors = []
+    for seed in range(8):
+        draw = modified(800, 400, 0.0, slope, spread, np.random.default_rng(seed))
+        results = HQTE.from_formula(draw.formula, draw.frame).fit(tau)
+        errors.append(np.diff(results.params - draw.truth(tau)[0]))
+    assert abs(np.mean(errors)) < 0.3  # to mistake one for the other is to err by over 1
+
+
+@pytest.mark.parametrize("apart", [0, 1])
+def test_the_noise_is_measured_without_the_signal(apart):
+    rng = np.random.default_rng(0)
+    x = np.repeat(np.eye(400), 3, axis=0) if apart else rng.normal(size=(1200, 800)) / np.sqrt(800)
+    others = x @ x.T
+    np.fill_diagonal(others, 0)
+    outcomes = [x @ rng.normal(size=x.shape[1]) * 1.3 + rng.normal(size=1200) for _ in range(60)]
+    noises = np.array([measure_noise(y, others @ y, np.ones(1200), apart, 1199) for y in outcomes])
+    assert noises[:, 0].mean() == pytest.approx(1, abs=0.04)
+
+
+def test_fitted_columns_are_no_evidence_of_further_ones():
+    rng = np.random.default_rng(0)
+    fitted = np.linalg.qr(rng.normal(size=(300, 30)))[0]
+    residual_maker = np.eye(300) - fitted @ fitted.T
+    block = residual_maker @ rng.normal(size=(300, 1000))
+    folds = np.arange(300) % 16 == np.arange(16)[:, None]
+    sums = [folds * noise @ block for noise in rng.normal(size=(200, 300)) @ residual_maker]
+    centred, plain = (np.array([_z(each, each, share) for each in sums]) for share in (0.1, 0.0))
+    assert abs(centred.mean()) < 0.3
+    assert centred.std() == pytest.approx(1, abs=0.2)
+    assert plain.mean() > 1.5
 
 
 def test_an_arm_s_quantiles_are_those_within_small_groups():

@@ -26,3 +26,18 @@ def test_the_covariance_is_that_of_repeated_samples():
     correlation = stated / np.outer(std_error, std_error)
     assert_allclose(correlation, np.corrcoef(np.transpose(estimates)), atol=0.12)
     assert np.all(np.abs(np.mean(estimates, axis=0) - 1.5) < 0.2 * std_error)
+
+
+def test_slopes_and_means_each_vary_across_levels_as_their_covariance_says():
+    steps, variances = [], []
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        x, treated = np.column_stack([np.ones(400), rng.normal(size=400)]), np.arange(400) % 2
+        results = HQTE(rng.normal(size=400), x, treated).fit(
+            [0.4, 0.6], np.eye(2), learner="linear"
+        )
+        step = results.t_test([[1, -1, 0, 0], [0, 0, 1, -1]])
+        steps.append(step.effect)
+        variances.append(step.sd**2)
+    ratios = np.var(steps, axis=0) / np.mean(variances, axis=0)
+    assert_allclose(ratios, 0.93, atol=0.25)  # the intercept's covariance gives the slope 0.6
