@@ -181,6 +181,7 @@ class _LevelFit(NamedTuple):
     coef: Floats  # (p,), in standard units
     weights: Floats  # of the arm's rows; signed, and close to the profile in their sum of x
     influence: Floats  # of all rows
+    doubt: float
     density: float
     bandwidth: float
     converged: bool
@@ -227,11 +228,10 @@ class _Arm:
     def fit(self, target: Target, tau: Floats) -> ArmFit:
         stage(f"fitting the {self.first_stage.sample.arm_names[self.d]} arm's compliers")
         centre = self._pilot(np.zeros(len(self.mix)), 0.5)[0]
+        moves = deconvolution(self.outcome.models[self.d], tau).T
         fits = [
-            self._corrected(target, *self._pilot(centre, level), narrowing)
-            for level, narrowing in zip(
-                tau, deconvolution(self.outcome.models[self.d], tau)[0], strict=True
-            )
+            self._corrected(target, *self._pilot(centre, level), *move)
+            for level, move in zip(tau, moves, strict=True)
         ]
         by_field: list[Any] = [np.array(values) for values in zip(*fits, strict=True)]
         return self._gathered(target, tau, _LevelFit(*by_field))
@@ -259,11 +259,18 @@ class _Arm:
         return start + moved.point, wide, narrow
 
     def _corrected(
-        self, target: Target, pilot: Floats, wide: _Kernel, narrow: _Kernel, narrowing: float
+        self,
+        target: Target,
+        pilot: Floats,
+        wide: _Kernel,
+        narrow: _Kernel,
+        narrowing: float,
+        doubt: float,
     ) -> _LevelFit:
         """Solve ``sum_i kappa_i u_i psi(r_i - t u_i) = 0`` for the shift t.
 
-        The balancing weights u are the regressors times the profile's gradient.
+        The balancing weights u are the regressors times the profile's gradient. ``narrowing`` and
+        its error ``doubt`` are the `deconvolution`'s.
         """
         _, gradient, slope = self._at_profile(target, pilot)
         size = np.linalg.norm(gradient)
@@ -283,6 +290,7 @@ class _Arm:
             coef=self._in_columns(coef),
             weights=self.kappa * balancing * size / (slope * self.scale),
             influence=self._influence(scores[None])[0] * size * unit,
+            doubt=doubt * float(gradient @ self.constant) * self.outcome.data.units.y_scale,
             density=narrow.density,
             bandwidth=narrow.width * narrow.density,
             converged=converged,
@@ -360,6 +368,7 @@ class _Arm:
             loading=loading,
             influence=fits.influence,
             within_arm=False,
+            bias=np.asarray(fits.doubt) if model.leftover.share else None,
             density=np.reshape(fits.density, (-1, 1)) / stretch,
             balancing_weights=weights,
             pilot=InFormula(outcome, self.d, used)(fits.coef, own_fit),
