@@ -213,7 +213,7 @@ class Run:
         if self.sampling.reps is not None:
             by_cell = self.replicates(statistic, len(cells))
             cells = [
-                self.sampling.with_replicates(cell, label, self.tau, replicates)
+                bootstrap.with_replicates(cell, label, self.tau, replicates)
                 for cell, label, replicates in zip(cells, labels, by_cell, strict=True)
             ]
         elif not cells[0].independent and cells[0].scores is None:

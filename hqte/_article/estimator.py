@@ -28,7 +28,6 @@ class Steps:
     """The steps of one method."""
 
     pilots: Callable[[ArticleArm], list[Pilot]]
-    density: Callable[[ArticleArm, Pilot], Density]
     loading: Callable[[ArticleArm, Pilot, Density, Floats], Loading]
     debiases: bool  # whether the weighted scores are added to the pilot's estimate
     options: tuple[str, ...]
@@ -37,35 +36,30 @@ class Steps:
 STEPS: dict[Method, Steps] = {
     "published": Steps(
         lasso_pilots,
-        floored_density,
         balancing_loading,
         debiases=True,
         options=("lam", "keep", "bandwidth", "gamma", "solver"),
     ),
     "debiased-lasso": Steps(
         lasso_pilots,
-        floored_density,
         clime_loading,
         debiases=True,
         options=("lam", "keep", "bandwidth", "gamma"),
     ),
     "lasso": Steps(
         lasso_pilots,
-        textbook_density,
         sandwich_loading,
         debiases=False,
         options=("lam", "keep", "bandwidth"),
     ),
     "refit": Steps(
         refitted_pilots,
-        textbook_density,
         sandwich_loading,
         debiases=False,
         options=("lam", "keep", "bandwidth"),
     ),
     "oracle": Steps(
         oracle_pilots,
-        textbook_density,
         sandwich_loading,
         debiases=False,
         options=("support", "bandwidth"),
@@ -140,9 +134,10 @@ class _PreparedArm:
         self._sizes = np.abs(sample.exog.extremes()).max(axis=0)
         self._pilots = steps.pilots(arm)
         self._densities = []
+        density = floored_density if steps.debiases else textbook_density
         for pilot in self._pilots:
             stage(f"densities of the {arm.name} arm at tau = {pilot.tau:g}")
-            self._densities.append(steps.density(arm, pilot))
+            self._densities.append(density(arm, pilot))
 
     def fit(self, z: Floats) -> ArmFit:
         absent = self._absent_columns(z)

@@ -213,7 +213,11 @@ class Covariates:
         return require_complete(variables.others.frame[grouping].iloc[self.rows.kept], subject)
 
     def find_clusters(self, groups: Any) -> pd.Series:
-        """Each row's cluster, by one variable. Two could be nested or crossed, so are refused."""
+        """Each row's cluster."""
+        return self.find_grouping(self.sole_variable(groups), "groups")
+
+    def sole_variable(self, groups: Any) -> Any:
+        """The clusters' name or values, out of any list. Two could be nested or crossed."""
         n_variables = groups.shape[1] if len(getattr(groups, "shape", ())) == 2 else 1
         is_list = isinstance(groups, list | tuple | pd.Index)
         if is_list and 0 < len(groups) < len(self.rows.kept):
@@ -228,7 +232,7 @@ class Covariates:
                 "coarsest, as in {'groups': 'state'}. For a cluster of each combination, pass "
                 "{'groups': data.groupby(['state', 'school']).ngroup()}."
             )
-        return self.find_grouping(groups, "groups")
+        return groups
 
     def question_clusters(self, groups: pd.Series) -> list[Note]:
         """A note if '.' has made a numeric covariate of the clusters' labels."""

@@ -82,14 +82,20 @@ def designs_from_formula(
     arms = code_treatment(RoleColumn("treatment", treatment.name, arm), treated, control)
     gaps = gaps_in(raw) | plain.gaps(rows)
 
-    designs: list[Design] = []
+    selections = [
+        select_rows(rows, arms, gaps_in(outcome.variables), gaps, roles, missing)
+        for outcome in parsed.outcomes
+    ]
+    # A survey's design counts the rows that are left out, so their strata must stay at hand.
+    keep_all = all(len(each.rows.kept) == len(frame) for each in selections)
+    others = OtherColumns.of(frame, [*plain.names, *raw] if keep_all else ())
+
+    designs = []
     coded = {}
-    for outcome in parsed.outcomes:
-        selection = select_rows(rows, arms, gaps_in(outcome.variables), gaps, roles, missing)
+    for outcome, selection in zip(parsed.outcomes, selections, strict=True):
         with naming_dropped_cells(frame, selection.rows.kept):
             endog = _outcome_values(outcome, frame, selection, outside)
             if selection.key not in coded:
-                others = designs[0].variables.others if designs else None
                 coded[selection.key] = _code(parsed, source, frame, selection, others)
             designs.append(assemble(selection, endog, outcome.name, coded[selection.key]))
     return designs
@@ -113,7 +119,7 @@ def _code(
     source: FormulaSource,
     frame: pd.DataFrame,
     selection: Selection,
-    others: OtherColumns | None,
+    others: OtherColumns,
 ) -> Coded:
     """Evaluate the covariates in the chosen rows, once for all arms."""
     rows = selection.rows
@@ -130,18 +136,15 @@ def _code(
     layout = Layout(parsed.terms, factors, len(rows.kept))
     exog = _build(layout, plain, rows)
 
-    covariates = [*plain.names, *raw]
-    # A survey's design counts the rows that are left out, so their strata must stay at hand.
-    held = covariates if len(rows.kept) == len(frame) else ()
     variables = Variables(
         names=tuple(frame.columns.tolist()),
         plain=layout.plain,
         raw=sample,
         terms=layout.terms,
         source=replace(source, layout=layout),
-        others=others or OtherColumns.of(frame, held),
+        others=others,
     )
-    notes += row_numbers(covariates, frame)
+    notes += row_numbers([*plain.names, *raw], frame)
     return Coded.of(selection, exog, distinct_names(layout.names), variables, notes)
 
 

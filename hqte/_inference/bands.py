@@ -17,6 +17,7 @@ from hqte._inference.pointwise import limits, normal_score, standardize
 from hqte._util.arguments import check_alpha, check_choice, check_integer
 from hqte._util.arrays import Floats, norms, ratio
 
+FAMILIES = ("tau", "all")  # in the order of the saved format
 DEFAULT_REPS = 10_000  # leaves a 95% critical value with a simulation error of about 0.02
 MAX_REPS = 10**8  # 800 MB of draws
 
@@ -206,7 +207,7 @@ def _centring(cell: Estimates) -> tuple[Floats, Floats]:
 
 
 def _is_joint(over: str) -> bool:
-    return check_choice("over", over, ("tau", "all")) == "all"
+    return check_choice("over", over, FAMILIES) == "all"
 
 
 def _check_reps(reps: int) -> int:

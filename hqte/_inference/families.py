@@ -12,6 +12,7 @@ import numpy as np
 from hqte._inference import bands
 from hqte._inference.effects import Curve, Effects
 from hqte._inference.estimates import MAX_DENSE_DRAWS, Estimates, Part
+from hqte._inference.gaussian import symmetric_root
 from hqte._inference.inversion import Inversion, InvertedCurve, not_stored
 from hqte._util.arrays import Floats, Indices, Mask, norms, ratio
 
@@ -56,8 +57,7 @@ def _in_shared_units(estimates: Estimates, links: Floats) -> tuple[Floats, Float
     linked = ratio(rows, norms(rows)[:, None])
     rest = np.zeros((len(scale), 0))
     if len(scale) <= MAX_DENSE_DRAWS:
-        values, vectors = np.linalg.eigh(estimates.correlation())
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        root = symmetric_root(estimates.correlation())
         values, vectors = np.linalg.eigh(linked @ linked.T)
         spanned = values > _NO_VARIANCE
         whitening = (vectors[:, spanned] / np.sqrt(values[spanned])) @ vectors[:, spanned].T

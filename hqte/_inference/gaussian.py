@@ -29,7 +29,7 @@ MAX_RANK_SHARE = 0.25
 def from_correlation(matrix: Floats, varying: Mask, reps: int, seed: int) -> Iterator[Floats]:
     """Draws from a (KT, KT) matrix, which may be singular; NaN outside ``varying``."""
     used = np.flatnonzero(varying)
-    root = _root(matrix[np.ix_(used, used)])
+    root = symmetric_root(matrix[np.ix_(used, used)])
     source = _kept_noise if len(used) * reps <= MOST_KEPT_DRAWS else _noise
     for noise in source(len(used), reps, seed):
         drawn = root @ noise
@@ -52,7 +52,7 @@ def from_factors(
     sources = []
     for rows, kernel in factors:
         by_cell = _reduced(rows.astype(np.float32), reps, rng).reshape(n_cells, n_levels, -1)
-        across = np.ones((1, 1)) if kernel is None else _root(kernel)
+        across = np.ones((1, 1)) if kernel is None else symmetric_root(kernel)
         sources.append((np.ascontiguousarray(by_cell.swapaxes(0, 1)), across.astype(np.float32)))
     for size in _block_sizes(reps, varying.size):
         drawn = np.zeros((n_levels, n_cells, size), np.float32)
@@ -90,7 +90,7 @@ def _reduced(rows: NDArray, reps: int, rng: np.random.Generator) -> NDArray:
     return rows
 
 
-def _root(matrix: Floats) -> Floats:
+def symmetric_root(matrix: Floats) -> Floats:
     """The symmetric root, which unlike the eigenvectors does not jump with rounding errors."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -23,7 +23,6 @@ FARTHEST = 10.0
 _HALVINGS = 34
 # The levels at which limits are kept without the outcomes that they are chosen from.
 USUAL_ALPHAS = (0.01, 0.05, 0.1)
-_FAMILIES = ("tau", "all")
 # The nulls that an inverted curve tests. Their order is part of the saved format.
 INVERTED_NULLS = ("zero", "constant", "nonnegative", "nonpositive")
 
@@ -143,7 +142,7 @@ class InvertedCurve:
         """All that `StoredCurve` offers."""
         cells = list(range(len(self.estimates.cells)))
         uniform = [
-            [self.band(cells, alpha, over, bands.DEFAULT_REPS, seed) for over in _FAMILIES]
+            [self.band(cells, alpha, over, bands.DEFAULT_REPS, seed) for over in bands.FAMILIES]
             for alpha in USUAL_ALPHAS
         ]
         return Limits(
@@ -239,7 +238,7 @@ class StoredCurve(InvertedCurve):
         return self._stored.intervals[_place_of(alpha)].copy()
 
     def band(self, cells: list[int], alpha: float, over: str, reps: int, seed: int) -> Floats:
-        family = _FAMILIES.index(check_choice("over", over, _FAMILIES))
+        family = bands.FAMILIES.index(check_choice("over", over, bands.FAMILIES))
         if (reps, seed) != (bands.DEFAULT_REPS, self.seed):
             raise not_stored("with the default reps and rng")
         return self._stored.bands[_place_of(alpha), family, cells]
@@ -270,4 +269,4 @@ def not_stored(kept: str) -> ValueError:
 
 
 def _families(cells: list[int], over: str) -> list[list[int]]:
-    return [cells] if check_choice("over", over, _FAMILIES) == "all" else [[k] for k in cells]
+    return [cells] if check_choice("over", over, bands.FAMILIES) == "all" else [[k] for k in cells]

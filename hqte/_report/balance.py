@@ -1,7 +1,6 @@
 """How far each arm lies from a target, column by column, before and after weighting."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,14 +28,6 @@ ROW_HEIGHT = 0.22  # in inches
 ARM_OFFSET = 0.17  # in rows, so that the arms' markers do not cover each other
 
 
-@dataclass(frozen=True)
-class Gaps:
-    """The gap between one target and each arm, in standard deviations, (arms, columns) each."""
-
-    before: Floats
-    after: Floats
-
-
 def pooled_scale(design: Design) -> Floats:
     """Each column's standard deviation over all arms; exactly zero if it is constant."""
     weights = design.sample.weights
@@ -44,8 +35,8 @@ def pooled_scale(design: Design) -> Floats:
     return np.sqrt(squares / weights.sum())
 
 
-def measure_gaps(sample: Sample, balancing: Sequence[Floats], z: Floats, scale: Floats) -> Gaps:
-    """The gaps in the columns that vary, each at the level where it is widest.
+def measure_gaps(sample: Sample, balancing: Sequence[Floats], z: Floats, scale: Floats) -> Floats:
+    """The gaps before and after weighting, each where it is widest; (2, arms, columns that vary).
 
     ``balancing`` holds each arm's weights, (levels, rows of the arm); NaN where there are none.
     """
@@ -66,7 +57,7 @@ def measure_gaps(sample: Sample, balancing: Sequence[Floats], z: Floats, scale: 
         widest = 1 + np.abs(gaps[1:]).argmax(axis=0)
         before.append(gaps[0])
         after.append(gaps[widest, np.arange(gaps.shape[1])])
-    return Gaps(np.array(before), np.array(after))
+    return np.array([before, after])
 
 
 def balance_table(
@@ -81,7 +72,7 @@ def balance_table(
     varies = scale > 0
     gaps = measure_gaps(design.sample, balancing, z, scale)
     table = {"target": z[varies]}
-    for stage, by_arm in (("before", gaps.before), ("after", gaps.after)):
+    for stage, by_arm in zip(("before", "after"), gaps, strict=True):
         for name, gap in zip(arms.values(), by_arm[list(arms)], strict=True):
             table[f"{name} mean {stage}"] = z[varies] - gap * scale[varies]
             table[f"{name} gap {stage}"] = gap
@@ -114,14 +105,13 @@ def plot_balance(
     if not scale.any():
         raise ValueError("No column of the design varies, so there is no balance to plot.")
     columns = [design.exog_names[j] for j in np.flatnonzero(scale)]
-    balances = [measure_gaps(design.sample, *weighting, scale) for weighting in weightings]
-    balances = [Gaps(each.before[list(arms)], each.after[list(arms)]) for each in balances]
+    balances = [measure_gaps(design.sample, *each, scale)[:, list(arms)] for each in weightings]
     shown = [_worst_columns(balance) for balance in balances]
     names = [[shorten(columns[j]) for j in own] for own in shown]
     size = size_for_rows([name for own in names for name in own], ROW_HEIGHT * len(shown[0]))
     canvas = Canvas(len(titles), ax, panel_size=size)
     for panel, balance, own, own_names in zip(canvas.panels, balances, shown, names, strict=True):
-        handles = _draw_balance(panel, balance.before[:, own], balance.after[:, own])
+        handles = _draw_balance(panel, *balance[..., own])
         panel.set_yticks(range(len(own)), own_names, fontsize="small", **LITERAL)
     some = f"The {len(shown[0])} worst of {len(columns)} columns"
     ylabel = some if len(shown[0]) < len(columns) else ""
@@ -133,10 +123,9 @@ def plot_balance(
     return canvas.figure
 
 
-def _worst_columns(balance: Gaps) -> list[int]:
+def _worst_columns(balance: Floats) -> list[int]:
     """Half are the worst after weighting, which matter most; the rest, the worst before."""
-    before = np.abs(balance.before).max(axis=0)
-    after = np.abs(balance.after).max(axis=0)
+    before, after = np.abs(balance).max(axis=1)
     ranked = [*np.argsort(-after)[: MAX_COLUMNS_SHOWN // 2], *np.argsort(-before)]
     return sorted(list(dict.fromkeys(ranked))[:MAX_COLUMNS_SHOWN], key=lambda j: before[j])
 

@@ -114,18 +114,16 @@ def _scale_loss_axes(panel: "Axes") -> None:
 
 
 def plot_overlap(
-    propensity: Floats,
-    assigned: Mask,
-    weights: Sequence[Floats],
+    groups: Sequence[tuple[Floats, Mask, Floats]],
     *,
     titles: Sequence[str],
     arm_names: Sequence[str],
     xlabel: str,
     ax: Any,
 ) -> "Figure":
-    """A panel for each group's (n,) ``weights``, with the treated above the axis."""
+    """A panel for each group's propensities, arms and weights, with the treated above the axis."""
     canvas = Canvas(len(titles), ax, share_y=True)
-    for panel, own in zip(canvas.panels, weights, strict=True):
+    for panel, (propensity, assigned, own) in zip(canvas.panels, groups, strict=True):
         handles = []
         for d, sign in enumerate((-1, 1)):
             counts = np.histogram(propensity, EDGES, weights=own * (assigned == d))[0]

@@ -14,16 +14,14 @@ from hqte._report.tables import EscapedSummary, PrintsSummary
 from hqte._report.warnings import merge_findings, warn
 from hqte._results.base import Results
 from hqte._results.labels import product_index
-from hqte._storage import files
-from hqte._storage.archive import PathLike
+from hqte._results.shared import WithoutRows
 from hqte._storage.disclosure import Disclosure
-from hqte._util.arguments import check_alpha, check_flag, suggests_keywords
+from hqte._util.arguments import check_alpha, suggests_keywords
 from hqte._util.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KIND = "attrition"  # in a saved file
 COLUMNS = ["lower", "upper", "ci_lower", "ci_upper"]
 ASSUMPTION = (
     "The bounds are for those who would respond in either arm. They assume that treatment moves "
@@ -49,7 +47,7 @@ class Bounds:
     notes: tuple[str, ...]
 
 
-class AttritionResults(PrintsSummary):
+class AttritionResults(WithoutRows[Bounds], PrintsSummary):
     """Bounds under attrition, as returned by :meth:`QTEResults.attrition_bounds`.
 
     Parameters
@@ -67,9 +65,8 @@ class AttritionResults(PrintsSummary):
     ['lower', 'upper', 'ci_lower', 'ci_upper']
     """
 
-    def __init__(self, found: Bounds, public: Bounds) -> None:
-        self._found = found
-        self._public = public
+    _KIND = "attrition"
+    _SAVED = tuple[Bounds, Bounds]
 
     @property
     def bounds(self) -> pd.DataFrame:
@@ -142,60 +139,6 @@ class AttritionResults(PrintsSummary):
             alpha=found.alpha,
             ax=ax,
         )
-
-    @suggests_keywords
-    def save(self, fname: PathLike, remove_data: bool = False) -> None:
-        """Write the bounds to a file that every later release can open. It holds no rows.
-
-        Parameters
-        ----------
-        fname : str or path
-            The file, whose name is used as it is.
-        remove_data : bool, default False
-            Whether to leave out the labels and values in warnings, and those of rare groups.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> data.loc[:49, "y"] = None
-        >>> model = HQTE.from_formula("y ~ . | treat", data, missing="adjust")
-        >>> bounds = model.fit_unconditional().attrition_bounds()
-        >>> from tempfile import TemporaryDirectory
-        >>> with TemporaryDirectory() as folder:
-        ...     bounds.save(f"{folder}/bounds.hqte")
-        """
-        shown = self._public if check_flag("remove_data", remove_data) else self._found
-        files.save(fname, KIND, (shown, self._public))
-
-    @classmethod
-    def load(cls, fname: PathLike) -> Self:
-        """Read bounds that `save` wrote. Opening a file runs no code.
-
-        Parameters
-        ----------
-        fname : str or path
-            The file.
-
-        Returns
-        -------
-        AttritionResults
-            The bounds, with the saved numbers.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, AttritionResults, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> data.loc[:49, "y"] = None
-        >>> model = HQTE.from_formula("y ~ . | treat", data, missing="adjust")
-        >>> bounds = model.fit_unconditional().attrition_bounds()
-        >>> from tempfile import TemporaryDirectory
-        >>> with TemporaryDirectory() as folder:
-        ...     bounds.save(f"{folder}/bounds.hqte")
-        ...     AttritionResults.load(f"{folder}/bounds.hqte").bounds.equals(bounds.bounds)
-        True
-        """
-        return cls(*files.load(fname, KIND, tuple[Bounds, Bounds]))
 
     @classmethod
     def _of(cls, results: Results, alpha: float) -> Self:

@@ -67,7 +67,6 @@ if TYPE_CHECKING:
 Labels = str | Sequence[str] | None
 
 AMONG_COMPLIERS = " among compliers"
-FAMILIES = ("tau", "all")
 
 
 class Results(ABC, Generic[Details]):
@@ -542,7 +541,7 @@ class Results(ABC, Generic[Details]):
                 f"null={null!r} compares {what}, and these results have only one. Fit at least two."
             )
         nouns, rows = uniform_tests(
-            self, null, check_choice("over", over, FAMILIES), reps, self._seed(rng)
+            self, null, check_choice("over", over, bands.FAMILIES), reps, self._seed(rng)
         )
         tau = [format_level(level) for level in estimates.tau]
         where = (

@@ -55,7 +55,7 @@ def compare(results: Mapping[Any, Results | ContrastResults]) -> "Comparison":
             "compare takes a dict from labels to results, like {'conditional': a, "
             f"'unconditional': b}}; got {type(results).__name__}."
         )
-    labelled = {label(name): _Entry.of(name, each) for name, each in results.items()}
+    labelled = {label(name): each for name, each in results.items()}
     if not labelled or len(labelled) < len(results):
         raise ValueError(f"compare needs results with distinct labels; got {list(results)}.")
     return Comparison(labelled)
@@ -160,11 +160,15 @@ class Comparison(PrintsSummary):
     ['auto', 'linear']
     """
 
-    __slots__ = ("_results", "_tau")
+    __slots__ = ("_given", "_results", "_tau")
 
-    def __init__(self, results: dict[str, _Entry]) -> None:
-        self._results = results
-        self._tau = np.unique(np.concatenate([each.tau for each in results.values()]))
+    def __init__(self, results: dict[str, Results | ContrastResults]) -> None:
+        self._given = results
+        self._results = {name: _Entry.of(name, each) for name, each in results.items()}
+        self._tau = np.unique(np.concatenate([each.tau for each in self._results.values()]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Comparison, (self._given,)
 
     @property
     def labels(self) -> list[str]:

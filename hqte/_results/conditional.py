@@ -11,14 +11,15 @@ from hqte._estimands.along import fit_along
 from hqte._estimands.conditional import DIAGNOSTIC_TYPES, ArmDetails, ProfileDetails, fit_profiles
 from hqte._estimands.heterogeneity.prediction import predict
 from hqte._estimands.sensitivity.conditional import bound_profiles
-from hqte._report import balance, diagnostic_plots, summary
+from hqte._report import diagnostic_plots, summary
 from hqte._report.diagnostic_plots import LossPath
 from hqte._report.summary import Facts
 from hqte._report.warnings import name_cells
-from hqte._results.base import Labels, Results
+from hqte._results.base import Labels
 from hqte._results.labels import level_index
 from hqte._results.modifiers import ModifierResults
 from hqte._results.sensitivity import DEFAULT_ODDS, SensitivityResults
+from hqte._results.shared import Balanced
 from hqte._util.arguments import suggests_keywords
 from hqte._util.arrays import Floats
 
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class HQTEResults(Results[ProfileDetails]):
+class HQTEResults(Balanced[ProfileDetails]):
     """Estimates at K profiles and T levels, as returned by :meth:`HQTE.fit`.
 
     Results never change: every attribute hands out a fresh object. Estimates are indexed by
@@ -293,38 +294,6 @@ class HQTEResults(Results[ProfileDetails]):
         return SensitivityResults(self, bound_profiles, odds, alpha)
 
     @suggests_keywords
-    def balance_table(self, profile: str | None = None) -> pd.DataFrame:
-        """Tabulate how far each arm lies from the target, before and after weighting.
-
-        Parameters
-        ----------
-        profile : str, optional
-            The label of the profile; required if there are several.
-
-        Returns
-        -------
-        DataFrame
-            A row for each column of the design that varies. ``target`` is the profile.
-            Each arm has a ``mean`` and a ``gap``, ``before`` and ``after`` weighting. A gap is
-            the target less the mean, in pooled standard deviations, at the level where it is
-            widest. In a declared experiment, ``randomisation pvalue`` tests the arms' difference.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit(0.5, {"x3": 1})
-        >>> gaps = results.balance_table().loc["x3"]
-        >>> bool(gaps["treated gap before"] > 0.5 > 0.01 > abs(gaps["treated gap after"]))
-        True
-        """
-        if self._fits[1:]:
-            return self._by_outcomes(lambda each: each.balance_table(profile))
-        k = self._position(profile)
-        design = self._run.design_for("balance_table()")
-        return balance.balance_table(design, self._run.sampling, self._roles, *self._weighting(k))
-
-    @suggests_keywords
     def cov_function(self, profile: str | None = None, other: str | None = None) -> pd.DataFrame:
         """Compute the covariance function H of Giessing and Wang (2023).
 
@@ -354,42 +323,6 @@ class HQTEResults(Results[ProfileDetails]):
         matrix = self.nobs * self._effects.curve(self._curve).cov([self._position(profile)], others)
         levels = level_index(self._estimates)
         return pd.DataFrame(matrix, levels, levels.copy())
-
-    @suggests_keywords
-    def plot_balance(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
-        """Plot how far each arm lies from the target, before and after weighting.
-
-        Up to 20 of the worst balanced columns are shown, in pooled standard deviations, each at
-        the level where its gap is widest.
-
-        Parameters
-        ----------
-        profile, ax : optional
-            As in `plot`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure, which is not shown.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit([0.25, 0.5, 0.75])
-        >>> results.at({"x3": 1}).plot_balance().axes[0].get_yticklabels()[-1].get_text()
-        'x3'
-        """
-        cells = self._positions(profile)
-        design = self._run.design_for("plot_balance()")
-        return balance.plot_balance(
-            design,
-            [self._weighting(k) for k in cells],
-            titles=self._panel_titles(cells),
-            target=self._NOUN,
-            arms=self._legend,
-            ax=ax,
-        )
 
     @suggests_keywords
     def plot_cov(self, profile: Labels = None, *, ax: Any = None) -> "Figure":

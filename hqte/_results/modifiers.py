@@ -13,15 +13,13 @@ from hqte._inference import pointwise
 from hqte._report import diagnostic_plots, summary, warnings
 from hqte._report.tables import EscapedSummary, Table
 from hqte._results.labels import SUMMARY_COLUMNS, product_index
+from hqte._results.shared import WithoutRows
 from hqte._run import Run
-from hqte._storage import files
-from hqte._storage.archive import PathLike
 from hqte._storage.disclosure import Disclosure
 from hqte._storage.public import public_modifiers
 from hqte._util.arguments import (
     check_alpha,
     check_choice,
-    check_flag,
     check_integer,
     format_levels,
     suggests_keywords,
@@ -31,7 +29,6 @@ from hqte._util.arrays import Floats, Indices
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KIND = "modifiers"  # in a saved file
 SLOPES_ALPHA = 0.05
 MAX_PLOTTED_ROWS = 200
 QUESTIONS = {
@@ -45,7 +42,7 @@ ADJUSTMENTS = {
 }
 
 
-class ModifierResults:
+class ModifierResults(WithoutRows[Modifiers]):
     """Which variables modify the effect, as returned by :meth:`HQTEResults.modifiers`.
 
     Parameters
@@ -62,12 +59,10 @@ class ModifierResults:
     True
     """
 
-    __slots__ = ("_found", "_public")
+    __slots__ = ()
 
-    def __init__(self, found: Modifiers, public: Modifiers) -> None:
-        # A screen keeps no rows, so what a file without data may show is settled at its start.
-        self._found = found
-        self._public = public
+    _KIND = "modifiers"
+    _SAVED = tuple[Modifiers, Modifiers]
 
     def __repr__(self) -> str:
         found = self._found
@@ -224,56 +219,6 @@ class ModifierResults:
             "per standard deviation, with 95% pointwise intervals",
             ax=ax,
         )
-
-    @suggests_keywords
-    def save(self, fname: PathLike, remove_data: bool = False) -> None:
-        """Write the screen to a file that every later release can open. It holds no rows.
-
-        Parameters
-        ----------
-        fname : str or path
-            The file, whose name is used as it is.
-        remove_data : bool, default False
-            Whether to leave out the labels and slopes that tell of fewer than five rows, and
-            the labels and values in warnings.
-
-        Examples
-        --------
-        >>> from tempfile import TemporaryDirectory
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> with TemporaryDirectory() as folder:
-        ...     HQTE.from_formula("y ~ . | treat", data).fit().modifiers().save(f"{folder}/x.hqte")
-        """
-        shown = self._public if check_flag("remove_data", remove_data) else self._found
-        files.save(fname, KIND, (shown, self._public))
-
-    @classmethod
-    def load(cls, fname: PathLike) -> Self:
-        """Read a screen that `save` wrote. Opening a file runs no code.
-
-        Parameters
-        ----------
-        fname : str or path
-            The file.
-
-        Returns
-        -------
-        ModifierResults
-            The screen, with the saved numbers.
-
-        Examples
-        --------
-        >>> from tempfile import TemporaryDirectory
-        >>> from hqte import HQTE, ModifierResults, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> screen = HQTE.from_formula("y ~ . | treat", data).fit().modifiers()
-        >>> with TemporaryDirectory() as folder:
-        ...     screen.save(f"{folder}/screen.hqte")
-        ...     ModifierResults.load(f"{folder}/screen.hqte").slopes.equals(screen.slopes)
-        True
-        """
-        return cls(*files.load(fname, KIND, tuple[Modifiers, Modifiers]))
 
     @classmethod
     def _of(cls, run: Run, variables: Any, kind: Any, adjust: Any) -> Self:

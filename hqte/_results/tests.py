@@ -223,6 +223,7 @@ def _equal_arms(
     results: "Results", over: str, reps: int, seed: int
 ) -> tuple[list[str], list[tuple]]:
     """By the largest t statistic of any two arms' difference, as in Tukey's test."""
+    results.arm(0)  # which refuses if there are no arms to compare
     pairs = [Curve(b, a) for a, b in combinations(results._compared, 2)]
     differences = type(results)(results._fits, pairs)
     if over == "all" or len(pairs) == 1:

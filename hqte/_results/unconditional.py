@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
@@ -22,14 +21,15 @@ from hqte._inference import bands, linear
 from hqte._inference.effects import Effects
 from hqte._inference.estimates import Estimates
 from hqte._inference.inversion import Inversion, InvertedCurve, StoredCurve
-from hqte._report import balance, diagnostic_plots, summary
+from hqte._report import diagnostic_plots, summary
 from hqte._report.summary import Facts
 from hqte._report.warnings import name_cells, warn
 from hqte._results.attrition import AttritionResults
-from hqte._results.base import Labels, Results
+from hqte._results.base import Labels
 from hqte._results.distribution import DistributionResults
 from hqte._results.harm import HarmResults
 from hqte._results.sensitivity import DEFAULT_ODDS, SensitivityResults
+from hqte._results.shared import Balanced
 from hqte._util.arguments import (
     MAX_LEVELS,
     check_alpha,
@@ -55,7 +55,7 @@ POPULATIONS = {
 }
 
 
-class QTEResults(Results[GroupDetails]):
+class QTEResults(Balanced[GroupDetails]):
     """Estimates in K groups at T levels, as returned by :meth:`HQTE.fit_unconditional`.
 
     Results never change. Estimates are indexed by ``(group, tau)``, even if there is only one
@@ -302,68 +302,6 @@ class QTEResults(Results[GroupDetails]):
         return AttritionResults._of(self, alpha)
 
     @suggests_keywords
-    def balance_table(self, profile: str | None = None) -> pd.DataFrame:
-        """Tabulate how far each arm lies from the group's mean, before and after weighting.
-
-        Parameters
-        ----------
-        profile : str, optional
-            The label of the group; required if there are several.
-
-        Returns
-        -------
-        DataFrame
-            As from `HQTEResults.balance_table`. Before weighting, an arm has all its rows, also
-            those outside the group.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
-        >>> bool(abs(results.balance_table().loc["x1", "treated gap after"]) < 0.1)
-        True
-        """
-        if self._fits[1:]:
-            return self._by_outcomes(lambda each: each.balance_table(profile))
-        k = self._position(profile)
-        design = self._run.design_for("balance_table()")
-        return balance.balance_table(design, self._run.sampling, self._roles, *self._weighting(k))
-
-    @suggests_keywords
-    def plot_balance(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
-        """Plot the gaps of `balance_table` in up to 20 of the worst balanced columns.
-
-        Parameters
-        ----------
-        profile, ax : optional
-            As in `plot`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure, which is not shown.
-
-        Examples
-        --------
-        >>> from hqte import HQTE, simulation
-        >>> data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
-        >>> results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
-        >>> results.plot_balance().axes[0].get_title()
-        'Whole population'
-        """
-        cells = self._positions(profile)
-        design = self._run.design_for("plot_balance()")
-        return balance.plot_balance(
-            design,
-            [self._weighting(k) for k in cells],
-            titles=self._panel_titles(cells),
-            target=self._NOUN,
-            arms=self._legend,
-            ax=ax,
-        )
-
-    @suggests_keywords
     def plot_overlap(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
         """Plot the fitted propensities in each arm, in one panel per group.
 
@@ -391,53 +329,34 @@ class QTEResults(Results[GroupDetails]):
         """
         cells = self._positions(profile)
         design = self._run.design_for("plot_overlap()")
-        if self._details.groups[0].target is not None:
-            return self._plot_target_overlap(cells, ax)
-        scorer = self._run.scorer
-        instrument = design.role_names.get("instrument")
-        if self._run.sample.n_arms > 2:
-            return self._plot_overlap_by_arm(cells, ax)
-        names = [f"Without {instrument}", f"With {instrument}"]
-        return diagnostic_plots.plot_overlap(
-            scorer.propensity,
-            scorer.assigned,
-            [design.sample.weights * self._details.groups[k].rows for k in cells],
-            titles=self._panel_titles(cells),
-            arm_names=names if instrument else self._run.description.arm_names,
-            xlabel=f"Fitted probability of {instrument or design.treatment_name}",
-            ax=ax,
-        )
-
-    def _plot_overlap_by_arm(self, cells: list[int], ax: Any) -> "Figure":
-        """Each of several arms against the rest, with the panels' rows laid end to end."""
-        sample = self._run.design_for("This").sample
+        sample = design.sample
+        groups = [self._details.groups[k] for k in cells]
         titles = self._panel_titles(cells)
-        panels = [(k, d) for k in cells for d in self._compared]
-        place = np.repeat(np.arange(len(panels)), len(sample.arm))
-        weights = np.concatenate([sample.weights * self._details.groups[k].rows for k, _ in panels])
+        scorer = self._run.scorer
+        if groups[0].target is not None:
+            scores: list[Any] = [self._run.scores(group)[0] for group in groups]
+            panels = [(x.in_target, x.sample.arm < 0, x.sample.weights) for x in scores]
+            names = ["Study", "Target"]
+            modelled = "being in the target"
+        elif sample.n_arms > 2:
+            panels = [
+                (scorer.propensities[d], sample.arm == d, sample.weights * group.rows)
+                for group in groups
+                for d in self._compared
+            ]
+            titles = [f"{title}: {name}" for title in titles for name in self._legend.values()]
+            names = ["Other arms", "This arm"]
+            modelled = "this arm"
+        else:
+            panels = [(scorer.propensity, scorer.assigned, sample.weights * g.rows) for g in groups]
+            names = self._run.description.arm_names
+            modelled = design.treatment_name
+            if sample.instrument is not None:
+                modelled = design.names.roles["instrument"]
+                names = [f"Without {modelled}", f"With {modelled}"]
+        xlabel = f"Fitted probability of {modelled}"
         return diagnostic_plots.plot_overlap(
-            np.concatenate([self._run.scorer.propensities[d] for _, d in panels]),
-            np.concatenate([sample.arm == d for _, d in panels]),
-            [weights * (place == j) for j in range(len(panels))],
-            titles=[f"{title}: {name}" for title in titles for name in self._legend.values()],
-            arm_names=["Other arms", "This arm"],
-            xlabel="Fitted probability of this arm",
-            ax=ax,
-        )
-
-    def _plot_target_overlap(self, cells: list[int], ax: Any) -> "Figure":
-        """Each group has a model of its own, so their rows are laid end to end."""
-        scores: list[Any] = [self._run.scores(self._details.groups[k])[0] for k in cells]
-        panel = np.repeat(cells, [len(each.in_target) for each in scores])
-        weights = np.concatenate([each.sample.weights for each in scores])
-        return diagnostic_plots.plot_overlap(
-            np.concatenate([each.in_target for each in scores]),
-            np.concatenate([each.sample.arm < 0 for each in scores]),
-            [weights * (panel == k) for k in cells],
-            titles=self._panel_titles(cells),
-            arm_names=["Study", "Target"],
-            xlabel="Fitted probability of being in the target",
-            ax=ax,
+            panels, titles=titles, arm_names=names, xlabel=xlabel, ax=ax
         )
 
     def _means(self, horizon: float | None) -> list[linear.Combinations]:

@@ -13,6 +13,7 @@ from hqte._estimands.conditional import ArmDetails, ProfileDetails
 from hqte._estimands.heterogeneity.modifiers import Modifiers
 from hqte._estimands.heterogeneity.sorted import Sorting
 from hqte._estimands.rules.fit import Rule
+from hqte._estimands.rules.tree import Condition, Tree
 from hqte._estimands.unconditional.fit import GroupDetails
 from hqte._inference.effects import Effects
 from hqte._inference.estimates import Part
@@ -168,10 +169,35 @@ def _of_sorting(
 
 @public_details.register
 def _of_rule(rule: Rule, fit: Fit, disclosure: Disclosure) -> tuple[tuple[str, ...], Rule]:
-    """The tree names no rare category. Without a factor's list, it takes any other for one."""
-    listed = rule.tree.categories.items()
-    common = {name: own for name, own in listed if min(own.values()) >= FEWEST_ROWS}
-    return fit.effects.cells, replace(rule, tree=replace(rule.tree, categories=common))
+    """The tree names no rare category. Without a factor's list, it takes any other for one.
+
+    If it splits on clusters, it no longer says on which.
+    """
+    aliases = disclosure.aliases
+    tree = rule.tree
+
+    def shown(variable: str, category: str) -> str:
+        alias = aliases.names.get(f"{variable}={category}", f"{variable}={category}")
+        return alias.removeprefix(f"{variable}=")
+
+    def condition(given: Condition) -> Condition:
+        categories = tuple(shown(given.variable, each) for each in given.categories)
+        return replace(given, variable=aliases.of_names([given.variable])[0], categories=categories)
+
+    leaves = [replace(x, conditions=tuple(map(condition, x.conditions))) for x in tree.leaves]
+    is_withheld = any(str(condition(c)) != str(c) for x in tree.leaves for c in x.conditions)
+    common = {
+        name: own
+        for name, own in tree.categories.items()
+        if all(count >= FEWEST_ROWS and shown(name, c) == c for c, count in own.items())
+    }
+    fills = {
+        name: shown(name, fill) if isinstance(fill, str) else fill
+        for name, fill in tree.fills.items()
+        if not is_withheld
+    }
+    tree = Tree(tuple(leaves), common, fills, is_withheld)
+    return fit.effects.cells, replace(rule, tree=tree)
 
 
 def public_modifiers(found: Modifiers, aliases: Aliases, rare: Mask) -> Modifiers:

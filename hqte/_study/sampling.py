@@ -133,12 +133,6 @@ class Sampling:
             cell = experiments.with_blocks(cell, arms, sample, blocks)
         return cell
 
-    def with_replicates(
-        self, cell: Cell, label: str, tau: Floats, replicates: Sequence[bootstrap.Replicate]
-    ) -> Cell:
-        """The same cell, with the spread of its replicates in place of the formula's error."""
-        return bootstrap.with_replicates(cell, label, tau, replicates)
-
 
 def shared_units(designs: Sequence[Design], cov_kwds: Any) -> list[Indices]:
     """For each outcome, its rows or their clusters in a numbering that all outcomes share."""

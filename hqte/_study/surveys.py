@@ -4,7 +4,6 @@ import numbers
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -155,12 +154,9 @@ def _design_variables(design: Design, keywords: Mapping[str, Any]) -> tuple[pd.D
     for name, given in keywords.items():
         if name == "fpc" and isinstance(given, numbers.Real):
             given = np.full(n, given)
-        find = (
-            covariates.find_clusters
-            if name == "groups"
-            else partial(covariates.find_grouping, argument=name)
-        )
-        fitted = find(given)
+        if name == "groups":
+            given = covariates.sole_variable(given)
+        fitted = covariates.find_grouping(given, name)
         frame = design.variables.others.frame
         if isinstance(given, str):
             given = frame[given] if frame is not None and given in frame else fitted

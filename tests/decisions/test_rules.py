@@ -1,6 +1,7 @@
 """Rules for whom to treat: the search, the constraints, the honesty of the value, and new rows."""
 
 import itertools
+import warnings
 import zipfile
 
 import matplotlib.pyplot as plt
@@ -216,6 +217,31 @@ def test_a_file_without_data_predicts_and_names_no_rare_category(tmp_path):
         contents = [archive.read(name) for name in archive.namelist()]
     assert not any(b"Atlantis" in each for each in contents)
     assert sum(map(len, contents)) < 8 * 3 * len(data)
+
+
+@pytest.mark.parametrize("as_dummies", [False, True])
+def test_a_file_without_data_names_no_cluster(as_dummies, tmp_path):
+    rng = np.random.default_rng(0)
+    schools = np.repeat(["Alder", "Birch", "Cedar", "Dogwood", "Elm", "Fir"], 60)
+    data = pd.DataFrame({"school": schools, "t": rng.integers(2, size=360)})
+    data["y"] = data.t * np.where(schools == "Cedar", 6, -3) + rng.normal(size=360)
+    data = pd.get_dummies(data, dtype=int) if as_dummies else data
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": schools}}
+    with warnings.catch_warnings(action="ignore"):  # of few clusters
+        rule = HQTE.from_formula("y ~ . | t", data).fit_rule(depth=1, folds=2, **clustered)
+    assert "Cedar" in rule.leaves.condition[0]
+    rule.save(tmp_path / "rule", remove_data=True)
+    with zipfile.ZipFile(tmp_path / "rule") as file:
+        assert not any(b"Cedar" in file.read(name) for name in file.namelist())
+    loaded = RuleResults.load(tmp_path / "rule")
+    assert loaded.leaves.share.equals(rule.leaves.share)
+    with pytest.raises(ValueError, match="does not name clusters"):
+        loaded.predict(data)
+
+
+def test_a_rule_has_no_arms_to_test(rule):
+    with pytest.raises(ValueError, match="policies, not arms"):
+        rule.uniform_test("equal arms")
 
 
 def test_the_plot_has_three_curves(rule):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from hqte import HQTE
+from hqte.exceptions import MissingValueWarning
 
 FOLDER = Path(__file__).with_name("references")
 DATA = pd.read_csv(FOLDER / "survey.csv")
@@ -104,6 +105,23 @@ def test_a_design_that_cannot_be_is_refused(options, message):
 def test_replicates_need_the_models_weights():
     with pytest.raises(ValueError, match="Give the model the survey's weights"):
         model_of(weights=None).fit(**DESIGNS["brr"])
+
+
+@pytest.mark.parametrize("groups", ["psu", ["psu"]])
+def test_outcomes_that_lack_whole_units_share_one_design_in_any_order(groups):
+    rng = np.random.default_rng(0)
+    psu = np.arange(360) // 15
+    data = pd.DataFrame({"psu": psu, "stratum": psu // 4, "t": rng.integers(2, size=360)})
+    data["a"] = rng.normal(size=24)[psu] * data.t * 2 + rng.normal(size=360)
+    data["b"] = data.a.mask(data.psu.isin([0, 1, 5]))
+    covariances = []
+    for outcomes in ("a + b", "b + a"):
+        with pytest.warns(MissingValueWarning):
+            model = HQTE.from_formula(f"{outcomes} ~ C(stratum) | t", data)
+        results = model.fit(cov_type="cluster", cov_kwds={"groups": groups, "strata": "stratum"})
+        covariances.append(results.cov_params().to_numpy())
+    np.testing.assert_allclose(covariances[0], covariances[1][::-1, ::-1])
+    assert covariances[0][0, 1] > 0.7 * np.sqrt(covariances[0].diagonal().prod())
 
 
 def test_a_dot_that_takes_in_the_design_is_refused():

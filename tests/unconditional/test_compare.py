@@ -1,11 +1,13 @@
 """Results side by side."""
 
+import pickle
+
 import pytest
 from api.samples import PROFILES, QUARTILES, make_frame, make_model
 from matplotlib import pyplot
 from numpy.testing import assert_array_equal
 
-from hqte import HQTE, compare
+from hqte import HQTE, compare, simulation
 from hqte.exceptions import DensityWarning, MissingValueWarning
 
 NASTY = "=<b>$x_1$ & 5%"
@@ -90,3 +92,10 @@ def test_means_have_a_row_and_a_level_line_and_each_outcome_its_own_axis():
     assert len(compare({"mean": means}).plot().axes) == 2
     with pytest.raises(TypeError, match="average_effect"):
         compare({"test": results.t_test("y[0.25] = 0")})
+
+
+def test_a_comparison_is_pickled():
+    data = simulation.make_data("homoscedastic-sparse-1-sparse", 500, 10, rng=0).data
+    results = HQTE.from_formula("y ~ . | treat", data).fit_unconditional()
+    both = compare({"median": results, "mean": results.average_effect()})
+    assert pickle.loads(pickle.dumps(both)).summary_frame().equals(both.summary_frame())

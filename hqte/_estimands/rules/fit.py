@@ -23,6 +23,7 @@ from hqte._inference.effects import Effects
 from hqte._inference.estimates import Estimates
 from hqte._nuisance.records import Settings
 from hqte._run import Fit, Run
+from hqte._study import bootstrap
 from hqte._study.bootstrap import Replicate
 from hqte._study.influence import Influence, gather
 from hqte._util.arrays import Floats, Indices, norms
@@ -156,7 +157,7 @@ def _measure(
             findings = _findings(labels[k], quantity, policy, goal, is_objective=j == 0)
             cell = run.sampling.measure(sample, [influence], findings)
             if replicates:
-                cell = run.sampling.with_replicates(cell, labels[k], axis, replicates[3 * k + j])
+                cell = bootstrap.with_replicates(cell, labels[k], axis, replicates[3 * k + j])
             cells.append(cell)
         departure = quantities[0][j].influence(policies[0]) - quantities[0][j].influence(as_printed)
         unsteady = np.zeros((1, len(policies), len(axis)))

@@ -69,6 +69,7 @@ class Tree:
     categories: dict[str, dict[str, int]]
     # What stood for a variable's gaps when it was learned: a number, or a category's label.
     fills: dict[str, float | str]
+    is_withheld: bool = False  # whether numbers stand in for some of the names in its conditions
 
     @property
     def variables(self) -> list[str]:
@@ -77,6 +78,11 @@ class Tree:
 
     def arms(self, frame: pd.DataFrame) -> Indices:
         """Each row's arm; -1 where a variable on its way is missing."""
+        if self.is_withheld:
+            raise ValueError(
+                "This rule depends on which cluster a row is in, and a file saved with "
+                "remove_data=True does not name clusters. Load one that was saved with its data."
+            )
         if absent := [name for name in self.variables if name not in frame.columns]:
             raise ValueError(f"data lacks {listing(absent)}, on which the rule depends.")
         for name, known in self.categories.items():

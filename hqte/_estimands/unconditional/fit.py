@@ -277,7 +277,7 @@ def _measure(
             cell = replace(cell, findings=tuple(dict.fromkeys(fatal)))
         if replicates is not None:
             drawn = cell, labels[k], question.axis, next(replicates)
-            cell = run.sampling.with_replicates(*drawn)
+            cell = bootstrap.with_replicates(*drawn)
         cells.append(cell)
     return gather(labels, question.axis, cells)
 
