@@ -120,3 +120,14 @@ def test_repeats_average_the_splits(tmp_path, monkeypatch):
     assert pooled.groups.isna().equals(sum(each.groups.notna() for each in splits) == 0)
     pooled.save(tmp_path / "pooled", remove_data=True)
     assert str(SortedResults.load(tmp_path / "pooled").summary()) == str(pooled.summary())
+
+
+def test_a_rare_modifier_that_just_misses_its_threshold_still_sorts_the_rows():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(600, 20))
+    x[:, 0] = rng.random(600) < 0.08
+    treated = rng.integers(0, 2, 600)
+    y = x[:, 1] + 3 * treated * x[:, 0] + rng.normal(size=600)
+    groups = HQTE(y, np.c_[np.ones(600), x], treated).fit_sorted(0.5).groups
+    helped = groups[x[:, 0] == 1].dropna()
+    assert (helped == groups.cat.categories[-1]).mean() > 0.9

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from hqte._data.sample import Sample, Survey
 from hqte._inference.pointwise import normal_score
-from hqte._matrix import Matrix, project_out
+from hqte._matrix import Matrix
 from hqte._nuisance.outcome.model import HIGHEST_LEVERAGE
 from hqte._nuisance.outcome.score_tests import significant
 from hqte._nuisance.outcome.span import Span
@@ -187,17 +187,18 @@ def select_modifiers(
     bar = float(-ndtri(_FALSE_ENTRY / (2 * len(among) * min(len(y), _MOST_TESTS))))
     y = with_mean(y)
     statistics: list[float] = []
-    while True:
-        found = significant(span, norms, y, np.full(len(y), bar)).positions
-        grown = span.extended(found, limit=1 + len(root) / _ROWS_PER_COLUMN, insist=True)
-        if len(grown) == len(span):
-            break
-        for k in range(len(span), len(grown)):
-            earlier, (new,) = np.split(grown.basis.vectors[: k + 1], [k])
-            left = project_out(earlier, y * root) / root
-            robust = Slopes.weighted(sample, precision, new[None] / root, left).statistic
-            statistics.append(np.abs(robust).max())
-        span = grown
+    size = 0
+    while size < len(span):
+        size = len(span)
+        for j in significant(span, norms, y, np.full(len(y), bar)).positions:
+            grown = span.extended(np.r_[j], limit=1 + len(root) / _ROWS_PER_COLUMN, insist=True)
+            # Pseudo-outcomes are far from equally noisy, so the robust statistic must pass too.
+            new = grown.basis.vectors[len(span) :] / root
+            left = span.remainder(y * root) / root
+            robust = np.abs(Slopes.weighted(sample, precision, new, left).statistic).max(initial=0)
+            if robust > bar:
+                span = grown
+                statistics.append(robust)
     pulls = rows.columns.cross(span.remainder(y[-1] * root))
     others = np.setdiff1d(among, span.positions)
     strength = ratio(np.abs(pulls), np.sqrt(norms))[others]
