@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from hqte._data import Design, capture_namespace, designs_from_arrays, designs_from_formula
 from hqte._data.assignment import declare, named_columns
 from hqte._data.messages import merge_notes
-from hqte._estimands.conditional import fit_profiles
+from hqte._estimands.conditional import fit_outcomes
 from hqte._estimands.heterogeneity.sorted import MAX_REPEATS, fit_sorted
 from hqte._estimands.rules.fit import fit_rule
 from hqte._estimands.rules.policy import Goal, Objective
@@ -27,7 +27,7 @@ from hqte._results.sorted import SortedResults
 from hqte._results.unconditional import QTEResults
 from hqte._run import Description, Run
 from hqte._study.sampling import CovType
-from hqte._util.arguments import SeedLike, check_integer, suggests_keywords
+from hqte._util.arguments import SeedLike, check_integer, for_outcomes, suggests_keywords
 from hqte._util.arrays import Floats, Indices, Mask
 from hqte._util.progress import Progress
 
@@ -115,7 +115,7 @@ class HQTE:
         options = {"treated": treated, "control": control, "weights": weights, "missing": missing}
         options |= {"event": event, "lower": lower, "upper": upper, "instrument": instrument}
         designs = designs_from_arrays(endog, exog, treatment, **options)
-        self._adopt([declare(each, randomized, blocks, propensity) for each in designs])
+        self._adopt(designs, randomized, blocks, propensity)
 
     @classmethod
     @suggests_keywords
@@ -201,7 +201,7 @@ class HQTE:
         options |= {"reserved": named_columns(blocks, propensity), "namespace": namespace}
         designs = designs_from_formula(formula, data, subset, **options)
         model = cls.__new__(cls)
-        model._adopt([declare(each, randomized, blocks, propensity) for each in designs])
+        model._adopt(designs, randomized, blocks, propensity)
         return model
 
     @suggests_keywords
@@ -338,7 +338,7 @@ class HQTE:
             progress=progress,
             rng=rng,
         )
-        return HQTEResults([fit_profiles(run, z) for run in runs])._warned()
+        return HQTEResults(fit_outcomes(runs, z))._warned()
 
     @suggests_keywords
     def fit_unconditional(
@@ -419,8 +419,9 @@ class HQTE:
             progress=progress,
             rng=rng,
         )
-        groups = [read_groups(design, population, by) for design in self._designs]
-        return QTEResults(list(map(fit_groups, runs, groups)))._warned()
+        names = [design.endog_name for design in self._designs]
+        groups = for_outcomes(names, lambda own: read_groups(own, population, by), self._designs)
+        return QTEResults(for_outcomes(names, fit_groups, runs, groups))._warned()
 
     @suggests_keywords
     def fit_sorted(
@@ -641,7 +642,9 @@ class HQTE:
             )
         return first
 
-    def _adopt(self, designs: Sequence[Design]) -> None:
+    def _adopt(self, designs: Sequence[Design], *assignment: Any) -> None:
+        names = [design.endog_name for design in designs]
+        designs = for_outcomes(names, lambda design: declare(design, *assignment), designs)
         self._designs = tuple(designs)
         self._descriptions = tuple(map(Description.of, designs))
         warn(merge_notes(note for design in designs for note in design.notes))

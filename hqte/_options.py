@@ -30,6 +30,7 @@ from hqte._util.arguments import (
     check_choice,
     check_integer,
     check_number,
+    for_outcomes,
     read_levels,
     resolve_seed,
 )
@@ -62,12 +63,15 @@ def read_runs(
     """A run for each outcome. The other options are those of `read_settings`."""
     options |= {"printed": cov_type == "printed", "n_jobs": n_jobs, "progress": progress}
     seed = resolve_seed(rng)
-    runs = []
-    for design in designs:
-        settings = read_settings(design.resolve_columns, rng=seed, **options)
-        sampling = Sampling.read(design, cov_type, cov_kwds, settings.method)
+    settings = [read_settings(each.resolve_columns, rng=seed, **options) for each in designs]
+
+    def read_run(design: Design, settings: Settings) -> Run:
+        others = [each for each in designs if each is not design]
+        sampling = Sampling.read(design, cov_type, cov_kwds, settings.method, others)
         model = replace(Description.of(design), notes=(*design.notes, *sampling.notes))
-        runs.append(Run(model, design, settings, sampling, n_jobs=int(n_jobs), progress=progress))
+        return Run(model, design, settings, sampling, n_jobs=int(n_jobs), progress=progress)
+
+    runs = for_outcomes([each.endog_name for each in designs], read_run, designs, settings)
     if len(runs) == 1:
         return runs
     units = shared_units(designs, cov_kwds)

@@ -1,5 +1,6 @@
 """Build a design from an outcome, a matrix of covariates and a treatment."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from hqte._data.assembly import Coded, assemble, select_rows
-from hqte._data.covariates import Variables
+from hqte._data.covariates import OtherColumns, Variables
 from hqte._data.design import Design
 from hqte._data.frames import (
     KeptRows,
@@ -20,6 +21,7 @@ from hqte._data.frames import (
 from hqte._data.matrices import FLOAT_BYTES, MAX_COPIED_BYTES, columns_equal_to, nonfinite_columns
 from hqte._data.roles import RoleColumn, check_outcomes, code_treatment, read_roles
 from hqte._matrix import Dense, Matrix, Sparse, unwrap, wrap
+from hqte._util.arguments import for_outcomes
 from hqte._util.arrays import Mask
 
 _FORMULA_ADVICE = "Convert it to numbers, or let HQTE.from_formula code it as categories."
@@ -43,7 +45,7 @@ def designs_from_arrays(
     outcomes = _split_outcomes(to_pandas(endog))
     check_outcomes([name for name, _ in outcomes], given)
     index = shared_index({"exog": exog, "endog": outcomes[0][1], "treatment": treatment, **given})
-    matrix, names = _as_matrix(to_pandas(exog))
+    matrix, names = _as_matrix(frame := to_pandas(exog))
     n_rows = matrix.shape[0]
     labelled = index is not None and len(index) == n_rows
     rows = KeptRows.all_of(index if labelled else pd.RangeIndex(n_rows), labelled=labelled)
@@ -54,14 +56,24 @@ def designs_from_arrays(
     )
     gaps = {names[j]: np.isnan(column) for j, column in nonfinite_columns(matrix)}
     roles = read_roles(given, rows)
+    labels = [_name_of(column, name) for column, (name, _) in zip(columns, outcomes, strict=True)]
+    endogs = [
+        as_floats(y, f"The outcome {name!r}") for y, name in zip(columns, labels, strict=True)
+    ]
+    selections = for_outcomes(
+        labels,
+        lambda name, y: select_rows(rows, arms, {name: np.isnan(y)}, gaps, roles, missing),
+        labels,
+        endogs,
+    )
     variables = Variables(names=tuple(names), plain={name: j for j, name in enumerate(names)})
+    if isinstance(frame, pd.DataFrame) and not all(each.keep.all() for each in selections):
+        # A survey's design counts the rows that are left out, so their strata must stay at hand.
+        variables = replace(variables, others=OtherColumns.of(frame.set_axis(names, axis=1), ()))
 
     designs = []
     coded = {}
-    for (default, _), column in zip(outcomes, columns, strict=True):
-        name = _name_of(column, default)
-        values = as_floats(column, f"The outcome {name!r}")
-        selection = select_rows(rows, arms, {name: np.isnan(values)}, gaps, roles, missing)
+    for name, values, selection in zip(labels, endogs, selections, strict=True):
         if selection.key not in coded:
             kept = _kept_rows(matrix, selection.keep)
             if selection.filling.missing:

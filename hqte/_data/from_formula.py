@@ -37,6 +37,7 @@ from hqte._data.matrices import chunks, nonfinite_columns
 from hqte._data.roles import LIMITS, RoleColumn, check_outcomes, code_treatment, read_roles
 from hqte._data.state import is_plain_data
 from hqte._matrix import Dense, Matrix, Sparse
+from hqte._util.arguments import for_outcomes
 from hqte._util.arrays import Floats, Mask
 from hqte.exceptions import FormulaError
 
@@ -82,10 +83,11 @@ def designs_from_formula(
     arms = code_treatment(RoleColumn("treatment", treatment.name, arm), treated, control)
     gaps = gaps_in(raw) | plain.gaps(rows)
 
-    selections = [
-        select_rows(rows, arms, gaps_in(outcome.variables), gaps, roles, missing)
-        for outcome in parsed.outcomes
-    ]
+    selections = for_outcomes(
+        [outcome.name for outcome in parsed.outcomes],
+        lambda outcome: select_rows(rows, arms, gaps_in(outcome.variables), gaps, roles, missing),
+        parsed.outcomes,
+    )
     # A survey's design counts the rows that are left out, so their strata must stay at hand.
     keep_all = all(len(each.rows.kept) == len(frame) for each in selections)
     others = OtherColumns.of(frame, [*plain.names, *raw] if keep_all else ())

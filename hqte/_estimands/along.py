@@ -4,6 +4,7 @@ A learner adds a curve only where a test finds it, and a band would miss the cur
 little too faint for that. So the series is always fitted, in each subgroup.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from hqte._data.target import Population, Target
 from hqte._estimands.conditional import ArmDetails, ProfileDetails, fit_targets
 from hqte._matrix import Dense, Joined
 from hqte._run import Fit, Run
+from hqte._util.arguments import for_outcomes
 from hqte._util.arrays import Floats, Indices
 from hqte._util.parallel import one_blas_thread
 
@@ -27,8 +29,17 @@ _ROWS_PER_COLUMN = 10  # in the smaller arm
 _NEW_SHARE = 1e-8
 
 
-def fit_along(run: Run, variable: Any, grid: Any, by: Any) -> Fit[ProfileDetails]:
-    """Fit a profile for each value of a variable, in each subgroup."""
+def fit_along(runs: Sequence[Run], variable: Any, grid: Any, by: Any) -> list[Fit[ProfileDetails]]:
+    """Fit a profile for each value of a variable, in each subgroup and for each outcome."""
+    if runs[1:]:  # the outcome with the most rows sets the numbers for all
+        largest = max(runs, key=lambda run: sum(run.description.arm_sizes))
+        axis = targets_along(largest.design_for("along()").covariates, variable, grid, None)[1]
+        grid = grid if axis.ticks else axis.values
+    names = [run.description.endog_name for run in runs]
+    return for_outcomes(names, lambda run: _fit_along(run, variable, grid, by), runs)
+
+
+def _fit_along(run: Run, variable: Any, grid: Any, by: Any) -> Fit[ProfileDetails]:
     design = run.design_for("along()")
     with one_blas_thread():
         targets, axis = targets_along(design.covariates, variable, grid, by)

@@ -19,9 +19,10 @@ from hqte._run import FLOATS_PER_PROFILE, SHARED_FLOATS, Fit, Run
 from hqte._study.bootstrap import Replicate
 from hqte._study.influence import Cell, Influence
 from hqte._study.sampling import Sampling
+from hqte._util.arguments import for_outcomes
 from hqte._util.arrays import Floats, Outer
 from hqte._util.parallel import one_blas_thread
-from hqte.exceptions import EstimationError
+from hqte.exceptions import EstimationError, ProfileError
 
 # Results keep a few numbers per profile, level, and row or column; this many take about 10 GB.
 MAX_KEPT_NUMBERS = 500_000_000
@@ -62,6 +63,35 @@ class ProfileDetails:
     captions: tuple[str, ...]  # what plots and warnings call the profiles
     targets: tuple[Target, ...] = field(default=(), metadata={"saved": False})
     axis: Axis | None = None  # of profiles along a variable
+
+
+def fit_outcomes(runs: Sequence[Run], z: Any) -> list[Fit[ProfileDetails]]:
+    """Fit the same profiles for each outcome."""
+    fits = for_outcomes(
+        [run.description.endog_name for run in runs], partial(fit_profiles, z=z), runs
+    )
+    if len({run.description.exog_names for run in runs}) > 1:
+        _refuse_vectors(fits)
+    return fits
+
+
+def _refuse_vectors(fits: Sequence[Fit[ProfileDetails]]) -> None:
+    """Where the columns differ, only a contrast in plain numbers means the same for all."""
+    meanings = {
+        tuple(
+            (name, value)
+            for target in fit.details.targets
+            for name, value in zip(fit.run.description.exog_names, target.vector, strict=True)
+            if value and not target.populations
+        )
+        for fit in fits
+    }
+    if len(meanings) > 1 or any("[" in name or name == "Intercept" for name, _ in meanings.pop()):
+        raise ProfileError(
+            "A factor has other categories in one outcome's rows than in another's, so a design "
+            "vector or a coefficient would not mean the same for both. Give the profile by the "
+            "variables' values, as in Profile.at({...}), or select() one outcome."
+        )
 
 
 def fit_profiles(run: Run, z: Any) -> Fit[ProfileDetails]:

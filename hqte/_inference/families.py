@@ -14,7 +14,7 @@ from hqte._inference.effects import Curve, Effects
 from hqte._inference.estimates import MAX_DENSE_DRAWS, Estimates, Part
 from hqte._inference.gaussian import symmetric_root
 from hqte._inference.inversion import Inversion, InvertedCurve, not_stored
-from hqte._util.arrays import Floats, Indices, Mask, norms, ratio
+from hqte._util.arrays import Floats, Indices, Mask, norms, ratio, require_memory
 
 # An eigenvalue of a correlation matrix below this is rounding error.
 _NO_VARIANCE = 1e-10
@@ -27,6 +27,8 @@ def joint_estimates(outcomes: Sequence[Effects], curves: Sequence[Curve]) -> Est
         return own[0]
     n_units = max(each.n_units for each in outcomes)
     shape = sum(len(each.cells) for each in own), len(own[0].tau)
+    work = f"The joint error of {shape[0] * shape[1]:,} estimates"
+    require_memory(2 * 8 * shape[0] * shape[1] * n_units, work, "Choose some with select().")
     shared = np.zeros((*shape, n_units))
     parts = []
     first = 0
@@ -134,8 +136,9 @@ class Family:
             used += [*of_arms[arms], *of_curves]
             pivots.append(effects if inversion is None else inversion.pivots_of(effects))
         joint = joint_estimates(pivots, [*map(Curve, arms), *self.curves])
+        order = in_fixed_order(joint, np.arange(len(joint.cells)))
         joint = replace(joint, value=np.where(np.concatenate(used), 0.0, np.nan))
-        return bands.supremum(joint, reps, seed)
+        return bands.supremum(joint.select(order.tolist()), reps, seed)
 
 
 def in_fixed_order(estimates: Estimates, cells: Indices) -> Indices:

@@ -95,12 +95,13 @@ class Inversion:
     pivots: Estimates
     # By `curves`. A file without data has these in place of the sets, which hold many outcomes.
     limits: tuple[Limits, ...] = ()
+    contrasts: tuple[Curve, ...] = ()  # of other arms than the control, as such a file was saved
 
     @property
     def curves(self) -> list[Curve]:
-        """Those whose limits a file without data keeps: the arms, and each less the control."""
+        """Those whose limits a file without data keeps: the arms, their effects, and more."""
         arms = range(len(self.inverted))
-        return [*map(Curve, arms), *(Curve(d, baseline=0) for d in arms[1:])]
+        return [*map(Curve, arms), *(Curve(d, baseline=0) for d in arms[1:]), *self.contrasts]
 
     def levels(self, curve: Curve) -> Mask:
         """Where a curve's limits come from inverted tests; (K, T)."""

@@ -30,7 +30,7 @@ OPACITY = {"uniform": 0.16, "pointwise": 0.28}
 BAR_WIDTH = {"uniform": 14, "pointwise": 7}  # in points, where one level leaves no area to fill
 
 MAX_MARKED_LEVELS = 12  # more markers than this would hide the line
-MAX_OVERLAID = 12  # more curves than this cannot be told apart
+MAX_OVERLAID = 20  # as many as there can be arms; more cannot be told apart
 OVERLAID_OPACITY = 0.6  # of the usual, where several curves' bands cover each other
 DODGE = 0.06  # between overlaid curves at a single level
 BARS_SHARE = 0.7  # of the room between two categories, over which their bars are spread
@@ -67,7 +67,7 @@ class CurveSet:
 def plot_curves(
     tau: Floats,
     curves: CurveSet,
-    panels: Sequence[Sequence[int]],
+    panels: Sequence[Sequence[int | None]],
     *,
     titles: Sequence[str],
     names: Sequence[str],
@@ -91,7 +91,7 @@ def draw_panels(
     canvas: Canvas,
     x: Floats,
     curves: CurveSet,
-    panels: Sequence[Sequence[int]],
+    panels: Sequence[Sequence[int | None]],
     names: Sequence[str],
     alpha: float,
     zero_line: bool,
@@ -99,6 +99,7 @@ def draw_panels(
 ) -> None:
     """Draw in each panel the curves at some positions, whose ``names`` go in the legend.
 
+    None stands for one that a panel lacks.
     Unless they are ``joined``, the estimates stand side by side at each x, as bars.
     """
     if len(names) > MAX_OVERLAID:
@@ -109,16 +110,16 @@ def draw_panels(
     fade = 1.0 if len(names) == 1 else OVERLAID_OPACITY
     step = DODGE * (len(x) == 1) if joined else BARS_SHARE / len(names)
     shifts = (np.arange(len(names)) - (len(names) - 1) / 2) * step
+    lines = [None] * len(names)
     for panel, own in zip(canvas.panels, panels, strict=True):
         if zero_line:
             panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":", zorder=1.5)
-        drawn = [
-            _draw(panel, *curves.alone(k, x + shift), 0, *style, fade, joined)
-            for k, shift, style in zip(own, shifts, styles(len(names)), strict=True)
-        ]
+        for j, (k, shift, style) in enumerate(zip(own, shifts, styles(len(names)), strict=True)):
+            if k is not None:
+                lines[j] = _draw(panel, *curves.alone(k, x + shift), 0, *style, fade, joined)[0]
     kinds = list(reversed(curves.limits))
     shades = [_shade(BLUE if len(names) == 1 else GREY, OPACITY[kind] * fade) for kind in kinds]
-    handles = [*(line for line, _ in drawn), *shades]
+    handles = [*lines, *shades]
     labels = [*names, *(f"{_percent(alpha)} {kind}" for kind in kinds)]
     _legend(canvas, handles, labels, [curves], columns=3)
 

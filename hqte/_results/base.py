@@ -759,7 +759,9 @@ class Results(ABC, Generic[Details]):
         >>> with TemporaryDirectory() as folder:
         ...     results.save(f"{folder}/effects.hqte", remove_data=True)
         """
-        fits = public_fits(self._fits) if check_flag("remove_data", remove_data) else self._fits
+        fits: Sequence[Fit] = self._fits
+        if check_flag("remove_data", remove_data):
+            fits = public_fits(fits, self._pairs)
         effects = [fit.effects.curve(pair) for fit in fits for pair in self._pairs]
         files.save(fname, self._KIND, (fits, self._pairs, self._side), effects)
 
@@ -1095,6 +1097,11 @@ class Results(ABC, Generic[Details]):
         return len(self._fits) * len(self._curves) > 1
 
     @property
+    def _has_several_cells(self) -> bool:
+        """In all outcomes together, each of which may have only some of the groups."""
+        return len({cell for fit in self._fits for cell in fit.effects.cells}) > 1
+
+    @property
     def _outcomes(self) -> list[str]:
         return [fit.run.description.endog_name for fit in self._fits]
 
@@ -1145,7 +1152,10 @@ class Results(ABC, Generic[Details]):
         names = []
         for key, member in zip(self._member_keys[0], self._members, strict=True):
             cells = own(member)
-            names += [joint.join([*key, cell] if cells[1:] or not key else key) for cell in cells]
+            names += [
+                joint.join([*key, cell] if self._has_several_cells or not key else key)
+                for cell in cells
+            ]
         return tuple(names)
 
     @property

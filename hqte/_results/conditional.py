@@ -8,7 +8,7 @@ import pandas as pd
 from hqte._data.profiles.along import Axis
 from hqte._diagnostics.refusals import require_two_arms
 from hqte._estimands.along import fit_along
-from hqte._estimands.conditional import DIAGNOSTIC_TYPES, ArmDetails, ProfileDetails, fit_profiles
+from hqte._estimands.conditional import DIAGNOSTIC_TYPES, ArmDetails, ProfileDetails, fit_outcomes
 from hqte._estimands.heterogeneity.prediction import predict
 from hqte._estimands.sensitivity.conditional import bound_profiles
 from hqte._report import diagnostic_plots, summary
@@ -152,9 +152,8 @@ class HQTEResults(Balanced[ProfileDetails]):
         >>> results.at({"x3": 1}).z["x3"].tolist()
         [1.0]
         """
-        return HQTEResults(
-            [fit_profiles(fit.run, z) for fit in self._fits], self._pairs, self._side
-        )._warned()
+        fits = fit_outcomes([fit.run for fit in self._fits], z)
+        return HQTEResults(fits, self._pairs, self._side)._warned()
 
     @suggests_keywords
     def along(self, variable: str, grid: Any = 20, *, by: Any = None) -> "HQTEResults":
@@ -187,7 +186,7 @@ class HQTEResults(Balanced[ProfileDetails]):
         >>> curve.z.index.tolist(), curve.plot().axes[0].get_xlabel()
         (['x3=-1', 'x3=0', 'x3=1'], 'x3')
         """
-        fits = [fit_along(fit.run, variable, grid, by) for fit in self._fits]
+        fits = fit_along([fit.run for fit in self._fits], variable, grid, by)
         return HQTEResults(fits, self._pairs, self._side)._warned()
 
     @suggests_keywords

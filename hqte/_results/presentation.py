@@ -100,6 +100,7 @@ def plot(
     titles = []
     ylabels = []
     first = 0
+    is_named = results._has_several_cells and not overlay
     for outcome in results._by_outcome:
         members = outcome._members
         cells = members[0]._positions(profile)
@@ -109,20 +110,21 @@ def plot(
         arms = outcome._arm_keys
         own = members[0]._panel_titles(cells)
         if overlay:
-            names = [", ".join([*arm, title]) for arm in arms for title in own]
+            labels = [", ".join([*arm, title]) for arm in arms for title in own]
             own = [""]
             grid = grid.reshape(-1, 1)
         else:
-            names = [", ".join(arm) or "Estimate" for arm in arms]
-        panels += grid.T.tolist()
+            labels = [", ".join(arm) or "Estimate" for arm in arms]
+        panels += [dict(zip(labels, curves, strict=True)) for curves in grid.T.tolist()]
         if results._fits[1:]:
-            own = [", ".join([*outcome._outcomes, *[t] * bool(own[1:])]) for t in own]
+            own = [", ".join([*outcome._outcomes, *[t] * is_named]) for t in own]
         titles += own
         ylabels += [outcome._axis_label] * len(own)
+    names = list(dict.fromkeys(name for panel in panels for name in panel))
     return curve_plots.plot_curves(
         results.tau,
         curve_plots.CurveSet.stacked(sets),
-        panels,
+        [[panel.get(name) for name in names] for panel in panels],
         titles=titles,
         names=names,
         ylabel=ylabels,
@@ -197,7 +199,7 @@ def _column_names(results: "Results", member: "Results", rename: Callable[[str],
     if len(results._curves) == 1:
         return own
     arm = rename(results._arm_labels[member._curve.arm])
-    return [f"{arm}, {name}" for name in own] if own[1:] else [arm]
+    return [f"{arm}, {name}" for name in own] if results._has_several_cells else [arm]
 
 
 def _plot_along(

@@ -224,7 +224,8 @@ def _equal_arms(
 ) -> tuple[list[str], list[tuple]]:
     """By the largest t statistic of any two arms' difference, as in Tukey's test."""
     results.arm(0)  # which refuses if there are no arms to compare
-    pairs = [Curve(b, a) for a, b in combinations(results._compared, 2)]
+    arms = sorted(results._compared, key=results._arm_labels.__getitem__)  # the draws follow this
+    pairs = [Curve(b, a) for a, b in combinations(arms, 2)]
     differences = type(results)(results._fits, pairs)
     if over == "all" or len(pairs) == 1:
         return uniform_tests(differences, "zero", over, reps, seed)

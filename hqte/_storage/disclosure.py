@@ -16,6 +16,7 @@ from hqte._data.matrices import chunks
 from hqte._data.messages import label
 from hqte._estimands.conditional import ProfileDetails
 from hqte._findings.findings import Finding
+from hqte._inference.effects import Curve
 from hqte._run import Description, Run
 from hqte._util.arrays import Floats, Indices, Mask
 
@@ -76,6 +77,10 @@ class Disclosure:
     """Finds the labels and the numbers of one fit that rest on fewer than `FEWEST_ROWS` rows."""
 
     run: Run
+    # With several outcomes, a code for those that each row has. Means in their rows could be
+    # subtracted from one another, down to the rows of one code.
+    patterns: Indices | None = None
+    pairs: Sequence[Curve] = ()  # the effects that the file is to show
 
     @cached_property
     def aliases(self) -> Aliases:
@@ -147,7 +152,8 @@ class Disclosure:
             return np.not_equal(labels, "mean") & (not is_grid), np.ones(z.shape, bool)
         if not details.targets:
             personal = self._look_like_rows(labels, details)
-            return personal, personal[:, None] | self._rare_in_sample
+            differ = self.patterns is not None and np.ptp(self.patterns) > 0
+            return personal, personal[:, None] | self._rare_in_sample | differ
         row_labels = set(map(label, self.run.design.row_labels))
         personal = np.zeros(len(z), bool)
         withheld = np.zeros(z.shape, bool)
@@ -158,6 +164,8 @@ class Disclosure:
                 personal[k] |= len(population) < FEWEST_ROWS
                 rows = population.rows
                 rare = self._rare_in_sample.copy() if rows is None else self.rare_columns(rows)
+                if self.patterns is not None and not population.sample.is_outside:
+                    rare |= _is_few(np.bincount(self.patterns[population.index])).any()
                 rare[population.fixed] = False
                 withheld[k] |= rare
         return personal, personal[:, None] | withheld

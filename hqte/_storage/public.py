@@ -15,7 +15,7 @@ from hqte._estimands.heterogeneity.sorted import Sorting
 from hqte._estimands.rules.fit import Rule
 from hqte._estimands.rules.tree import Condition, Tree
 from hqte._estimands.unconditional.fit import GroupDetails
-from hqte._inference.effects import Effects
+from hqte._inference.effects import Curve, Effects
 from hqte._inference.estimates import Part
 from hqte._inference.inversion import InvertedCurve, merged
 from hqte._run import Fit, Run
@@ -23,17 +23,32 @@ from hqte._storage.disclosure import FEWEST_ROWS, Aliases, Disclosure, every_lev
 from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask, norms, ratio
 
 
-def public_fits(fits: Sequence[Fit]) -> Sequence[Fit]:
+def public_fits(fits: Sequence[Fit], pairs: Sequence[Curve]) -> Sequence[Fit]:
     """The same estimates and covariances, without all that tells of a few rows."""
     if fits[0].run.is_public:
         return fits
-    shown = [_public_fit(fit) for fit in fits]
+    patterns = _patterns([fit.run for fit in fits])
+    shown = [
+        _public_fit(f, Disclosure(f.run, own, pairs)) for f, own in zip(fits, patterns, strict=True)
+    ]
     if len(fits) == 1:
         return shown
     return [
         replace(fit, effects=replace(fit.effects, links=links))
         for fit, links in zip(shown, _condensed_links([fit.effects for fit in fits]), strict=True)
     ]
+
+
+def _patterns(runs: Sequence[Run]) -> Sequence[Indices | None]:
+    """In each outcome's rows, a code for the set of outcomes that has the row."""
+    if len(runs) == 1:
+        return [None]
+    rows = [run.design_for("This").rows for run in runs]
+    has = np.zeros((len(rows[0].given), len(rows)), bool)
+    for k, own in enumerate(rows):
+        has[own.kept, k] = True
+    codes = np.unique(has, axis=0, return_inverse=True)[1].ravel()
+    return [codes[own.kept] for own in rows]
 
 
 def _condensed_links(outcomes: Sequence[Effects]) -> list[Floats]:
@@ -48,8 +63,7 @@ def _condensed_links(outcomes: Sequence[Effects]) -> list[Floats]:
     return [piece.reshape(*each.shape[:3], -1) for piece, each in zip(pieces, links, strict=True)]
 
 
-def _public_fit(fit: Fit) -> Fit:
-    disclosure = Disclosure(fit.run)
+def _public_fit(fit: Fit, disclosure: Disclosure) -> Fit:
     aliases = disclosure.aliases
     labels, details = public_details(fit.details, fit, disclosure)
     findings = tuple(tuple(map(aliases.finding, own)) for own in fit.effects.findings)
@@ -125,6 +139,8 @@ def _of_groups(
     inversion = details.inversion
     labels = tuple(map(aliases.of, fit.effects.cells))
     if inversion is not None:
+        contrasts = tuple(pair for pair in disclosure.pairs if pair not in inversion.curves)
+        inversion = replace(inversion, contrasts=contrasts)
         curves = (InvertedCurve(inversion, c, fit.effects.curve(c)) for c in inversion.curves)
         limits = tuple(curve.usual_limits(fit.run.settings.seed) for curve in curves)
         pivots = replace(merged([inversion.pivots]), cells=labels)

@@ -40,9 +40,12 @@ class Sampling:
 
     @classmethod
     def read(
-        cls, design: Design, cov_type: Any, cov_kwds: Any, method: str = "rank-score"
+        cls, design: Design, cov_type: Any, cov_kwds: Any, method: str, others: Sequence[Design]
     ) -> "Sampling":
-        """Check the user's options, and assign the rows to any clusters."""
+        """Check the user's options, and assign the rows to any clusters.
+
+        ``others`` are the designs of the model's other outcomes.
+        """
         cov_type = check_choice("cov_type", cov_type, get_args(CovType))
         if cov_type == "printed" and method == "rank-score":
             raise ValueError(
@@ -62,7 +65,7 @@ class Sampling:
             clusters.check_arms_have_several(design.sample, survey.units)
             sampling = replace(sampling, clusters=survey.units)
         elif "strata" in keywords or "fpc" in keywords:
-            survey = Strata.read(design, keywords)
+            survey = Strata.read(design, keywords, others)
         sampling = replace(sampling, survey=survey, survey_words=survey.words if survey else None)
         if "groups" in keywords:
             sampling = sampling._with_groups(design, keywords["groups"])

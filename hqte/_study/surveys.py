@@ -41,10 +41,16 @@ class Strata:
     unsampled: Floats  # (H,): the share of the stratum's units that were not drawn
 
     @classmethod
-    def read(cls, design: Design, keywords: Mapping[str, Any]) -> "Strata":
-        """From the keywords ``groups``, ``strata`` and ``fpc``, any of which may be absent."""
+    def read(
+        cls, design: Design, keywords: Mapping[str, Any], others: Sequence[Design]
+    ) -> "Strata":
+        """From the keywords ``groups``, ``strata`` and ``fpc``, any of which may be absent.
+
+        The rows of the model's ``others`` outcomes count too, so that all have the same units.
+        """
         _refuse_dotted(design, [keywords.get("strata"), keywords.get("fpc")])
-        frame, kept = _design_variables(design, keywords)
+        frame = _design_variables([design, *others], keywords)
+        kept = np.searchsorted(frame.index, design.rows.kept)
         stratum, labels = pd.factorize(frame["strata"])
         nested = pd.factorize(frame["groups"])[0] * len(labels) + stratum
         _, first, units = np.unique(nested, return_index=True, return_inverse=True)
@@ -145,28 +151,28 @@ def with_survey(cell: Cell, arms: Sequence[Influence], sample: Sample, survey: S
     return replace(cell, independent=(), scores=np.array(scores), df=df)
 
 
-def _design_variables(design: Design, keywords: Mapping[str, Any]) -> tuple[pd.DataFrame, Indices]:
-    """The survey's variables in all rows that have them, and the places of the fitted rows."""
-    rows = design.rows
-    covariates = design.covariates
-    n = len(rows.given)
+def _design_variables(designs: Sequence[Design], keywords: Mapping[str, Any]) -> pd.DataFrame:
+    """The survey's variables, by position, in all rows in which they are known."""
+    design = designs[0]
+    n = len(design.rows.given)
+    whole = design.variables.others.frame
     columns = {"groups": pd.Series(np.arange(n)), "strata": pd.Series(np.zeros(n, int))}
     for name, given in keywords.items():
         if name == "fpc" and isinstance(given, numbers.Real):
             given = np.full(n, given)
         if name == "groups":
-            given = covariates.sole_variable(given)
-        fitted = covariates.find_grouping(given, name)
-        frame = design.variables.others.frame
-        if isinstance(given, str):
-            given = frame[given] if frame is not None and given in frame else fitted
-        elif len(given) != n:
-            given = fitted
-        column = as_series(given, name)
-        columns[name] = column.set_axis(range(n) if len(column) == n else rows.kept)
-    frame = pd.DataFrame(columns)
-    frame = frame[~np.any([is_missing(column) for _, column in frame.items()], axis=0)]
-    return frame, np.searchsorted(frame.index, rows.kept)
+            given = design.covariates.sole_variable(given)
+        design.covariates.find_grouping(given, name)  # which checks it in the fitted rows
+        if isinstance(given, str) and whole is not None and given in whole:
+            given = whole[given]
+        if not isinstance(given, str) and len(given) == n:
+            columns[name] = as_series(given, name).set_axis(range(n))
+        else:
+            known = (x.covariates.find_grouping(given, name).set_axis(x.rows.kept) for x in designs)
+            column = pd.concat(known)
+            columns[name] = column[~column.index.duplicated()]
+    frame = pd.DataFrame(columns).sort_index()
+    return frame[~np.any([is_missing(column) for _, column in frame.items()], axis=0)]
 
 
 def _population_sizes(fpc: pd.Series, stratum: Indices, labels: Any, sampled: Indices) -> Floats:

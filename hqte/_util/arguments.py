@@ -3,7 +3,7 @@
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from hqte._util.arrays import TooLargeError
+from hqte.exceptions import HQTEError
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -168,3 +169,16 @@ def _read_level(given: Any) -> float:
         hint = f" For that percentile, pass {level / 100:g}." if 1 < level < 100 else ""
         raise ValueError(f"tau must lie strictly between 0 and 1; got {given}.{hint}")
     return level
+
+
+def for_outcomes(names: Sequence[str], function: Callable[..., Any], *items: Iterable[Any]) -> list:
+    """``map``, with an item for each outcome. If there are several, an error says whose it is."""
+    found = []
+    for name, *own in zip(names, *items, strict=True):
+        try:
+            found.append(function(*own))
+        except (ValueError, HQTEError) as error:
+            if names[1:]:
+                error.args = (f"In the rows of the outcome {name!r}: {error}",)
+            raise
+    return found

@@ -11,7 +11,8 @@ from scipy import special, stats
 from sklearn.linear_model import LogisticRegression, Ridge
 from statsmodels.stats.multitest import multipletests
 
-from hqte import HQTE, HQTEResults, Profile
+from hqte import HQTE, HQTEResults, Profile, QTEResults
+from hqte.exceptions import EstimationError
 
 pytestmark = pytest.mark.filterwarnings("ignore::hqte.exceptions.MissingValueWarning")
 
@@ -315,3 +316,84 @@ def test_a_dose_a_small_arm_and_an_instrument_are_refused():
         model(data=data.assign(arm=data.arm.mask(data.index == 5, "hihg")))
     with pytest.raises(ValueError, match="instrument"):
         model("a", instrument=data.x2 > 0)
+
+
+def in_regions():
+    """Outcome a lacks the east, and b the west."""
+    data = trial().assign(region=np.resize(["east", "north", "west"], 900))
+    return data.assign(a=data.a.mask(data.region == "east"), b=data.b.mask(data.region == "west"))
+
+
+@pytest.mark.parametrize("source", ["arrays", "file"])
+def test_a_stratum_that_is_a_covariate_links_outcomes_without_a_frame(source, tmp_path):
+    data = trial().assign(stratum=np.arange(900) % 4, const=1.0)
+    data["copy"] = data.a.mask(data.index.isin([0, 1, 5]))
+    exog = data[["const", "x1", "stratum"]]
+    both = HQTE(data[["a", "copy"]], exog, data.arm == "high", missing="drop")
+    if source == "file":
+        both.fit().save(tmp_path / "both")
+        both = HQTEResults.load(tmp_path / "both").model
+    found = both.fit(cov_type="cluster", cov_kwds={"strata": "stratum"})
+    assert found.cov_params().iloc[0, 1] / found.bse.prod() > 0.98
+
+
+def test_means_in_nearly_the_same_rows_are_withheld(tmp_path):
+    data = trial()
+    for gaps, is_withheld in (([7], True), (range(7, 30), False)):
+        found = model(data=data.assign(b=data.b.mask(data.index.isin(gaps)))).fit()
+        found.save(tmp_path / "public", remove_data=True)
+        z = HQTEResults.load(tmp_path / "public").z.to_numpy()
+        assert np.isnan(900 * z[0] - 899 * z[1])[1:].all() == is_withheld  # which would be row 7
+
+
+def test_groups_that_differ_by_outcome_keep_their_names():
+    data = in_regions()
+    found = model(data=data).fit_unconditional(TAU, by="region").select(arm="high")
+    figure = found.plot(overlay=True, band=None)
+    legend = figure.legends[0]
+    colours = {
+        t.get_text(): line.get_color()
+        for t, line in zip(legend.texts, legend.get_lines(), strict=True)
+    }
+    for panel, outcome in zip(figure.axes, "ab", strict=True):
+        drawn = {line.get_color(): line.get_ydata() for line in panel.lines}
+        for group, own in found.params[outcome].groupby("group"):
+            assert_allclose(drawn[colours[group]], own)
+    data["b"] = data.b.mask(data.region != "east")
+    alone = model(data=data).fit_unconditional(by="region")
+    assert alone.param_names[-1] == "b:low:region=east[0.5]"
+    assert "low, region=east" in str(alone.table())
+
+
+def test_a_design_vector_must_mean_the_same_for_all_outcomes():
+    both = HQTE.from_formula("a + b ~ x1 + x2 + region | arm", in_regions(), control="none")
+    with pytest.raises(ValueError, match="other categories"):
+        both.fit(z=np.array([1.0, 1, 0, 0]))
+    found = both.fit(z=Profile.coef("x2")).along("x2", 3)
+    assert found.params["a"].index.equals(found.params["b"].index)
+
+
+def test_a_contrast_of_counts_is_saved_without_data(tmp_path):
+    found = model("count").fit_unconditional(TAU).contrast("high", "low")
+    found.save(tmp_path / "public", remove_data=True)
+    assert found.bse.isna().any()
+    assert QTEResults.load(tmp_path / "public").conf_int().equals(found.conf_int())
+
+
+def test_an_error_names_its_outcome():
+    data = trial()
+    with pytest.raises(ValueError, match=r"outcome 'b'.*No 'low' rows"):
+        model(data=data.assign(b=data.b.mask(data.arm == "low")))
+    with pytest.raises(EstimationError, match=r"outcome 'b'.*constant"):
+        model(data=data.assign(b=data.b.mask(data.arm == "low", 1.0))).fit()
+
+
+def test_simulated_limits_and_tests_ignore_the_order_of_arms_and_outcomes():
+    first, second = (
+        model(outcomes, treated=arms).fit_unconditional(TAU)
+        for outcomes, arms in (("b + count", ["low", "high"]), ("count + b", ["high", "low"]))
+    )
+    band = first.conf_band(over="all")
+    assert_allclose(band, second.conf_band(over="all").loc[band.index], rtol=1e-6)
+    test = first.uniform_test("equal arms").pvalue
+    assert_allclose(test, second.uniform_test("equal arms").pvalue.loc[test.index])
