@@ -11,7 +11,7 @@ from hqte._data import Design, Profile
 from hqte._data.frames import to_pandas
 from hqte._data.messages import count_rows
 from hqte._data.target import Group, Outside, PopulationKind
-from hqte._diagnostics.refusals import FEWEST_ROWS
+from hqte._diagnostics.refusals import FEWEST_ROWS, check_coding
 from hqte._nuisance.records import (
     GammaRule,
     Method,
@@ -68,6 +68,8 @@ def read_runs(
     def read_run(design: Design, settings: Settings) -> Run:
         others = [each for each in designs if each is not design]
         sampling = Sampling.read(design, cov_type, cov_kwds, settings.method, others)
+        if settings.method == "rank-score":
+            check_coding(design, replace(design.sample, clusters=sampling.clusters))
         model = replace(Description.of(design), notes=(*design.notes, *sampling.notes))
         return Run(model, design, settings, sampling, n_jobs=int(n_jobs), progress=progress)
 

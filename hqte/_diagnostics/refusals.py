@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from hqte._data import Design
 from hqte._data.sample import Sample
+from hqte._nuisance.outcome.standard import THIN, are_few
 from hqte._nuisance.records import Settings
 from hqte._util.arrays import Indices, Mask
 from hqte.exceptions import EstimationError
@@ -99,6 +101,20 @@ def check_group(sample: Sample, label: str, rows: Mask) -> None:
                 f"The group {label!r} has {count} {name} rows; a quantile and its standard "
                 f"error need at least {FEWEST_ROWS}. Merge small groups. For the effect among "
                 "one arm's rows, pass population='treated' or 'controls'."
+            )
+
+
+def check_coding(design: Design, sample: Sample) -> None:
+    """Refuse a factor of many small groups, unless its columns are the groups' own dummies."""
+    if sample.assignment is not None or (are_few(sample) and sample.clusters is None):
+        return
+    for factor in design.variables.factors:
+        count = len(factor.levels or ())
+        if factor.reference is None and count * THIN > 1:
+            raise EstimationError(
+                f"{factor.name} has {count:,} categories, and so many can be adjusted for only as "
+                f"dummies. Write C({factor.expression.factor.variables[0]}); the coding changes "
+                "the meaning of coefficients, and of no other profile."
             )
 
 

@@ -14,10 +14,10 @@ from scipy import linalg, sparse, stats
 
 from hqte._data.sample import Sample
 from hqte._data.target import Population
-from hqte._matrix import Basis
+from hqte._matrix import GRAM_COLLINEAR, Basis
 from hqte._nuisance.leftover import Noise, leftovers, measure_noise
 from hqte._nuisance.outcome.model import Leftover, OutcomeModel
-from hqte._nuisance.outcome.selection import CLIP, clipped
+from hqte._nuisance.outcome.selection import CLIP, LARGEST_SHARE, clipped
 from hqte._nuisance.outcome.standard import Standardised
 from hqte._solvers import Columns
 from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask, sum_of_squares, without
@@ -25,7 +25,7 @@ from hqte.exceptions import EstimationError
 
 # Products of different folds' sums are free of each row's own noise. One pair in so many is lost.
 _FOLDS = 16
-# A smaller arm cannot bear three more regressors.
+# A smaller arm cannot bear the outcome's indices, and a sample under twice that size bears none.
 _FEWEST_ROWS = 2 * _FOLDS
 # A block that leaves under this share of the treatment's variance determines it.
 _DETERMINED = 0.02
@@ -73,6 +73,29 @@ class DenseIndex:
         if is_within and np.array_equal(sample.arm[origin], self.sample.arm):
             own[origin] = self.own
         return own
+
+
+def reference_indices(data: Standardised) -> tuple[DenseIndex, ...]:
+    """The sum of the dummies of each factor that has thin ones, and that of all other thin dummies.
+
+    A reference category has no column, and would else pass for an average one.
+    """
+    sample = data.sample
+    loose = data.thin.copy()
+    sums = []
+    for factor in (each for each in sample.categories if len(each.labels) > 2):
+        own = np.zeros(len(loose), bool)
+        own[factor.start : factor.start + len(factor.labels) - 1] = True
+        if (own & loose).any():
+            sums.append(own)
+        loose &= ~own
+    return tuple(
+        DenseIndex(
+            "the sum of some dummies", False, 1.0 * own, 0.0, np.zeros(len(sample.arm)), sample
+        )
+        for own in (*sums, loose)
+        if own.sum() > 1
+    )
 
 
 @dataclass(frozen=True)
@@ -174,7 +197,7 @@ class Block:
         """What an index adds to the ``earlier`` ones, in the arms in which that is almost nothing.
 
         So it is in an arm that lacks the block's dummies. That arm's slope on the index would be
-        mostly noise, and be carried to rows that lie far out.
+        mostly noise, and be carried to rows that lie far out. So too if it has no room for more.
         """
         parts = self.data.parts
         known = np.array([self.root, *earlier])
@@ -182,7 +205,7 @@ class Block:
         flat = np.zeros(len(values))
         for part in parts:
             new = without(values[part], known[:, part])
-            if np.mean(new**2) < _FLAT * widest:
+            if np.mean(new**2) < _FLAT * widest or len(known) >= LARGEST_SHARE * len(new):
                 flat[part] = new
         return flat
 
@@ -230,7 +253,7 @@ def dense_signal(
     """The block's indices. ``in_full`` corrects however weak the evidence of confounding is."""
     data = block.data
     sample = block.data.sample
-    if min(sample.arm_sizes) < _FEWEST_ROWS:
+    if sum(sample.arm_sizes) < 2 * _FEWEST_ROWS:
         return DenseSignal()
     residual = np.concatenate([clipped(m.centre.residual, clip) * m.scale.values for m in models])
     residual *= block.root
@@ -257,7 +280,7 @@ def dense_signal(
             indices.append(block.index(f"treatment index of {name}", True, coef, own))
             used.append(block.fitted.project_out(line))
     left: tuple[Leftover, ...] = ()
-    if predicts:
+    if predicts and min(sample.arm_sizes) >= _FEWEST_ROWS:
         predictions, left = _outcome_indices(block, models, residual, np.array(used))
         indices += [block.index(f"outcome index of {name}", False, *each) for each in predictions]
     return DenseSignal(tuple(indices), allowance, left)
@@ -309,7 +332,24 @@ def _confounding(
         kappa = evidence / (evidence + cost / 2 or 1.0)
     u = (1 - kappa) * v / length + kappa * full / kept
     allowance = (1 - kappa) * cost * (2 * kappa + cost / (cost + 2))
-    return coef, np.vdot(u, fitted) * v, allowance
+    own = np.vdot(u, fitted) * v
+    if 0 < kappa < 1 and block.data.sample.instrument is None:
+        for part in block.data.parts:
+            own[:, part] += _spared((fitted - own)[:, part], block.root[part], kappa, cost)
+    return coef, own, allowance
+
+
+def _spared(indices: Floats, root: Floats, kappa: float, cost: float) -> Floats:
+    """What to take off an arm's indices, if the correction costs it over twice the usual share.
+
+    A rare arm lies far out in them, and pays the squared distance from its mean to that of all
+    rows. So it gets the kappa that goes with its own cost.
+    """
+    mean = indices @ root / (root @ root)
+    centred = indices - np.outer(mean, root)
+    distance = mean @ np.linalg.pinv(centred @ centred.T / len(root), GRAM_COLLINEAR) @ mean
+    excess = max(float(distance) / kappa**2 / cost - 2, 0.0) * (1 - kappa)
+    return np.outer(mean, root) * excess / (1 + excess)
 
 
 def _refuse_if_determined(block: Block, worth: float) -> None:

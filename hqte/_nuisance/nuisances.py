@@ -1,5 +1,6 @@
 """The outcome's models beside the treatment's: all that an estimator has to learn."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from hqte._matrix import Dense, Joined
 from hqte._nuisance.balance import FEW_MOVED
 from hqte._nuisance.cross_fitting import CrossFitter
 from hqte._nuisance.curvature import Curvature, find_curvature
-from hqte._nuisance.dense import Block, DenseSignal, dense_signal
+from hqte._nuisance.dense import Block, DenseIndex, DenseSignal, dense_signal, reference_indices
 from hqte._nuisance.outcome.alternation import fit_outcome_models
 from hqte._nuisance.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._nuisance.outcome.span import NOTHING_NEW, Span
@@ -112,7 +113,7 @@ class Nuisances:
         signal = dense_signal(block, fit.models, "columns", predicts=are_many(is_open, sample))
         if not signal.indices:
             return fit
-        terms = _lines(fit.terms, signal)
+        terms = _lines(fit.terms, signal.indices)
         enlarged = self._enlarged(terms, fit.transform, fit.data.thin)
         models = list(map(OutcomeModel.enlarged, fit.models, enlarged.arms))
         return _allowing(replace(fit, data=enlarged, models=models, terms=terms), signal)
@@ -130,9 +131,9 @@ class Nuisances:
         block = Block(data, columns, data.thin, self._span(fit).basis, _assigned_together(data))
         in_full = len(data.kept) < len(self.settings.keep)
         signal = dense_signal(block, fit.models, "dummies", in_full=in_full, clip=_GROUPS_CLIP)
-        terms = _lines(fit.terms, signal)
+        terms = _lines(fit.terms, [*reference_indices(data), *signal.indices])
         enlarged = self._enlarged(terms, fit.transform, np.zeros(0, bool))
-        added = fit.n_own + np.arange(len(fit.terms), len(terms))
+        added = fit.n_own + np.arange(len(terms) - len(signal.indices), len(terms))
         models = fit_outcome_models(enlarged, np.append(data.kept, added), fit.selected)
         models = [model.borrowing(fit.selected, NEW_SHARE) for model in models]
         return _allowing(replace(fit, data=enlarged, models=models, terms=terms), signal)
@@ -174,8 +175,8 @@ def _assigned_together(data: Standardised) -> Indices | None:
     return None if len(cells) > len(np.unique(clusters)) else clusters
 
 
-def _lines(terms: tuple[Term, ...], signal: DenseSignal) -> tuple[Term, ...]:
-    return *terms, *((TermFactor(index, "line", 0.0, 1.0),) for index in signal.indices)
+def _lines(terms: tuple[Term, ...], indices: Sequence[DenseIndex]) -> tuple[Term, ...]:
+    return *terms, *((TermFactor(index, "line", 0.0, 1.0),) for index in indices)
 
 
 def _allowing(fit: OutcomeFit, signal: DenseSignal) -> OutcomeFit:

@@ -120,9 +120,15 @@ def name_cells(labels: Sequence[str], noun: str) -> str:
     named = ", ".join(repr(label) for label in labels[:MAX_CELLS_NAMED])
     unnamed = len(labels) - MAX_CELLS_NAMED
     more = f" and {unnamed} more" if unnamed > 0 else ""
-    return f"{noun}{'s' if len(labels) > 1 else ''} {named}{more}"
+    return f"{_plural(noun) if labels[1:] else noun} {named}{more}"
+
+
+def _plural(noun: str) -> str:
+    return "policies" if noun == "policy" else f"{noun}s"
 
 
 def _locate(text: str, labels: list[str], n_cells: int, noun: str) -> str:
-    where = f"all {n_cells} {noun}s" if len(labels) == n_cells > 1 else name_cells(labels, noun)
+    where = (
+        f"all {n_cells} {_plural(noun)}" if len(labels) == n_cells > 1 else name_cells(labels, noun)
+    )
     return f"{text.rstrip('. ')} ({where})"

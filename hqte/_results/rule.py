@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from hqte._data.messages import Note, label, listing
 from hqte._data.profiles.new_rows import as_rows
 from hqte._estimands.rules.fit import DECILES, Rule, against_blankets
 from hqte._inference import pointwise
@@ -20,6 +21,7 @@ from hqte._report.summary import (
 from hqte._report.tables import EscapedSummary, Table
 from hqte._results.base import Results
 from hqte._util.arguments import check_alpha, format_level, suggests_keywords
+from hqte.exceptions import HQTEWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +62,7 @@ class RuleResults(Results[Rule]):
         leaves = self._details.tree.leaves
         return pd.DataFrame(
             {
-                "condition": [" and ".join(map(str, x.conditions)) or "everyone" for x in leaves],
+                "condition": list(map(self._details.tree.in_words, leaves)),
                 "arm": self._as_arms(np.array([leaf.arm for leaf in leaves])),
                 "share": [leaf.share for leaf in leaves],
             }
@@ -96,6 +98,12 @@ class RuleResults(Results[Rule]):
         model = self._run.description
         frame = as_rows(data, None if model.formula else model.exog_names[: self._details.n_plain])
         arms = self._details.tree.arms(frame)
+        for name, new in self._details.tree.unlisted(frame).items():
+            text = (
+                f"The column {name!r} has {listing(new)}, which the rule takes for rare "
+                "categories. A file without data does not list those, so check the spelling."
+            )
+            warnings.warn([Note(HQTEWarning, text)])
         found = self._as_arms(arms).set_axis(frame.index.copy()).rename(model.treatment_name)
         return found.convert_dtypes().mask(arms < 0) if (arms < 0).any() else found
 
@@ -206,7 +214,8 @@ class RuleResults(Results[Rule]):
         if len(labels) == 2:
             return pd.Series(arms > 0)
         numbers = pd.to_numeric(labels, errors="coerce")
-        return (labels if numbers.isna().any() else numbers).take(arms).reset_index(drop=True)
+        are_numbers = numbers.notna().all() and list(map(label, numbers)) == labels.tolist()
+        return (numbers if are_numbers else labels).take(arms).reset_index(drop=True)
 
     def _tree_table(self) -> Table:
         labels = self._run.description.arm_labels
@@ -242,6 +251,8 @@ class RuleResults(Results[Rule]):
         limits = self._details.goal.sign * self._intervals(alpha)[1:]
         if (limits > 0).all():
             return f"The rule beats {blankets}, each at the {100 * alpha:g}% level."
+        if np.isnan(limits).any() and not (limits <= 0).any():
+            return "A gain cannot be tested, since a contrast has no standard error; see the mean."
         return f"No gain is shown: that takes intervals that exclude zero against {blankets}."
 
     @property

@@ -185,7 +185,7 @@ def _of_sorting(
 
 @public_details.register
 def _of_rule(rule: Rule, fit: Fit, disclosure: Disclosure) -> tuple[tuple[str, ...], Rule]:
-    """The tree names no rare category. Without a factor's list, it takes any other for one.
+    """The tree names no rare category. It takes any unknown label for one.
 
     If it splits on clusters, it no longer says on which.
     """
@@ -203,16 +203,16 @@ def _of_rule(rule: Rule, fit: Fit, disclosure: Disclosure) -> tuple[tuple[str, .
     leaves = [replace(x, conditions=tuple(map(condition, x.conditions))) for x in tree.leaves]
     is_withheld = any(str(condition(c)) != str(c) for x in tree.leaves for c in x.conditions)
     common = {
-        name: own
+        name: {c: count for c, count in own.items() if count >= FEWEST_ROWS and shown(name, c) == c}
         for name, own in tree.categories.items()
-        if all(count >= FEWEST_ROWS and shown(name, c) == c for c, count in own.items())
     }
+    partly_listed = tuple(name for name, own in common.items() if own != tree.categories[name])
     fills = {
         name: shown(name, fill) if isinstance(fill, str) else fill
         for name, fill in tree.fills.items()
         if not is_withheld
     }
-    tree = Tree(tuple(leaves), common, fills, is_withheld)
+    tree = Tree(tuple(leaves), common, fills, partly_listed, is_withheld)
     return fit.effects.cells, replace(rule, tree=tree)
 
 

@@ -202,7 +202,7 @@ def test_a_quantile_on_a_mass_point_claims_nothing():
     with pytest.warns(HQTEWarning, match="objective='tail'"):
         rule = fit(DATA.assign(y=DATA.y.round()), objective="quantile")
     assert rule.bse.isna().all()
-    assert "No gain is shown" in str(rule.summary())
+    assert "A gain cannot be tested" in str(rule.summary())
 
 
 @pytest.mark.filterwarnings("ignore::hqte.exceptions.HQTEWarning")
@@ -292,3 +292,40 @@ def test_gaps_that_were_adjusted_for_are_filled_in_new_rows_too():
     rule = fit(data, roles={"missing": "adjust"})
     assert rule.predict(data).mean() == pytest.approx(rule.share_treated)
     assert_near(rule, FRESH.y0.mean() * np.array([1, 0, 0]) + [0.5, 0.5, 0.75])
+
+
+def tied(outcome):
+    """A trial whose outcome is a function of the frame, a uniform and an exponential number."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=2000), "z": rng.normal(size=2000)})
+    data["t"] = rng.integers(2, size=2000)
+    y = outcome(data, rng.random(2000), rng.exponential(size=2000))
+    return HQTE.from_formula("y ~ x + z | t", data.assign(y=y))
+
+
+@pytest.mark.filterwarnings("ignore::hqte.exceptions.HQTEWarning")
+@pytest.mark.parametrize(
+    ("outcome", "maximize"),
+    [
+        (lambda d, u, e: 1 * (u < 0.2 + 0.5 * d.t), True),
+        (lambda d, u, e: e * (u > np.where(d.t, 0.7, 0.2)), False),
+        (lambda d, u, e: np.where(u > 0.9, 5, np.where(u < 0.7 - 0.5 * d.t, 1, 3)), True),
+    ],
+)
+def test_all_are_treated_if_that_takes_the_median_to_a_better_value(outcome, maximize):
+    assert tied(outcome).fit_rule(maximize=maximize, folds=2).share_treated == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::hqte.exceptions.HQTEWarning")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_tail_that_is_all_zero_under_both_blankets_is_lifted(sign):
+    model = tied(lambda d, u, e: sign * (1 + e) * (u > np.where((d.x > 0) == d.t, 0.05, 0.65)))
+    rule = model.fit_rule(0.5 - sign / 4, objective="tail", maximize=sign > 0, folds=2)
+    assert sign * rule.params.iloc[0] == pytest.approx(0.89, abs=0.25)
+    assert rule.predict(pd.DataFrame({"x": [-1, 1], "z": 0})).tolist() == [False, True]
+
+
+def test_labels_that_look_like_numbers_stay_text():
+    arms = np.resize(["00", "01", "10"], len(DATA))
+    data = DATA.assign(treat=arms, y=DATA.y + 5 * (arms == "01"))
+    assert set(fit(data, roles={"control": "00"}, folds=2).predict(data)) == {"01"}

@@ -104,3 +104,13 @@ def test_bad_questions_are_refused(results, tmp_path):
     results.save(tmp_path / "results", remove_data=True)
     with pytest.raises(ValueError, match="needs the data"):
         QTEResults.load(tmp_path / "results").share_harmed()
+
+
+def test_a_tail_is_that_of_the_recorded_outcome_even_if_ties_are_spread():
+    rng = np.random.default_rng(0)
+    treated = rng.integers(2, size=4000)
+    model = HQTE(np.round(rng.normal(size=4000) + 0.3 * treated), np.ones(4000), treated)
+    spread = model.fit_unconditional(ties="spread").arm(0).tail_effect(0.1)
+    assert spread.effect.item() == pytest.approx(
+        np.sort(model.endog[treated == 0])[:200].mean(), abs=0.02
+    )

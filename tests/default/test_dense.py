@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from benchmarks.confounded_designs import DESIGNS, HELD_OUT, columns, groups, modified
-from hqte import HQTE
+from hqte import HQTE, Profile
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._matrix import Dense
@@ -185,3 +185,60 @@ def test_a_dummy_that_one_arm_of_one_cluster_has_changes_little(dummies, n_arms)
         expected, found = fit(plain, **options), fit(marked, **options)
         assert_allclose(found.params, expected.params, atol=expected.bse.min())
         assert_allclose(found.bse, expected.bse, rtol=0.5)
+
+
+def small_groups(seed, count=150, size=8):
+    """The rows, each one's group effect, and noise."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(count), size)
+    frame = pd.DataFrame({"g": g, "x": rng.normal(size=len(g)), "u": rng.logistic(size=len(g))})
+    return frame, rng.normal(size=count)[g], rng.normal(size=len(g))
+
+
+@pytest.mark.parametrize("as_dummies", [False, True])
+def test_the_reference_group_is_no_average_one(as_dummies):
+    frame, level, noise = small_groups(0, 60, 20)
+    level[frame.g == 0] = 3.0
+    frame = frame.assign(d=frame.pop("u") > 0).assign(y=lambda f: level + f.d * level + noise)
+    inside = Profile.mean(where=(frame.g == 0).to_numpy())
+    frame = (
+        pd.get_dummies(frame.astype({"g": "category"}), drop_first=True) if as_dummies else frame
+    )
+    results = HQTE.from_formula("y ~ . | d" if as_dummies else "y ~ C(g) | d", frame).fit(z=inside)
+    assert abs(results.params.item() - 3) < 2 * results.bse.item() < 1.6
+
+
+def test_the_slopes_of_small_groups_are_adjusted_for():
+    frame, slope, noise = small_groups(0)
+    frame = frame.assign(d=frame.u < slope * frame.x, y=lambda f: slope * f.x + f.d + noise)
+    model = HQTE.from_formula("y ~ x * C(g) | d", frame)
+    assert_allclose([model.fit().params, model.fit_unconditional().params], 1, atol=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::hqte.exceptions.HQTEWarning")
+def test_a_small_arm_leaves_the_others_adjusted():
+    frame, level, noise = small_groups(0)
+    frame["d"] = np.where(np.arange(1200) % 60 == 0, 2, frame.u < 1.5 * level)
+    model = HQTE.from_formula(
+        "y ~ C(g) | d", frame.assign(y=1.5 * level + frame.d + noise), control=0
+    )
+    for results in (model.fit(), model.fit_unconditional()):
+        assert results.params.iloc[0] == pytest.approx(1, abs=0.35)
+
+
+def test_a_rare_arm_pays_little_where_the_groups_do_not_matter():
+    errors = []
+    for seed in range(8):
+        frame, _, noise = small_groups(seed, 100)
+        frame = frame.assign(d=frame.u.rank() <= 40, y=noise)
+        errors.append(
+            [HQTE.from_formula(f"y ~ {x} | d", frame).fit().bse.item() for x in ("C(g)", 1)]
+        )
+    assert np.median(np.divide(*np.transpose(errors))) < 1.45
+
+
+def test_many_categories_must_be_dummies():
+    frame, level, noise = small_groups(0, 50)
+    model = HQTE.from_formula("y ~ C(g, Sum) | d", frame.assign(d=frame.u > 0, y=level + noise))
+    with pytest.raises(EstimationError, match=r"Write C\(g\)"):
+        model.fit()

@@ -50,8 +50,8 @@ def learn_rule(
     blankets = [
         PolicyScores(arms, probabilities, shifts) for probabilities in goal.blankets(len(arms))
     ]
-    q = goal.sign * max(goal.sign * _quantile(policy, goal.tau)[0] for policy in blankets)
-    for _ in range(1 if goal.objective == "mean" else _ROUNDS):
+
+    def learn(q: float) -> tuple[Tree, Indices, Scores]:
         smooth = goal.rewards(arms, q, fitted)
         robust = goal.rewards(arms, q)
         rewards, chosen = _steadied(smooth, robust, variables, rows, shares)
@@ -61,12 +61,27 @@ def learn_rule(
         leaves = best_tree(own_bins, rewards * shares, costs, goal.depth, _PENALTY, goal.budget)
         reached = _leaves_reached(leaves, bins)
         assigned = np.array([arm for _, arm in leaves])[reached]
-
         policy = PolicyScores(arms, np.eye(len(arms))[:, assigned[rows]], shifts)
-        q, moved = _quantile(policy, goal.tau, q)
+        return tree_of(leaves, chosen, orders), reached, policy
+
+    # From here on, larger is better.
+    sign = goal.sign
+    outcomes = sign * (sample.endog + shifts[sample.arm])[sample.responded]
+    best = q = max(sign * _quantile(policy, goal.tau)[0] for policy in blankets)
+    for _ in range(1 if goal.objective == "mean" else _ROUNDS):
+        if q == outcomes.min() and goal.objective == "tail":  # no tail lies below it
+            q = outcomes.min(where=outcomes > q, initial=np.inf)
+        tree, reached, policy = learn(sign * q)
+        own, moved = _quantile(policy, goal.tau, sign * q)
+        q = sign * own
+        best = max(best, q)
         if moved < _SETTLED * 2 * np.sqrt(goal.tau * (1 - goal.tau)):
             break
-    return tree_of(leaves, chosen, orders), reached
+    # To pass a tied value may be beyond any rule. The task is then to reach it for sure.
+    is_tied = np.mean(outcomes == best) > _SETTLED and best > outcomes.min()
+    if is_tied and goal.objective == "quantile":
+        tree, reached, _ = learn(sign * outcomes[outcomes < best].max())
+    return tree, reached
 
 
 def _quantile(policy: Scores, tau: float, before: float = 0.0) -> tuple[float, float]:

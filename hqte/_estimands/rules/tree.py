@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hqte._data.covariates import Covariates
-from hqte._data.frames import as_floats, is_missing, normalize
+from hqte._data.frames import as_floats, is_missing, is_numeric, normalize
 from hqte._data.messages import label, listing
 from hqte._data.profiles.features import levels_of
 from hqte._estimands.rules.search import FEWEST_IN_LEAF, Path
@@ -36,17 +36,23 @@ class Condition:
                 return f"{self.variable} {'==' if self.holds else '!='} {listed}"
             return f"{self.variable} {'in' if self.holds else 'not in'} ({listed})"
         cut = (
-            pd.Timestamp(self.cut, unit="D") if self.is_date else repr(self.cut).removesuffix(".0")
+            pd.Timestamp(self.cut, unit="D").round("ms")
+            if self.is_date
+            else repr(self.cut).removesuffix(".0")
         )
         return f"{self.variable} {'<=' if self.holds else '>'} {cut}"
+
+    def takes_gaps(self, fill: float | str | None) -> bool:
+        if fill is None:
+            return False
+        return (
+            fill in self.categories if isinstance(fill, str) else fill <= self.cut
+        ) == self.holds
 
     def met_by(self, column: pd.Series, fill: float | str | None) -> Mask:
         """Unless it has a ``fill``, a gap meets neither a condition nor its opposite."""
         present = ~is_missing(column)
-        met = np.zeros(len(column), bool)
-        if fill is not None:
-            is_inside = fill in self.categories if isinstance(fill, str) else fill <= self.cut
-            met[:] = is_inside == self.holds
+        met = np.full(len(column), self.takes_gaps(fill))
         if self.categories:
             met[present] = np.isin(_labels(column[present]), self.categories) == self.holds
         else:
@@ -69,12 +75,28 @@ class Tree:
     categories: dict[str, dict[str, int]]
     # What stood for a variable's gaps when it was learned: a number, or a category's label.
     fills: dict[str, float | str]
+    partly_listed: tuple[str, ...] = ()  # the factors whose rare categories a file withholds
     is_withheld: bool = False  # whether numbers stand in for some of the names in its conditions
+
+    def in_words(self, leaf: Leaf) -> str:
+        texts = (
+            f"({each} or missing)" if each.takes_gaps(self.fills.get(each.variable)) else str(each)
+            for each in leaf.conditions
+        )
+        return " and ".join(texts) or "everyone"
 
     @property
     def variables(self) -> list[str]:
         used = (condition.variable for leaf in self.leaves for condition in leaf.conditions)
         return list(dict.fromkeys(used))
+
+    def unlisted(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        """By factor, any labels in these rows that it does not know."""
+        found = {
+            name: np.setdiff1d(_labels(frame[name][~is_missing(frame[name])]), list(known))
+            for name, known in self.categories.items()
+        }
+        return {name: new for name, new in found.items() if len(new)}
 
     def arms(self, frame: pd.DataFrame) -> Indices:
         """Each row's arm; -1 where a variable on its way is missing."""
@@ -85,12 +107,12 @@ class Tree:
             )
         if absent := [name for name in self.variables if name not in frame.columns]:
             raise ValueError(f"data lacks {listing(absent)}, on which the rule depends.")
-        for name, known in self.categories.items():
-            given = _labels(frame[name][~is_missing(frame[name])])
-            if len(new := np.setdiff1d(given, list(known))):
+        for name, new in self.unlisted(frame).items():
+            if name not in self.partly_listed:
                 raise ValueError(
                     f"The column {name!r} has {listing(new)}, which the rule has not seen. Its "
-                    f"categories are {listing(known)}. Correct those rows, or leave them out."
+                    f"categories are {listing(self.categories[name])}. Correct those rows, or "
+                    "leave them out."
                 )
         arms = np.full(len(frame), -1)
         for leaf in self.leaves:
@@ -223,6 +245,8 @@ def _quoted(category: str) -> str:
 def _numbers(column: pd.Series, name: str, is_date: bool) -> Floats:
     """Dates and durations count in days."""
     if is_date:
+        if is_numeric(column) and len(column):
+            raise ValueError(f"The column {name!r} holds numbers, and the rule needs dates.")
         column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
     if column.dtype.kind == "m":
         column = column / pd.Timedelta(days=1)

@@ -46,7 +46,7 @@ class Tail:
         if self.share == 1 and not has_floor and not has_end:
             total, own = scores.mean(np.inf)
             return total / arm.size, own
-        (q,) = arm.quantiles(np.array([self.level]))
+        (q,) = Distribution.quantiles(arm, np.array([self.level]))  # as recorded, like the hinge
         if self.share == 1 or np.isnan(q) or (has_floor if self.side == "lower" else has_end):
             return np.nan, np.zeros(len(scores.shares))
         total, own = scores.mean(q)

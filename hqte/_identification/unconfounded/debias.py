@@ -158,6 +158,7 @@ class Debiaser:
         sample = outcome.data.sample
         biases = weights.balance.gap * self._models[d].plausible_slopes
         biases[model.span.positions] = 0.0
+        n_indices = int(np.sum(model.span.positions >= len(units.scale) - outcome.n_indices))
         fit = ArmFit(
             estimate=estimate,
             loading=loading,
@@ -165,7 +166,7 @@ class Debiaser:
             density=np.divide(density, slope, out=slope) if outcome.transform else density,
             balancing_weights=np.broadcast_to(row_weights, loading.shape),
             pilot=pilot,
-            diagnostics=_diagnostics(refits, converged, weights, row_weights, outcome.n_indices),
+            diagnostics=_diagnostics(refits, converged, weights, row_weights, n_indices),
             findings=tuple(support_findings(sample, d, units, model, weights, tau)),
             cross_validation=() if weights.curve is None else (weights.curve,) * len(tau),
             score_cov=self._score_covs[d][0],

@@ -12,7 +12,7 @@ from hqte._matrix import Matrix
 from hqte._nuisance.records import Settings, Tuning
 from hqte._nuisance.ties import MassPoint, mass_points, rounding_widths, typical_deviation
 from hqte._solvers import Columns
-from hqte._util.arrays import Floats, Indices, Mask, median, sum_of_squares
+from hqte._util.arrays import Floats, Indices, Mask, median, ratio, sum_of_squares
 
 # A column whose spread is below this share of its size differs from a constant by rounding.
 _CONSTANT_TOLERANCE = 1e-13
@@ -30,7 +30,7 @@ _ONE_CLUSTER = 0.6
 _FEW_COLUMNS = 40
 _ROWS_PER_COLUMN = 8
 # A dummy is thin if its rarer value has under this share of the rows.
-_THIN = 0.05
+THIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Units:
     scale: Floats
     span: Floats  # each column's range, in standard units
     rare: Mask  # the columns that differ from their centre in only a handful of rows
-    minority: Floats  # of a column with two values, the rarer one's share; else NaN
+    minority: Floats  # the share of the rows on which a dummy or a rare column lives; else NaN
     varies: Mask
     intercept: int | None
     y_centre: float = 0.0
@@ -93,13 +93,15 @@ def measure_units(sample: Sample) -> Units:
     if intercept is None:  # uncentred, a dummy equals its square
         ones = first
         is_dummy = ~constant & np.isclose(first, second, rtol=1e-3, atol=0)
-    minority = np.where(is_dummy, ones, np.nan)
+    minority = np.where(rare & ~constant, ratio(first**2, 4 * second), np.nan)
+    minority[is_dummy] = ones[is_dummy]
     for j in np.flatnonzero(rare & ~constant) if intercept is not None else ():
         (column,) = exog.take(np.array([j]))
         bulk = median(np.abs(column - (middle := median(column))))
         if _BLURRED_ZERO < bulk < _SWAMPED * scale[j]:
             centre[j] = middle
             scale[j] = bulk
+            minority[j] = np.nan
     span = np.where(constant, 1.0, (high - low) / scale)
     if intercept is not None:
         centre[intercept] = 0.0
@@ -122,11 +124,12 @@ def are_many(columns: Mask, sample: Sample) -> bool:
 def thin_columns(sample: Sample, units: Units, keep: Indices) -> Mask:
     """Dummies that are adjusted for together: many thin ones, and those within one cluster.
 
+    Rare columns count as dummies, as the slopes of small groups must.
     A quantile for each small group would be biased, and one for a cluster would hide its error.
     """
     thin = np.zeros(len(units.scale), bool)
-    if not are_few(sample) and are_many(units.minority < _THIN, sample):
-        thin = units.minority < _THIN
+    if not are_few(sample) and are_many(units.minority < THIN, sample):
+        thin = units.minority < THIN
     if sample.clusters is not None:
         mark = np.random.default_rng(0).normal(size=sample.clusters.max() + 1)[sample.clusters]
         count, first, second = sample.exog.cross(mark ** np.arange(3)[:, None])
