@@ -5,6 +5,7 @@ any column. One removes the block's confounding, and the others predict the outc
 M projects off the selected columns, v = M D is the treatment's residual, and r the outcome's.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -17,7 +18,9 @@ from hqte._data.target import Population
 from hqte._matrix import GRAM_COLLINEAR, Basis
 from hqte._nuisance.leftover import Noise, leftovers, measure_noise
 from hqte._nuisance.outcome.model import Leftover, OutcomeModel
+from hqte._nuisance.outcome.score_tests import significant, threshold
 from hqte._nuisance.outcome.selection import CLIP, LARGEST_SHARE, clipped
+from hqte._nuisance.outcome.span import Span
 from hqte._nuisance.outcome.standard import Standardised
 from hqte._solvers import Columns
 from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask, sum_of_squares, without
@@ -29,6 +32,8 @@ _FOLDS = 16
 _FEWEST_ROWS = 2 * _FOLDS
 # A block that leaves under this share of the treatment's variance determines it.
 _DETERMINED = 0.02
+# Noise makes the treatment's slope in so many columns seem confounded.
+_FALSE_SLOPES = 0.02
 # A block that is worth less than this many columns lies in the span of the selected ones.
 _EMPTY = 1e-6
 # An index is flat in an arm in which it brings under this share of its largest variance in any.
@@ -40,6 +45,11 @@ _ITERATIONS = 200
 # Where each pass reads this many bytes, they stop at a tolerance that no standard error would show.
 _LARGE = 10**8
 _ROUGH_TOLERANCE = 1e-3
+_WHOLE_GROUPS = (
+    "The covariates together all but determine the treatment, as a factor does if whole "
+    "groups were treated, so no effect can be told from theirs. Leave that factor out of "
+    "the formula, and pass it as cov_kwds={'groups': ...} with cov_type='cluster'."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +116,21 @@ class DenseSignal:
     # The squared bias that a partial correction may leave, over the effect's variance.
     allowance: float = 0.0
     leftovers: tuple[Leftover, ...] = ()  # by arm, if the outcome has indices
+    # The columns in which the block confounds the treatment's slope. The models must fit them.
+    slopes: Indices = field(default_factory=NO_INDICES.copy)
+
+    def __add__(self, other: "DenseSignal") -> "DenseSignal":
+        return DenseSignal(
+            self.indices + other.indices,
+            self.allowance + other.allowance,
+            self.leftovers + other.leftovers,
+            np.append(self.slopes, other.slopes),
+        )
+
+
+@dataclass
+class _DeterminedError(Exception):
+    worth: float  # the block's effective number of columns
 
 
 class Confounding(NamedTuple):
@@ -259,31 +284,78 @@ def dense_signal(
     residual *= block.root
     label = sample.arm if sample.instrument is None else sample.instrument
     values = [1] if label.max() == 1 else range(sample.n_arms)
-    treatments = block.fitted.project_out(
-        np.array([label[data.order] == d for d in values]) * block.root
-    )
+    indicators = np.array([label[data.order] == d for d in values])
+    treatments = block.fitted.project_out(indicators * block.root)
     of_outcome = block.by_fold(without(residual, treatments))
 
-    indices = []
-    allowance = 0.0
-    used = [*treatments]
+    signal = DenseSignal()
     is_random = sample.assignment is not None and sample.responded.all()
-    found = None if is_random else _confounding(block, treatments, None if in_full else of_outcome)
-    if found is not None:
-        coefs, owns, allowance = found
-        earlier: list[Floats] = []
-        # Those of several arms add up to zero, so the control arm's is left out.
-        for coef, whole in list(zip(coefs, owns, strict=True))[1 - sample.n_arms :]:
-            line = block.columns.combine(coef)
-            own = whole + block.flat_part(line - whole, earlier)
-            earlier.append(line - own)
-            indices.append(block.index(f"treatment index of {name}", True, coef, own))
-            used.append(block.fitted.project_out(line))
-    left: tuple[Leftover, ...] = ()
-    if predicts and min(sample.arm_sizes) >= _FEWEST_ROWS:
-        predictions, left = _outcome_indices(block, models, residual, np.array(used))
-        indices += [block.index(f"outcome index of {name}", False, *each) for each in predictions]
-    return DenseSignal(tuple(indices), allowance, left)
+    if not is_random:
+        try:
+            signal = _treatment_indices(block, treatments, None if in_full else of_outcome, name)
+        except _DeterminedError as error:
+            # With clusters, or with columns enough to fit anything, it is left to selection.
+            if sample.clusters is None and 2 * error.worth <= len(block.root):
+                raise EstimationError(_WHOLE_GROUPS) from None
+    if not predicts or min(sample.arm_sizes) < _FEWEST_ROWS:
+        return signal
+    found = _Prediction.of(block, residual, used := _used(block, treatments, signal))
+    if found is not None and not is_random:
+        signal += _slope_indices(block, indicators, treatments, found.values.sum(axis=0), name)
+        if len(signal.slopes):
+            found = _Prediction.of(block, residual, used := _used(block, treatments, signal))
+    if found is None:
+        return signal
+    return signal + _outcome_indices(block, models, found, used, name)
+
+
+def _used(block: Block, v: Floats, signal: DenseSignal) -> Floats:
+    """What the treatment's indices fit, and the outcome's must not fit again."""
+    scale = block.data.units.scale
+    lines = [block.combine(index.coef * scale) for index in signal.indices]
+    return np.array([*v, *lines, *block.data.everyone.columns.take(signal.slopes)])
+
+
+def _treatment_indices(
+    block: Block, v: Floats, of_outcome: Floats | None, name: str
+) -> DenseSignal:
+    """The regressors of `_confounding`, as each arm can bear them."""
+    found = _confounding(block, v, of_outcome)
+    if found is None:
+        return DenseSignal()
+    coefs, owns, allowance = found
+    indices = []
+    earlier: list[Floats] = []
+    # Those of several arms add up to zero, so the control arm's is left out.
+    for coef, whole in list(zip(coefs, owns, strict=True))[1 - block.data.sample.n_arms :]:
+        line = block.columns.combine(coef)
+        own = whole + block.flat_part(line - whole, earlier)
+        earlier.append(line - own)
+        indices.append(block.index(f"treatment index of {name}", True, coef, own))
+    return DenseSignal(tuple(indices), allowance)
+
+
+def _slope_indices(
+    block: Block, indicators: Mask, v: Floats, outcome_index: Floats, name: str
+) -> DenseSignal:
+    """The indices of M (D w), for each column w with which v m varies; m is the outcome's index.
+
+    If the block moves the treatment's slope in w, the arms differ in it one way at high w and the
+    other way at low w. That cancels in their means, and would pass for a modifier.
+    """
+    everyone = block.data.everyone
+    scores = v * outcome_index / block.root**2
+    bar = np.full(len(v), threshold(_FALSE_SLOPES, everyone.columns.shape[1]))
+    span = Span.of_constant(everyone, everyone.columns)
+    slopes = significant(span, everyone.columns.squared_norms(), scores, bar).positions
+    signal = DenseSignal(slopes=slopes)
+    columns = everyone.columns.take(slopes)
+    for w in columns:
+        known = np.vstack([v, block.fitted.project_out(columns.copy())])
+        products = [without(each, known) for each in block.fitted.project_out(indicators * w)]
+        with suppress(_DeterminedError):  # the block's own columns then hold that slope
+            signal += _treatment_indices(block, np.array(products), None, name)
+    return signal
 
 
 def _confounding(
@@ -321,8 +393,7 @@ def _confounding(
     full = v - t * fitted
     kept = np.vdot(full, v)
     if kept < _DETERMINED * length:
-        _refuse_if_determined(block, worth)
-        return None
+        raise _DeterminedError(worth)
     cost = np.vdot(full, full) * length / kept**2 - 1
     kappa = 1.0
     if of_outcome is not None:
@@ -350,16 +421,6 @@ def _spared(indices: Floats, root: Floats, kappa: float, cost: float) -> Floats:
     distance = mean @ np.linalg.pinv(centred @ centred.T / len(root), GRAM_COLLINEAR) @ mean
     excess = max(float(distance) / kappa**2 / cost - 2, 0.0) * (1 - kappa)
     return np.outer(mean, root) * excess / (1 + excess)
-
-
-def _refuse_if_determined(block: Block, worth: float) -> None:
-    """With clusters, or with columns enough to fit anything, the block is left to selection."""
-    if block.data.sample.clusters is None and 2 * worth <= len(block.root):
-        raise EstimationError(
-            "The covariates together all but determine the treatment, as a factor does if whole "
-            "groups were treated, so no effect can be told from theirs. Leave that factor out of "
-            "the formula, and pass it as cov_kwds={'groups': ...} with cov_type='cluster'."
-        )
 
 
 def _z(left: Floats, right: Floats, fitted: float) -> float:
@@ -403,27 +464,27 @@ class _Prediction(NamedTuple):
 
 
 def _outcome_indices(
-    block: Block, models: list[OutcomeModel], residual: Floats, used: Floats
-) -> tuple[list[tuple[Floats, Floats]], tuple[Leftover, ...]]:
-    """The coefficients and the own part of each index; and the signal that the indices leave.
+    block: Block, models: list[OutcomeModel], found: _Prediction, used: Floats, name: str
+) -> DenseSignal:
+    """The indices, and the signal that they leave.
 
     Two arms have an index each, since the treatment may change the signal. Else they share one.
     """
-    found = _Prediction.of(block, residual, used)
     parts = block.data.parts
-    if found is None:
-        return [], ()
     are_separate = len(parts) == 2 and block.data.sample.clusters is None
     mix = np.eye(2) if are_separate else np.ones((1, len(parts)))
     if any(block.flat_part(index, []).any() for index in mix @ (found.lines - found.owns)):
-        return [], ()
+        return DenseSignal()
     variances = np.empty(len(parts))
     for d, (model, part) in enumerate(zip(models, parts, strict=True)):
         indices = model.span.remainder(mix @ found.values[:, part] * model.precision)
         left = without(found.residual[part], indices * model.scale.values)
         variances[d] = left @ left / (len(left) - len(model.span))
     pairs = zip(mix @ found.coefs, mix @ found.owns, strict=True)
-    return list(pairs), leftovers(variances, _noises(block, models, found, used))
+    return DenseSignal(
+        tuple(block.index(f"outcome index of {name}", False, *pair) for pair in pairs),
+        leftovers=leftovers(variances, _noises(block, models, found, used)),
+    )
 
 
 def _noises(

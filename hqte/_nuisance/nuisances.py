@@ -180,8 +180,10 @@ def _lines(terms: tuple[Term, ...], indices: Sequence[DenseIndex]) -> tuple[Term
 
 
 def _allowing(fit: OutcomeFit, signal: DenseSignal) -> OutcomeFit:
-    """Note what the indices leave of the signal."""
+    """Fit the columns whose slopes are confounded, and note what the indices leave."""
     models = fit.models
+    if len(signal.slopes):
+        models = [model.borrowing(signal.slopes) for model in models]
     if signal.leftovers:
         pairs = zip(models, signal.leftovers, strict=True)
         models = [replace(model, leftover=model.leftover.plus(own)) for model, own in pairs]

@@ -51,8 +51,9 @@ def test_the_stated_size_is_near_the_true_peak(fit, monkeypatch):
 def test_keeping_more_columns_than_fit_is_refused(monkeypatch, censored):
     monkeypatch.setattr(arrays, "free_bytes", lambda: 2e8)
     rng, rows = np.random.default_rng(0), np.arange(20_000)
-    entries = rng.normal(size=20_000)  # dummies would be summed up in indices
-    exog, y = sparse.csr_array((entries, (rows, rows // 20))), rng.normal(size=20_000)
+    # Dummies and rare columns would be summed up in indices.
+    exog = sparse.random(20_000, 1000, density=0.005, format="csr", random_state=0)
+    y = rng.normal(size=20_000)
     model = HQTE(y, exog, rows % 2, event=rng.random(20_000) < 0.8 if censored else None)
     with pytest.raises(MemoryError, match=r"keeps 1,000 columns of 20,000 rows .* fewer in keep"):
         model.fit(keep=model.exog_names)

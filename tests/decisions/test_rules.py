@@ -1,6 +1,7 @@
 """Rules for whom to treat: the search, the constraints, the honesty of the value, and new rows."""
 
 import itertools
+import re
 import warnings
 import zipfile
 
@@ -217,6 +218,8 @@ def test_a_file_without_data_predicts_and_names_no_rare_category(tmp_path):
         contents = [archive.read(name) for name in archive.namelist()]
     assert not any(b"Atlantis" in each for each in contents)
     assert sum(map(len, contents)) < 8 * 3 * len(data)
+    with pytest.warns(HQTEWarning, match="Eest"):
+        loaded.predict(DATA.replace("east", "Eest"))
 
 
 @pytest.mark.parametrize("as_dummies", [False, True])
@@ -292,6 +295,7 @@ def test_gaps_that_were_adjusted_for_are_filled_in_new_rows_too():
     rule = fit(data, roles={"missing": "adjust"})
     assert rule.predict(data).mean() == pytest.approx(rule.share_treated)
     assert_near(rule, FRESH.y0.mean() * np.array([1, 0, 0]) + [0.5, 0.5, 0.75])
+    assert re.search(r"\(age [^)]* or missing\)", str(rule.summary()))
 
 
 def tied(outcome):

@@ -242,3 +242,16 @@ def test_many_categories_must_be_dummies():
     model = HQTE.from_formula("y ~ C(g, Sum) | d", frame.assign(d=frame.u > 0, y=level + noise))
     with pytest.raises(EstimationError, match=r"Write C\(g\)"):
         model.fit()
+
+
+@pytest.mark.parametrize("size", [4, 8])
+def test_groups_that_move_the_treatments_slope_make_no_modifier(size):
+    """The arms hold the same groups on average, but not at a given x."""
+    statistics = []
+    for seed in range(4):
+        frame, level, noise = small_groups(seed, 1600 // size, size)
+        frame = frame.assign(d=frame.u < 1.5 * level * frame.x, y=1.5 * level + noise)
+        results = HQTE.from_formula("y ~ x + C(g) | d", frame).fit(z=Profile.coef("x"))
+        assert results.bse.item() < 0.13
+        statistics.append(results.tvalues.item())
+    assert abs(np.mean(statistics)) < 1.2
