@@ -168,6 +168,7 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Draw]] = {
         for strength in (0, 0.3, 0.45, 0.6, 0.8, 1)
     },
     "effect moved by 400": partial(modified, 600, 400, 0.0, 0.8, 1.0),
+    "effect moved by 1,000": partial(modified, 300, 1000, 0.0, 0.8, 1.0),
     "200 groups of 8": partial(groups, 200, 8),
     "50 groups of 80": partial(groups, 50, 80),
     "80 blocks of 20": blocks,

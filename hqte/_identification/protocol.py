@@ -15,6 +15,8 @@ from hqte._util.arrays import Floats, Indices, Mask
 
 # What is smooth in y is computed at so many of the outcome's quantiles, and interpolated between.
 N_NODES = 32
+# The weights are calibrated on the fitted distribution function at these quantiles of the outcome.
+KNOTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
 
 class Scores(ABC):

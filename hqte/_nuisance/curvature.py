@@ -17,8 +17,8 @@ from hqte._nuisance.terms.candidates import evidence
 from hqte._nuisance.terms.search import (
     LENIENT,
     STRICT,
-    Linearised,
     TermSearch,
+    WorkingFit,
     extended,
     unit_length,
 )
@@ -168,7 +168,7 @@ class _Huber:
                 scale[:] = np.maximum(basis.projection(size[part]) / root, FLOOR)
             basis.project_out(location[part])
             basis.project_out(size[part])
-        self.fit = Linearised(self._root, self._bases, [location, size])
+        self.fit = WorkingFit(self._root, self._bases, [location, size])
 
     def residuals_under(self, raw: Floats, start: Floats, scales: Sequence[Transform]) -> Floats:
         """Those of the same regressors for an outcome on some scales, with errors of one size."""

@@ -11,7 +11,7 @@ from hqte._data.target import Population
 from hqte._matrix import Basis
 from hqte._nuisance.cross_fitting import CrossFitter
 from hqte._nuisance.outcome.standard import Standardised
-from hqte._nuisance.terms.search import STRICT, Linearised, TermSearch, extended
+from hqte._nuisance.terms.search import STRICT, TermSearch, WorkingFit, extended
 from hqte._nuisance.terms.terms import Term, evaluate
 from hqte._solvers.newton import maximise
 from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask
@@ -158,4 +158,4 @@ class _GrowingLogit:
         root = np.sqrt(self._weights * np.maximum(expit(index) * expit(-index), 1e-12))
         basis = extended(Basis(regressors[:0]), self._regressors * root)
         residual = self._weights * (self._label - expit(index)) / root
-        self.fit = Linearised(root, [basis], [basis.project_out(residual)])
+        self.fit = WorkingFit(root, [basis], [basis.project_out(residual)])

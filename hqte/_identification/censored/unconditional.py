@@ -13,7 +13,7 @@ from hqte._identification.censored.scores import (
     UNSEEN_WEIGHT,
     AugmentedScores,
 )
-from hqte._identification.protocol import Scorer, Scores
+from hqte._identification.protocol import KNOTS, Scorer, Scores
 from hqte._identification.unconfounded.lack_of_fit import ModelChecks
 from hqte._nuisance.calibration import Calibration
 from hqte._nuisance.censoring.latent import Distributions
@@ -23,8 +23,6 @@ from hqte._nuisance.sparsity import weighted_quantiles
 from hqte._util.arrays import Floats
 from hqte.exceptions import EstimationError
 
-# The weights are calibrated on the fitted distribution function at these quantiles of the events.
-_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
 # A row's fitted probabilities stay this far from 0 and 1 where its weight is worked out.
 _LEAST_PROBABILITY = 0.01
 
@@ -92,7 +90,7 @@ class _ArmScores(Scores):
                 f"All {sample.arm_names[arm]} rows of the group {group.label!r} are censored, so "
                 "none of its quantiles is known. Merge it with another group, or leave it out."
             )
-        knots = np.unique(np.quantile(outcomes.y[outcomes.exact], _KNOTS, method="nearest"))
+        knots = np.unique(np.quantile(outcomes.y[outcomes.exact], KNOTS, method="nearest"))
         columns = models.outcome.take(rows, scorer.columns)
         location = self._latent.location - models.outcome.confounded_location(arm, rows)
         fitted = replace(self._latent, location=location).survival(knots[:, None])

@@ -69,7 +69,7 @@ class Compliers:
         """Estimate both arms' quantiles among the compliers at one profile."""
         outcome = self._nuisances.outcome if target.populations else self._nuisances.linear
         stage("finding the columns that the profile needs")
-        columns = _Columns.balancing(outcome, self._first_stage, target)
+        columns = _Regressors.balancing(outcome, self._first_stage, target)
         control, treated = (
             _Arm(outcome, self._first_stage, columns, d, count).fit(target, self._tau)
             for d, count in enumerate(self._overall.compliers)
@@ -83,19 +83,19 @@ class Compliers:
             findings = [*treated.findings, *self._doubts(outcome, target, columns)]
         return control, replace(treated, findings=tuple(findings), facts=self._overall.facts)
 
-    def _weak_at(self, outcome: OutcomeFit, target: Target, own: "_Columns") -> list[Finding]:
+    def _weak_at(self, outcome: OutcomeFit, target: Target, own: "_Regressors") -> list[Finding]:
         """The first stage at each person or population that the profile is made of."""
         sides = [own]
         if len(target.populations) > 1:
             parts = [Target.of("", replace(rows, sign=1.0)) for rows in target.populations]
-            sides = [_Columns.balancing(outcome, self._first_stage, part) for part in parts]
+            sides = [_Regressors.balancing(outcome, self._first_stage, part) for part in parts]
         found = []
         for shares in (side.shares for side in sides if round(side.shares.sum())):
             there = self._first_stage.strength(shares / shares.sum())
             found += there.findings(self._sample, "weak instrument", is_local=True)
         return found
 
-    def _doubts(self, outcome: OutcomeFit, target: Target, columns: "_Columns") -> list[Finding]:
+    def _doubts(self, outcome: OutcomeFit, target: Target, columns: "_Regressors") -> list[Finding]:
         found = []
         for name, count in zip(self._sample.arm_names, self._overall.compliers, strict=True):
             found += thin_tails(f"compliers' {name}", self._tau, count)
@@ -111,7 +111,7 @@ class Compliers:
 
 
 @dataclass(frozen=True)
-class _Columns:
+class _Regressors:
     """s combinations of p columns in standard units, for n rows in the sample's order."""
 
     mix: Floats  # (s, p)
@@ -121,7 +121,9 @@ class _Columns:
     shares: Floats  # (n,): the rows' weights in that sum, before any index joins
 
     @classmethod
-    def balancing(cls, outcome: OutcomeFit, first_stage: FirstStage, target: Target) -> "_Columns":
+    def balancing(
+        cls, outcome: OutcomeFit, first_stage: FirstStage, target: Target
+    ) -> "_Regressors":
         """Widen the selected columns until the shortest weights that match them match all.
 
         The bounds are the balancing program's. Its weights cannot serve here, since the
@@ -192,7 +194,12 @@ class _Arm:
     """One arm's rows, in standard units and over their scale. Their ``kappa`` add up to one."""
 
     def __init__(
-        self, outcome: OutcomeFit, first_stage: FirstStage, columns: _Columns, d: int, count: float
+        self,
+        outcome: OutcomeFit,
+        first_stage: FirstStage,
+        columns: _Regressors,
+        d: int,
+        count: float,
     ) -> None:
         sample = first_stage.sample
         y_scale = outcome.data.units.y_scale

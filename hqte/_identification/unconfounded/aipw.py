@@ -1,13 +1,11 @@
 """Augmented inverse probability weighting, where treatment is as good as random given x."""
 
-from typing import Protocol
-
 import numpy as np
 
 from hqte._data.matrices import chunks
 from hqte._data.sample import Sample
 from hqte._data.target import Group, Population
-from hqte._identification.protocol import Scorer, Scores
+from hqte._identification.protocol import KNOTS, Fitted, Scorer, Scores
 from hqte._identification.unconfounded.lack_of_fit import ModelChecks
 from hqte._matrix import Dense
 from hqte._nuisance.calibration import Calibration
@@ -18,17 +16,6 @@ from hqte._nuisance.propensity import Propensity, bounded
 from hqte._nuisance.sparsity import weighted_quantiles
 from hqte._nuisance.treatment import density_ratio, with_target
 from hqte._util.arrays import Floats, Mask
-
-# The weights are calibrated on the fitted distribution function at these quantiles of the outcome.
-_KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)
-
-
-class Prediction(Protocol):
-    """Each of m rows' share below some values, and its mean up to a horizon."""
-
-    def cdf(self, y: Floats) -> Floats: ...
-
-    def mean(self, horizon: float) -> Floats: ...
 
 
 class FittedDistribution:
@@ -91,18 +78,18 @@ class AIPW(Scorer):
     def fitted(self, arm: int, rows: Population) -> FittedDistribution:
         return FittedDistribution(self.outcome, arm, rows)
 
-    def adjustment(self, arm: int, rows: Population) -> Prediction:
+    def adjustment(self, arm: int, rows: Population) -> Fitted:
         """What the scores of some of the study's rows subtract from their outcomes."""
         return self.fitted(arm, rows)
 
-    def calibrated_on(self, predicted: Prediction, own: Mask, rows: Population) -> Floats:
+    def calibrated_on(self, predicted: Fitted, own: Mask, rows: Population) -> Floats:
         assert isinstance(predicted, FittedDistribution)
         return self.basis(predicted, own, rows)
 
     def basis(self, predicted: FittedDistribution, own: Mask, *parts: Population) -> Floats:
         """The models' columns, and the fitted distribution at the ``own`` rows' quantiles."""
         sample = self.sample
-        knots = weighted_quantiles(sample.endog[own], sample.weights[own], np.array(_KNOTS))
+        knots = weighted_quantiles(sample.endog[own], sample.weights[own], KNOTS)
         columns = np.hstack([self.outcome.take(rows, self.columns) for rows in parts])
         return np.vstack([columns, predicted.basis(np.unique(knots))])
 

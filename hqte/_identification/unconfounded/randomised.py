@@ -16,7 +16,8 @@ from scipy import special, stats
 
 from hqte._data.sample import Sample
 from hqte._data.target import Population
-from hqte._identification.unconfounded.aipw import AIPW, Prediction
+from hqte._identification.protocol import KNOTS, Fitted
+from hqte._identification.unconfounded.aipw import AIPW
 from hqte._nuisance.nuisances import Nuisances
 from hqte._study.experiments import covariance_root
 from hqte._util.arrays import Floats, Indices, Mask, group_sums
@@ -25,8 +26,6 @@ from hqte._util.arrays import Floats, Indices, Mask, group_sums
 _PENALTIES = np.r_[np.geomspace(1e-3, 10, 9), 1e9]
 # With this many blocks, each is left out whole, since its rows are compared with one another.
 _MANY_BLOCKS = 20
-# The coefficient is fitted at these quantiles of the outcome, and a mean is averaged over those.
-_KNOTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 _NODES = special.ndtri((np.arange(24) + 0.5) / 24)
 
 
@@ -39,10 +38,10 @@ class RandomisedAIPW(AIPW):
         super().__init__(nuisances)
         self.added_terms = self.added_terms[bool(self.outcome.transform) :]  # ranks need no scale
 
-    def adjustment(self, arm: int, rows: Population) -> Prediction:
+    def adjustment(self, arm: int, rows: Population) -> Fitted:
         return _Prediction(self._arms[arm], rows.index)
 
-    def calibrated_on(self, predicted: Prediction, own: Mask, rows: Population) -> Floats:
+    def calibrated_on(self, predicted: Fitted, own: Mask, rows: Population) -> Floats:
         return np.empty((0, len(rows)))
 
     @cached_property
@@ -82,7 +81,7 @@ class _Arm:
     @cached_property
     def coefficient(self) -> float:
         """That of the distribution function."""
-        knots = np.quantile(self.sample.endog[self.sample.rows_of(self.arm)], _KNOTS)
+        knots = np.quantile(self.sample.endog[self.sample.rows_of(self.arm)], KNOTS)
         return self.coefficient_of(1.0 * (self.sample.endog <= knots[:, None]), self.cdf(knots))
 
     def coefficient_of(self, values: Floats, predictions: Floats) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hqte._data.target import Population
 from hqte._nuisance.censoring.outcomes import Outcomes
-from hqte._nuisance.forward import EVENTS_PER_COLUMN, ROUNDS, ForwardSelection
+from hqte._nuisance.outcome.score_tests import EVENTS_PER_COLUMN, ROUNDS, ForwardSelection
 from hqte._nuisance.outcome.standard import Standardised
 from hqte._solvers.newton import maximise
 from hqte._util.arrays import Floats, Indices, ratio

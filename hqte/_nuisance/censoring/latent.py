@@ -10,7 +10,7 @@ from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._nuisance.censoring.outcomes import Outcomes, ProductLimit, product_limit
 from hqte._nuisance.censoring.regression import CensoredFit, fit_regression, trimmed
-from hqte._nuisance.forward import EVENTS_PER_COLUMN, ROUNDS, ForwardSelection
+from hqte._nuisance.outcome.score_tests import EVENTS_PER_COLUMN, ROUNDS, ForwardSelection
 from hqte._nuisance.outcome.selection import FALSE_ENTRIES
 from hqte._nuisance.outcome.standard import Standardised
 from hqte._nuisance.pilot import OutcomeFit

@@ -1,13 +1,15 @@
 """Score tests of all columns at once, and the greedy choice among those that pass."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtri
 
 from hqte._matrix import inner
 from hqte._nuisance.outcome.span import NOTHING_NEW, WIDELY_CARRIED, Found, Span, Stacked
-from hqte._nuisance.outcome.standard import RowSet
+from hqte._nuisance.outcome.standard import RowSet, Standardised
 from hqte._solvers import Sums, deflated_sums
-from hqte._util.arrays import Floats, Indices, sum_of_squares
+from hqte._util.arrays import NO_INDICES, Floats, Indices, sum_of_squares
 
 # Columns that are looked at closely in one round; a further round finds the rest.
 _SHORTLIST = 64
@@ -20,6 +22,10 @@ FEWEST_RIVALS = 64
 # A column that a few rows dominate hands its coefficient to their outcomes. It is worth that
 # only on clearly stronger evidence, which a skewed covariate that matters has.
 _NARROW_MARGIN = 1.0
+# Strong columns hide weak ones, so selection takes rounds; it has usually ended after three.
+ROUNDS = 8
+# A likelihood takes at most one column for this many of its events.
+EVENTS_PER_COLUMN = 5
 
 
 def threshold(false_entries: float, n_columns: int) -> float:
@@ -164,3 +170,40 @@ def _margin(
 
 def _sum_of_cubes(vectors: Floats) -> Floats:
     return np.einsum("ji,ji,ji->j", vectors, vectors, vectors)
+
+
+class ForwardSelection:
+    """Admits column j if ``|sum_i x_ij s_i|`` is large, in any arm or in all together.
+
+    Columns and scores s are both free of the constant and of the columns chosen so far. Noise lets
+    in ``false_entries`` columns on average.
+    """
+
+    def __init__(self, data: Standardised, false_entries: float, limit: int) -> None:
+        self.columns = NO_INDICES
+        self._threshold = np.array([threshold(false_entries, len(data.units.scale))])
+        self._limit = limit
+        self._spans = [Span.of_constant(rows, rows.columns) for rows in (data.everyone, *data.arms)]
+        self._norms = [span.columns.squared_norms() for span in self._spans]
+
+    def grow(self, scores: Sequence[Floats]) -> bool:
+        """Test against each arm's scores, and say whether any column has entered."""
+        tested = [np.concatenate(scores), *scores]
+        found = [
+            significant(span, norms, own[None], self._threshold).positions
+            for span, norms, own in zip(self._spans, self._norms, tested, strict=True)
+        ]
+        return self.add(np.concatenate(found))
+
+    def add(self, columns: Indices) -> bool:
+        """Take these columns, as far as they bring something new and there is room."""
+        everyone = self._spans[0].extended(columns, limit=1 + self._limit)
+        new = everyone.positions[len(self.columns) :]
+        self.columns = everyone.positions
+        self._spans = [everyone, *(span.extended(new) for span in self._spans[1:])]
+        return len(new) > 0
+
+    def values(self, arm: int) -> Floats:
+        """An arm's rows in the chosen columns, in standard units; (k, n)."""
+        rows = self._spans[1 + arm].rows
+        return rows.columns.take(self.columns) / rows.root

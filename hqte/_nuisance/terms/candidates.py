@@ -115,7 +115,7 @@ class Binned:
         return left / root * (sum_of_squares(left) > ROUNDING * sum_of_squares(table))[:, None]
 
 
-class Screen:
+class TermScreen:
     """Proposes terms for scores, which are zero on average where the model fits."""
 
     def __init__(self, data: Standardised, parts: Sequence[slice]) -> None:

@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 from hqte._matrix import GRAM_COLLINEAR, Basis
 from hqte._nuisance.outcome.selection import LARGEST_SHARE
 from hqte._nuisance.outcome.standard import Standardised
-from hqte._nuisance.terms.candidates import ROUNDING, Candidates, Screen, evidence
+from hqte._nuisance.terms.candidates import ROUNDING, Candidates, TermScreen, evidence
 from hqte._nuisance.terms.terms import Column, Term, Variable, columns_in, variables_in
 from hqte._util.arrays import Floats, Indices, ratio, sum_of_squares
 from hqte._util.progress import stage
@@ -33,7 +33,7 @@ _USEFUL = 2.0
 
 
 @dataclass(frozen=True)
-class Linearised:
+class WorkingFit:
     """A fit as weighted least squares, which is all that a score test needs."""
 
     root: Floats  # (n,): the square roots of the rows' weights
@@ -44,7 +44,7 @@ class Linearised:
 class Regression(Protocol):
     """A model with a constant, and with its own coefficients in each part of the rows."""
 
-    fit: Linearised
+    fit: WorkingFit
 
     @property
     def parts(self) -> Sequence[slice]: ...
@@ -64,7 +64,7 @@ class TermSearch:
     ) -> None:
         self._data = data
         self._regression = regression
-        self._screen = Screen(data, regression.parts)
+        self._screen = TermScreen(data, regression.parts)
         self._most_terms = int(np.clip(len(data.order) // _ROWS_PER_TERM, 1, _MOST_TERMS))
         self._pool = list(pool)
         self.columns = columns
@@ -72,7 +72,7 @@ class TermSearch:
         self.pvalue = 1.0  # the least of any term, with Bonferroni's correction
 
     @property
-    def _fit(self) -> Linearised:
+    def _fit(self) -> WorkingFit:
         return self._regression.fit
 
     def add_terms(self, significance: float, *, products: bool) -> None:
