@@ -1,17 +1,19 @@
 """The covariates by the names that users give them, for profiles, options and clusters."""
 
+import importlib
 import numbers
+import pickle
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hqte._data.formula.evaluation import CodedFactor
-from hqte._data.formula.factors import Borrowed, Factor
 from hqte._data.formula.layout import Layout
 from hqte._data.frames import KeptRows, require_complete
 from hqte._data.gaps import Gap, typical_row
@@ -34,16 +36,59 @@ _NARROWEST_BATCH = 8
 
 @dataclass(eq=False)
 class FormulaSource:
-    """How to compute design columns anew. patsy's objects cannot be stored, so are rebuilt."""
+    """How to compute design columns anew. patsy's objects cannot be stored, so are rebuilt.
+
+    It keeps only the caller's names that the formula uses, so that their frame can be let go.
+    Constants are copied and saved with the design. Functions and modules are not data: a
+    loaded design looks for them again, and ``objects`` holds None for those it did not find.
+    """
 
     formula: str
     reserved: tuple[str, ...]  # columns in other roles, which '.' leaves out
-    borrowed: Borrowed
+    constants: dict[str, Any]
+    objects: dict[str, Any]
     layout: Layout | None = None
-    rowwise: set[Factor] = field(default_factory=set)  # factors shown to work on single rows
+
+    def namespace(self) -> dict[str, Any]:
+        """The names that can be had in this process."""
+        found = {
+            name: value.open() if isinstance(value, _Sealed) else value
+            for name, value in self.objects.items()
+        }
+        return self.constants | {name: value for name, value in found.items() if value is not None}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FormulaSource, (self.formula, self.reserved, self.borrowed)
+        sealed = {name: _Sealed.of(value) for name, value in self.objects.items()}
+        return FormulaSource, (self.formula, self.reserved, self.constants, sealed)
+
+
+@dataclass(frozen=True)
+class _Sealed:
+    """A function or module inside a pickle, opened only when a profile needs it.
+
+    One that cannot travel must not keep the estimates from being pickled or unpickled.
+    """
+
+    content: str | bytes  # a module's name, or a pickle
+
+    @classmethod
+    def of(cls, value: Any) -> "_Sealed | None":
+        if isinstance(value, _Sealed):
+            return value
+        if isinstance(value, ModuleType):
+            return cls(value.__name__)
+        try:
+            return cls(pickle.dumps(value))
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return None
+
+    def open(self) -> Any:
+        try:
+            if isinstance(self.content, str):
+                return importlib.import_module(self.content)
+            return pickle.loads(self.content)
+        except (ImportError, AttributeError):
+            return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +148,7 @@ class Variables:
             labels = list(map(quote, coded.levels or ()))
             if start and coded.reference is not None and stop - start == len(labels) - 1:
                 labels.insert(0, labels.pop(coded.reference))
-                name = coded.expression.factor.variables[0]
+                name = coded.factor.variables[0]
                 is_column = coded.name == name or coded.name.startswith(
                     (f"C({name})", f"C({name},")
                 )
@@ -114,7 +159,7 @@ class Variables:
         """For each raw variable that enters as a number, the values of its factors."""
         uses: dict[str, list[Floats]] = {}
         for coded in self.factors:
-            for name in coded.expression.factor.variables:
+            for name in coded.factor.variables:
                 if coded.levels is None and self.raw[name].dtype.kind in "if":
                     uses.setdefault(name, []).append(coded.values)
         return uses

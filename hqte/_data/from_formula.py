@@ -13,7 +13,7 @@ from hqte._data.assembly import Coded, Selection, assemble, select_rows
 from hqte._data.covariates import FormulaSource, OtherColumns, Variables
 from hqte._data.design import Design
 from hqte._data.formula.evaluation import Expression, RawColumns, code_factors
-from hqte._data.formula.factors import Borrowed, Factor, Namespace
+from hqte._data.formula.factors import Factor, Namespace
 from hqte._data.formula.layout import Layout
 from hqte._data.formula.reading import Formula, read_formula
 from hqte._data.frames import (
@@ -71,8 +71,10 @@ def designs_from_formula(
     roles = read_roles(given, rows, frame)
     _refuse_roles_as_covariates(named, parsed)
     _refuse_borrowed_columns(parsed.borrowed, len(frame))
-    source = FormulaSource(formula, reserved, _borrow(parsed.borrowed), None)
-    outside = source.borrowed.namespace()
+    constants = {n: copy.deepcopy(v) for n, v in parsed.borrowed.items() if is_plain_data(v)}
+    objects = {n: v for n, v in parsed.borrowed.items() if n not in constants}
+    source = FormulaSource(formula, reserved, constants, objects)
+    outside = source.namespace()
     plain, raw = _sort_variables(parsed, frame)
 
     def gaps_in(names: Sequence[str]) -> dict[str, Mask]:
@@ -130,11 +132,11 @@ def _code(
     plain, raw = _sort_variables(parsed, donated)
     marked = {name: filling.missing[name] for name in filling.places}
     sample = _read_columns(donated, raw, rows, marked)
-    factors = code_factors(parsed.factors, sample, source.borrowed.namespace(), filling.missing)
+    factors = code_factors(parsed.factors, sample, source.namespace(), filling.missing)
     notes = list(parsed.notes)
     for factor in factors.values():
-        refuse_lags(factor.expression, sample, len(frame))
-        notes += question_factor(factor, sample, frame)
+        refuse_lags(factor.expression, len(frame))
+        notes += question_factor(factor, frame)
     layout = Layout(parsed.terms, factors, len(rows.kept))
     exog = _build(layout, plain, rows)
 
@@ -287,7 +289,7 @@ def _evaluate(
 ) -> pd.Series:
     columns = _read_columns(frame, factor.variables, rows, {})
     expression = Expression(factor, columns, outside)
-    refuse_lags(expression, columns, len(frame))
+    refuse_lags(expression, len(frame))
     values = expression.values
     declared = expression.declared
     if not isinstance(values, pd.Series) or (declared and role == "outcome"):
@@ -305,8 +307,3 @@ def _treatment_values(
         return values
     gapless = values if values.dtype.kind == "f" else values.astype(object)
     return gapless.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
-
-
-def _borrow(values: Namespace) -> Borrowed:
-    constants = {name: copy.deepcopy(v) for name, v in values.items() if is_plain_data(v)}
-    return Borrowed(constants, {name: v for name, v in values.items() if name not in constants})

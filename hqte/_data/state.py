@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import sparse
 
 from hqte._data.covariates import FormulaSource, Variables
-from hqte._data.formula.factors import Borrowed, Namespace
+from hqte._data.formula.factors import Namespace
 from hqte._data.frames import KeptRows, normalize
 from hqte._data.gaps import Gap
 from hqte._data.matrices import nonfinite_columns
@@ -98,8 +98,8 @@ def write_state(
             # The columns that '.' leaves out; version 1 has room for only one.
             "weights_column": source.reserved[0] if source.reserved else None,
             "role_columns": list(source.reserved[1:]),
-            "constants": {n: encode_value(v) for n, v in source.borrowed.constants.items()},
-            "functions": list(source.borrowed.objects),
+            "constants": {n: encode_value(v) for n, v in source.constants.items()},
+            "functions": list(source.objects),
         },
     }
     optional: Json = {
@@ -278,7 +278,7 @@ def _read_source(meta: Json, namespace: Namespace) -> FormulaSource:
     text, *reserved = _texts([meta["text"], *first, *meta.get("role_columns", [])])
     constants = {name: decode_value(value) for name, value in meta["constants"].items()}
     functions = {name: namespace.get(name) for name in _texts(meta["functions"])}
-    return FormulaSource(text, tuple(reserved), Borrowed(constants, functions))
+    return FormulaSource(text, tuple(reserved), constants, functions)
 
 
 def _array(arrays: StoredArrays, name: str, dtype: type, shape: tuple[int, ...]) -> np.ndarray:

@@ -5,6 +5,7 @@ been rounded by a narrow type.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,7 +33,7 @@ from hqte._data.frames import (
     sort_labels,
 )
 from hqte._data.messages import count_rows, listing, quote
-from hqte._util.arrays import Mask
+from hqte._util.arrays import Indices, Mask
 from hqte.exceptions import FormulaError
 
 RawColumns = Mapping[str, pd.Series]
@@ -42,6 +43,8 @@ Values: TypeAlias = pd.Series | np.ndarray  # a column, or a matrix with a row p
 _DOUBLE_ROUNDING = 1e-9
 # and in a few steps of single precision.
 _SINGLE_ROUNDING = 1e-3
+# Rows tried alone, besides those at the extremes of a factor.
+_PROBED_ROWS = 5
 
 
 class Expression:
@@ -54,13 +57,14 @@ class Expression:
         self, factor: Factor, sample: RawColumns, borrowed: Namespace, filled: Mask | None = None
     ) -> None:
         self.factor = factor
+        self.sample = {name: sample[name] for name in factor.variables}
         self._filled = filled
         self._borrowed = borrowed
         if factor.code is None:
             self.values = sample[factor.variables[0]]
             self.declared = None
             return
-        run = self._run_without_overflow(sample)
+        run = self._run_without_overflow()
         if run.error is not None:
             raise self._explain(run.error, sample) from run.error
         self._run = run
@@ -76,27 +80,30 @@ class Expression:
         except Exception as error:  # a formula may call anything
             raise self._explain(error, columns) from error
 
-    def depends_on_order(self, sample: RawColumns) -> bool:
+    def rows(self, positions: Indices) -> RawColumns:
+        """Its variables in some rows of the sample."""
+        return {n: x.iloc[positions].reset_index(drop=True) for n, x in self.sample.items()}
+
+    def depends_on_order(self) -> bool:
         """Whether it looks at neighbouring rows, as a lag or a running sum does."""
         if self.factor.code is None:
             return False
         order = np.random.default_rng(0).permutation(len(self.values))
-        shuffled = {n: sample[n].iloc[order].reset_index(drop=True) for n in self.factor.variables}
         try:
-            again = np.asarray(self(shuffled))
+            again = np.asarray(self(self.rows(order)))
         except FormulaError:  # only sorted rows will do
             return True
         return not _agree(again, np.asarray(self.values)[order], _SINGLE_ROUNDING)
 
-    def _run_without_overflow(self, sample: RawColumns) -> "_Run":
+    def _run_without_overflow(self) -> "_Run":
         """Integers as floats if that is harmless or needed; labels and bits need them whole."""
 
         def run_with(names: list[str], dtype: type) -> _Run:
             types = dict.fromkeys(names, dtype)
-            return _Run(self.factor, sample, self._borrowed, types, self._filled)
+            return _Run(self.factor, self.sample, self._borrowed, types, self._filled)
 
         whole = run_with([], int)
-        integers = [name for name in self.factor.variables if sample[name].dtype.kind == "i"]
+        integers = [name for name, column in self.sample.items() if column.dtype.kind == "i"]
         real = run_with(integers, float) if integers else whole
         if real.error is not None and len(integers) > 1:  # some are positions or flags
             integers = [name for name in integers if run_with([name], float).error is None]
@@ -227,6 +234,7 @@ class CodedFactor:
     def __init__(
         self, factor: Factor, sample: RawColumns, borrowed: Namespace, gaps: Mapping[str, Mask]
     ) -> None:
+        self.factor = factor
         self.name = factor.name
         own = [gaps[name] for name in factor.variables if name in gaps]
         self.expression = Expression(factor, sample, borrowed, np.any(own, axis=0) if own else None)
@@ -241,7 +249,31 @@ class CodedFactor:
 
     def evaluate(self, columns: RawColumns) -> np.ndarray:
         """The counterpart of ``values`` for other rows."""
+        if not self._is_rowwise:
+            raise ValueError(
+                f"the term {self.name} depends on the other rows, so it has no value at a "
+                "profile. Use center(x) or standardize(x), write the mean or the cut points as "
+                "numbers, or compute the term as a column of the data."
+            )
         return self._encode(self._complete(self.expression(columns)))
+
+    @cached_property
+    def _is_rowwise(self) -> bool:
+        """False for a factor such as ``I(x - x.mean())``, whose value depends on the other rows."""
+        if self.factor.code is None:
+            return True
+        values = self.values.reshape(len(self.values), -1)
+        rounding = _DOUBLE_ROUNDING * np.abs(values).max(axis=0)
+        spread = np.linspace(0, len(values) - 1, _PROBED_ROWS).astype(int)
+        for row in {*spread, values[:, 0].argmin(), values[:, 0].argmax()}:
+            alone = self.expression.rows(np.array([row]))
+            try:
+                rebuilt = self._encode(self._complete(self.expression(alone))).ravel()
+            except ValueError:
+                return False
+            if rebuilt.shape != rounding.shape or (np.abs(rebuilt - values[row]) > rounding).any():
+                return False
+        return True
 
     @property
     def reference(self) -> int | None:
@@ -253,7 +285,7 @@ class CodedFactor:
         return levels.index(wanted) if wanted in levels else wanted or 0
 
     def _complete(self, values: Values) -> Values:
-        if not isinstance(values, pd.Series) or self.expression.factor.code is None:
+        if not isinstance(values, pd.Series) or self.factor.code is None:
             return values
         if values.dtype.kind != "f" and (undefined := int(is_missing(values).sum())):
             raise FormulaError(

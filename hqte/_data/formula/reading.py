@@ -63,18 +63,19 @@ def read_formula(
     left, middle, right = split_formula(text)
     reader = FactorReader(columns, namespace)
     summands = _summands(left)
-    if summands is None:
+    if not summands:
         raise FormulaError(
             f"The formula needs one numeric outcome before '~', or several joined by '+', not "
             f"{quote(left)}. Put arithmetic inside I(...), as in I(after - before)."
         )
     outcomes = list(map(reader.read, summands))
-    treatment = TermExpander(reader).sole_factor(right)
-    if treatment is None:
+    treatments = _summands(right)
+    if len(treatments) != 1:
         raise FormulaError(
             f"The formula needs one treatment after '|', not {quote(right)}. "
             "Fixed effects go among the covariates, as C(group)."
         )
+    treatment = reader.read(treatments[0])
     if any(outcome.variables == treatment.variables for outcome in outcomes):
         raise FormulaError(f"{listing(treatment.variables)} is both the outcome and the treatment.")
 
@@ -116,8 +117,8 @@ def read_formula(
     return Formula(outcomes, treatment, terms, factors, reader.borrowed, notes)
 
 
-def _summands(text: str) -> list[str] | None:
-    """The expressions that '+' joins, or None if there is anything else."""
+def _summands(text: str) -> list[str]:
+    """The expressions that '+' joins; none if there is anything else."""
     node = _parse(text)
     leaves = []
     while node.type == "+" and len(node.args) == 2:
@@ -126,7 +127,7 @@ def _summands(text: str) -> list[str] | None:
     leaves = [node, *reversed(leaves)]
     if all(leaf.type == "PYTHON_EXPR" and leaf.token.extra != "." for leaf in leaves):
         return [leaf.token.extra for leaf in leaves]
-    return None
+    return []
 
 
 def split_formula(formula: str) -> tuple[str, str, str]:
@@ -194,9 +195,9 @@ class _Sum:
 
 
 class TermExpander:
-    """Expands the parts of one formula; '.' stands for ``dot_columns``."""
+    """Expands the covariates of one formula; '.' stands for ``dot_columns``."""
 
-    def __init__(self, reader: FactorReader, dot_columns: Sequence[str] = ()) -> None:
+    def __init__(self, reader: FactorReader, dot_columns: Sequence[str]) -> None:
         self.idle_powers: list[Factor] = []  # each x of an x**2, which is just x
         self._reader = reader
         self._dot_columns = dot_columns
@@ -204,22 +205,12 @@ class TermExpander:
 
     def covariates(self, text: str) -> list[Term]:
         """The terms of ``text``, after an intercept unless it is removed."""
-        expanded = self._expand_text(text)
-        intercept: list[Term] = [] if expanded.intercept is False else [()]
-        return intercept + list(expanded.terms.values())
-
-    def sole_factor(self, text: str) -> Factor | None:
-        """The factor that ``text`` consists of, or None if it is anything more."""
-        tree = _parse(text)
-        if tree.type == "PYTHON_EXPR" and tree.token.extra != ".":
-            return self._reader.read(tree.token.extra)
-        return None
-
-    def _expand_text(self, text: str) -> _Sum:
         try:
-            return self._expand(_parse(text))
+            expanded = self._expand(_parse(text))
         except RecursionError:
             raise FormulaError(f"{quote(text)} has too many signs in a row.") from None
+        intercept: list[Term] = [] if expanded.intercept is False else [()]
+        return intercept + list(expanded.terms.values())
 
     def _expand(self, node: ParseNode) -> _Sum:
         # Operators group to the left, so a long sum is one long left branch.

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hqte._data.formula.evaluation import CodedFactor, Expression, RawColumns
+from hqte._data.formula.evaluation import CodedFactor, Expression
 from hqte._data.formula.factors import UNNAMED
 from hqte._data.frames import (
     DURATION_ADVICE,
@@ -171,12 +171,12 @@ def _most(matches: Iterable[object]) -> bool:
     return 2 * sum(found) > len(found)
 
 
-def question_factor(coded: CodedFactor, sample: RawColumns, frame: pd.DataFrame) -> list[Note]:
+def question_factor(coded: CodedFactor, frame: pd.DataFrame) -> list[Note]:
     """Notes on a factor's labels; or an error, if it should not have any."""
     name = coded.name
     levels = coded.levels
     column = coded.column
-    factor = coded.expression.factor
+    code = coded.factor.code
     if levels is None or not isinstance(column, pd.Series):
         return []
     notes = lookalike_labels(name, levels)
@@ -187,19 +187,19 @@ def question_factor(coded: CodedFactor, sample: RawColumns, frame: pd.DataFrame)
     elif column.dtype.kind != "b":
         _refuse_false_categories(name, levels, len(column))
         notes += _missing_marks(name, levels)
-    elif factor.code is not None:
+    elif code is not None:
         if column.min() == column.max():
             text = f"is {bool(column[0])} in every row; check its spelling and the column's type."
             notes.append(Note(HQTEWarning, f"{name} {text}"))
-        for variable in factor.variables:
-            if isinstance(sample[variable].iloc[0], str | bytes) and ".str." not in factor.code:
-                notes += lookalike_labels(variable, sample[variable].drop_duplicates())
+        for variable, values in coded.expression.sample.items():
+            if isinstance(values.iloc[0], str | bytes) and ".str." not in code:
+                notes += lookalike_labels(variable, values.drop_duplicates())
     return notes
 
 
-def refuse_lags(expression: Expression, sample: RawColumns, n_given: int) -> None:
+def refuse_lags(expression: Expression, n_given: int) -> None:
     """Rows are dropped before a term is evaluated, so a row's neighbour may be another."""
-    if len(expression.values) < n_given and expression.depends_on_order(sample):
+    if len(expression.values) < n_given and expression.depends_on_order():
         raise FormulaError(
             f"{expression.factor.name} depends on the order of the rows, but some are left out, "
             "by subset, as missing or as another arm, so it would reach across the gaps. Compute "
@@ -215,7 +215,7 @@ def _require_reference(coded: CodedFactor, levels: tuple[Any, ...], frame: pd.Da
     if not any(isinstance(level, numbers.Real) for level in levels):
         return
     # 0 and -1 are the usual ways to say first and last, unless the data had that value.
-    variables = coded.expression.factor.variables
+    variables = coded.factor.variables
     if wanted not in (0, -1) or any(frame[name].isin([wanted]).any() for name in variables):
         raise FormulaError(
             f"{coded.name} asks for the reference level {wanted}, but no row in use has it; the "

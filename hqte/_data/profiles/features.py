@@ -121,7 +121,7 @@ def _without_filled(block: sparse.csr_array, gap: Gap | None) -> sparse.csr_arra
 def levels_of(covariates: Covariates, name: str) -> list[Any] | None:
     """The levels of a variable that holds labels, or that the formula takes for a factor."""
     variables = covariates.variables
-    if name in variables.plain or variables.source is None:
+    if name in variables.plain:
         return None
     column = variables.raw[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -129,7 +129,7 @@ def levels_of(covariates: Covariates, name: str) -> list[Any] | None:
     count = column.nunique()
     is_factor = column.dtype.kind not in "ifmM" or any(
         factor.variables == (name,) and len(coded.levels or ()) >= count
-        for factor, coded in current_layout(covariates, variables.source).factors.items()
+        for factor, coded in current_layout(covariates).factors.items()
     )
     return sort_labels(column.drop_duplicates().tolist()) if is_factor else None
 
@@ -139,7 +139,6 @@ def _raw_features(
 ) -> tuple[sparse.csr_array, list[str], list[bool]]:
     """The columns, their names, and which are curves."""
     column = covariates.filled(name)
-    source = covariates.variables.source
     if name in covariates.variables.plain:
         return sparse.csr_array(column.to_numpy()[:, None]), [name], [False]
     if (levels := levels_of(covariates, name)) is not None:
@@ -149,14 +148,11 @@ def _raw_features(
         names = [f"{name}[{label(level)}]" for level in levels[first:]]
         return dummies[:, first:], names, [False] * len(names)
     if column.dtype.kind in "mM":
-        column = (
-            column
-            - (pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else pd.Timedelta(0))
-        ) / pd.Timedelta(days=1)
-    assert source is not None
+        origin = pd.Timestamp(0, tz=column.dt.tz) if column.dtype.kind == "M" else pd.Timedelta(0)
+        column = (column - origin) / pd.Timedelta(days=1)
     terms = [
         covariates.sample.exog.take(np.r_[block.columns])
-        for block in current_layout(covariates, source).blocks
+        for block in current_layout(covariates).blocks
         if {each for factor in block.contrasts for each in factor.variables} == {name}
     ]
     line = column.to_numpy(float)

@@ -19,7 +19,7 @@ from hqte._data.frames import (
     to_pandas,
 )
 from hqte._data.messages import count_rows, listing
-from hqte._data.profiles.setting import current_layout, require_rowwise
+from hqte._data.profiles.setting import current_layout
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._matrix import Dense, Sparse
@@ -119,7 +119,7 @@ def in_blocks(covariates: Covariates, frame: pd.DataFrame) -> Iterator[tuple[Ind
     names = covariates.sample.column_names
     variables = covariates.variables
     fills = {name: covariates.fill(name) for name in variables.gaps}
-    n_plain = len(covariates.variables.plain)
+    n_plain = len(variables.plain)
     height = max(_BLOCK_ENTRIES // len(names), 1)
     for start in range(0, len(frame), height):
         block = frame.iloc[start : start + height]
@@ -156,18 +156,15 @@ def _numbers(frame: pd.DataFrame) -> Floats:
 
 def _design(covariates: Covariates, plain: Floats, raw: pd.DataFrame) -> Floats:
     variables = covariates.variables
-    source = covariates.variables.source
     exog = np.empty((len(plain), covariates.sample.exog.shape[1]), order="F")
     exog[:, list(variables.plain.values())] = plain
-    if source is None:
+    if variables.source is None:
         return exog
     columns = {name: normalize(raw[name]) for name in raw}
     for name, column in columns.items():
         if is_numeric(variables.raw[name]) and not is_numeric(column):
             raise ValueError(f"The column {name!r} must be numeric, but {describe_values(column)}.")
-    layout = current_layout(covariates, source)
-    for factor, coded in layout.factors.items():
-        require_rowwise(factor, coded, source, variables.raw)
+    layout = current_layout(covariates)
     values = {factor: coded.evaluate(columns) for factor, coded in layout.factors.items()}
     for block in layout.blocks:
         exog[:, block.columns] = block.build(values)

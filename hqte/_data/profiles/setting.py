@@ -1,4 +1,4 @@
-"""Design rows for other values of the raw variables: set in every row, or in new rows."""
+"""Design rows for other values of the raw variables, which are set in every row."""
 
 import decimal
 import math
@@ -11,12 +11,9 @@ import pandas as pd
 
 from hqte._data.covariates import Covariates, FormulaSource
 from hqte._data.formula.evaluation import CodedFactor, RawColumns, code_factors
-from hqte._data.formula.factors import Factor
 from hqte._data.formula.layout import Block, Layout
 from hqte._data.formula.reading import read_formula
-from hqte._data.frames import (
-    as_stored,
-)
+from hqte._data.frames import as_stored
 from hqte._data.matrices import mean_row
 from hqte._data.messages import label, listing, plain, quote
 from hqte._data.target import Population
@@ -26,8 +23,6 @@ from hqte.exceptions import FormulaError
 
 # Another machine or version may round the same column differently, but not by this share.
 _ROUNDING = 1e-9
-# Rows tried alone, besides those at the extremes of a factor.
-_PROBED_ROWS = 5
 
 
 def with_values_set(covariates: Covariates, values: Mapping[str, Any]) -> Population:
@@ -54,16 +49,16 @@ def with_values_set(covariates: Covariates, values: Mapping[str, Any]) -> Popula
         if not values.keys().isdisjoint(marked):  # a value that is set is not missing
             vector[j] = 0
             fixed.append(j)
-    if not changed or variables.source is None:
+    if not changed:
         return Population(covariates.sample, vector, fixed=np.array(fixed, np.intp))
 
-    layout = current_layout(covariates, variables.source)
-    updated = {}
+    layout = current_layout(covariates)
+    updated = {
+        factor: _evaluate(coded, changed)
+        for factor, coded in layout.factors.items()
+        if not changed.keys().isdisjoint(factor.variables)
+    }
     varying: dict[int, Floats] = {}
-    for factor, coded in layout.factors.items():
-        if not changed.keys().isdisjoint(factor.variables):
-            require_rowwise(factor, coded, variables.source, variables.raw)
-            updated[factor] = _evaluate(factor, coded, changed, variables.raw)
     factor_values = layout.values | updated
     for block in layout.blocks:
         if not updated.keys().isdisjoint(block.contrasts):
@@ -110,72 +105,49 @@ def _like(column: pd.Series, name: str, value: Any) -> pd.Series:
     return levels.iloc[[known.index(value)]].reset_index(drop=True)
 
 
-def _evaluate(
-    factor: Factor, coded: CodedFactor, changed: RawColumns, sample: RawColumns
-) -> np.ndarray:
+def _evaluate(coded: CodedFactor, changed: RawColumns) -> np.ndarray:
     """One row if all the factor's variables are set, else one for each row of the sample."""
-    columns = {name: changed.get(name, sample[name]) for name in factor.variables}
+    sample = coded.expression.sample
+    columns = {name: changed.get(name, column) for name, column in sample.items()}
     n_rows = max(map(len, columns.values()))
     for name in changed.keys() & columns.keys():
         columns[name] = columns[name].repeat(n_rows).reset_index(drop=True)
     try:
         return coded.evaluate(columns)
     except FormulaError as error:
-        for name in factor.variables:
-            if name in changed and coded.levels is None and sample[name].dtype.kind in "if":
+        for name, column in sample.items():
+            if name in changed and coded.levels is None and column.dtype.kind in "if":
                 value = changed[name].iloc[0]
-                low = sample[name].min()
-                high = sample[name].max()
+                low = column.min()
+                high = column.max()
                 if not low <= value <= high:
                     raise ValueError(
-                        f"{factor.name} is not defined at {name}={label(value)}, outside the "
+                        f"{coded.name} is not defined at {name}={label(value)}, outside the "
                         f"range of {name!r} in the data, [{label(low)}, {label(high)}]. Choose a "
                         "value inside it, or give a spline a wider lower_bound and upper_bound."
                     ) from error
         raise
 
 
-def require_rowwise(
-    factor: Factor, coded: CodedFactor, source: FormulaSource, sample: RawColumns
-) -> None:
-    """Refuse a factor such as ``I(x - x.mean())``, whose value depends on the other rows."""
-    if factor.code is None or factor in source.rowwise:
-        return
-    values = coded.values.reshape(len(coded.values), -1)
-    spread = np.linspace(0, len(values) - 1, _PROBED_ROWS).astype(int)
-    for row in {*spread, values[:, 0].argmin(), values[:, 0].argmax()}:
-        alone = {name: sample[name].iloc[[row]].reset_index(drop=True) for name in factor.variables}
-        try:
-            rebuilt = coded.evaluate(alone).ravel()
-        except ValueError:
-            rebuilt = np.empty(0)
-        if rebuilt.shape != values[row].shape or not _agree(rebuilt, values[row], values):
-            raise ValueError(
-                f"the term {factor.name} depends on the other rows, so it has no value at a "
-                "profile. Use center(x) or standardize(x), write the mean or the cut points as "
-                "numbers, or compute the term as a column of the data."
-            )
-    source.rowwise.add(factor)
-
-
 def columns_of(covariates: Covariates, name: Any, argument: str) -> list[int]:
     """Every design column that a raw variable enters; or else those of a term or a column."""
-    variables = covariates.variables
-    if variables.source is None or not isinstance(name, str) or name not in variables.raw:
+    if not isinstance(name, str) or name not in covariates.variables.raw:
         return list(covariates.find_columns([name], argument))
     return [
         j
-        for block in current_layout(covariates, variables.source).blocks
+        for block in current_layout(covariates).blocks
         if any(name in factor.variables for factor in block.contrasts)
         for j in range(block.columns.start, block.columns.stop)
     ]
 
 
-def current_layout(covariates: Covariates, source: FormulaSource) -> Layout:
+def current_layout(covariates: Covariates) -> Layout:
     """The formula's layout; after loading, it is rebuilt and must give the stored design."""
+    variables = covariates.variables
+    source = variables.source
+    assert source is not None  # only a formula has raw variables
     if source.layout is None:
-        variables = covariates.variables
-        outside = source.borrowed.namespace()
+        outside = source.namespace()
         try:
             parsed = read_formula(source.formula, variables.names, source.reserved, outside)
             gaps = {name: gap.rows for name, gap in variables.gaps.items()}
@@ -196,18 +168,15 @@ def current_layout(covariates: Covariates, source: FormulaSource) -> Layout:
 def _rebuilds(block: Block, layout: Layout, exog: Matrix) -> bool:
     if not isinstance(exog, Sparse):
         stored = exog.take(np.r_[block.columns]).T
-        return _agree(block.build(layout.values), stored, stored)
+        change = np.abs(block.build(layout.values) - stored)
+        return bool((change <= _ROUNDING * np.abs(stored).max(axis=0)).all())
     stored = exog.by_column[:, block.columns]
     change = abs(block.build_sparse(layout.values, exog.shape[0]) - stored)
     return not (change.max(axis=0) > _ROUNDING * abs(stored).max(axis=0)).nnz
 
 
-def _agree(new: np.ndarray, old: np.ndarray, sample: np.ndarray) -> bool:
-    return bool((np.abs(new - old) <= _ROUNDING * np.abs(sample).max(axis=0)).all())
-
-
 def _not_rebuilt(source: FormulaSource, reason: str) -> ValueError:
-    own = [name for name in source.borrowed.objects if name not in ("np", "pd")]
+    own = [name for name in source.objects if name not in ("np", "pd")]
     advice = (
         f"It uses your {listing(own)}: define them as they were, in an importable module for a "
         "pickle, or before HQTEResults.load or in its eval_env for a saved file."
