@@ -21,16 +21,9 @@ def inspect(covariates: Covariates, endog_name: str) -> list[Note]:
         leakage.refuse_copies(sample, sketch)
         maybe_outlying += outliers.suspect_columns(sketch).tolist()
     leakage.refuse_leakage(covariates)
-    return [
-        *_gather(
-            list(outliers.find(covariates, maybe_outlying, endog_name)),
-            outliers.REMEDY,
-        ),
-        *_gather(
-            list(outliers.giant_weights(sample, covariates.rows.labels)),
-            "Check the sampling weights for a code or a typing error, or trim the largest.",
-        ),
-    ]
+    outlying = list(outliers.find(covariates, maybe_outlying, endog_name))
+    giants = list(outliers.giant_weights(sample, covariates.rows.labels))
+    return _gather(outlying, outliers.REMEDY) + _gather(giants, outliers.WEIGHTS_REMEDY)
 
 
 def _gather(findings: list[Wordings], remedy: str) -> list[Note]:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -56,12 +55,7 @@ REMEDY = (
     "Replace a code for a missing value with NaN, and correct a typing error; if the values are "
     "true, transform or clip the column."
 )
-
-
-@dataclass(frozen=True)
-class Outliers:
-    rows: Mask
-    is_code: bool
+WEIGHTS_REMEDY = "Check the sampling weights for a code or a typing error, or trim the largest."
 
 
 def find(covariates: Covariates, suspects: list[int], endog_name: str) -> Iterator[Wordings]:
@@ -70,10 +64,12 @@ def find(covariates: Covariates, suspects: list[int], endog_name: str) -> Iterat
     labels = covariates.rows.labels
     for names, columns in covariates.numeric_variables(suspects):
         for name, values, found in zip(names, columns, _find_outliers(columns), strict=True):
+            if not found.any():
+                continue
             uses = covariates.variables.numeric_uses.get(name)
-            if found and (not uses or any(_stays_out(found, factor) for factor in uses)):
-                wordings = _describe(name, values, found.rows, labels)
-                if _flatten_slope(values, found.rows, sample):
+            if not uses or any(_stays_out(values, factor) for factor in uses):
+                wordings = _describe(name, values, found, labels)
+                if _flatten_slope(values, found, sample):
                     raise ValueError(
                         f"{wordings[0]} That hides how the outcome depends on it, and so any "
                         f"confounding by it. {REMEDY}"
@@ -81,9 +77,9 @@ def find(covariates: Covariates, suspects: list[int], endog_name: str) -> Iterat
                 yield wordings
     # Quantiles withstand a few outlying outcomes, but a code among them is no outcome at all.
     endog = sample.endog[sample.responded]
-    if sample.lower is None and sample.upper is None and (coded := _find_codes(endog)):
-        wordings = _describe(endog_name, endog, coded.rows, labels[sample.responded])
-        if coded.rows.sum() > _MOST_CODES * np.sqrt(len(endog)):
+    if sample.lower is None and sample.upper is None and (coded := _find_codes(endog)).any():
+        wordings = _describe(endog_name, endog, coded, labels[sample.responded])
+        if coded.sum() > _MOST_CODES * np.sqrt(len(endog)):
             raise ValueError(f"{wordings[0]} So many would move every quantile. {REMEDY}")
         yield wordings
 
@@ -120,7 +116,7 @@ def suspect_columns(sketch: Sketch) -> Indices:
     return sketch.columns[jumps.any(axis=1) | _are_codes(ends).any(axis=0)]
 
 
-def _find_outliers(columns: Floats) -> list[Outliers | None]:
+def _find_outliers(columns: Floats) -> Mask:
     """For each of (m, n) columns, the rows that hold codes or else lie far beyond its tail."""
     n = columns.shape[1]
     ascending = np.sort(columns)
@@ -128,23 +124,25 @@ def _find_outliers(columns: Floats) -> list[Outliers | None]:
     ordered = np.sort(distance)[:, ::-1]
     top = ordered[:, : max(1, int(_MOST_OUTLIERS * n)) + 1]
     jumps = (top[:, :-1] >= _JUMP * top[:, 1:]) & (top[:, 1:] > 0)
-    found: list[Outliers | None] = [None] * len(columns)
+    found = np.zeros(columns.shape, bool)
     for k, count in np.argwhere(jumps) + np.array([0, 1]):
         if _is_outlying_jump(ordered[k], count):
-            found[k] = Outliers(distance[k] > ordered[k, count], is_code=False)
+            found[k] = distance[k] > ordered[k, count]
     for k in np.flatnonzero(_are_codes(ascending[:, [0, -1]]).any(axis=1)):
-        found[k] = _find_codes(columns[k]) or found[k]
+        if (coded := _find_codes(columns[k])).any():
+            found[k] = coded
     return found
 
 
-def _find_codes(values: Floats) -> Outliers | None:
+def _find_codes(values: Floats) -> Mask:
     """The rows whose value looks like a code, and lies apart from the rest at either end."""
+    none = np.zeros(len(values), bool)
     if not (_is_code(float(values.min())) or _is_code(float(values.max()))):
-        return None
+        return none
     distinct = np.unique(values)
     is_code = _are_codes(distinct)
     if is_code.all():
-        return None
+        return none
     low, high = distinct[~is_code][[0, -1]]
     codes = [
         value
@@ -153,7 +151,7 @@ def _find_codes(values: Floats) -> Outliers | None:
         or value < 0 <= low < high  # -99 among incomes
     ]
     rows = np.isin(values, codes)
-    return Outliers(rows, is_code=True) if 0 < rows.mean() < 0.5 else None
+    return rows if rows.mean() < 0.5 else none
 
 
 def _are_codes(values: Floats) -> Mask:
@@ -204,14 +202,14 @@ def gap_p_value(ordered: Floats, count: int) -> float:
     return float((1 + rank * np.log(ordered[count - 1] / tail[0]) / spread) ** -len(tail))
 
 
-def _stays_out(found: Outliers, factor: Floats) -> bool:
+def _stays_out(variable: Floats, factor: Floats) -> bool:
     """A logarithm tames a large value and clipping a code; a spline's basis stretches to both."""
     if factor.shape[1] > 1:
         return True
     values = factor[:, 0]
-    if not found.is_code:
-        return _find_outliers(values[None])[0] is not None
-    return bool(np.ptp(values) > np.ptp(values[~found.rows]))
+    if (coded := _find_codes(variable)).any():
+        return bool(np.ptp(values) > np.ptp(values[~coded]))
+    return bool(_find_outliers(values[None]).any())
 
 
 def _describe(name: str, values: Floats, rows: Mask, labels: pd.Index) -> Wordings:
