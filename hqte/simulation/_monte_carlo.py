@@ -2,8 +2,8 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,17 +25,6 @@ _COLUMNS = ["draw", "method", "tau", "estimate", "std_error", "truth", "warned"]
 
 _CELL = ["design", "nobs", "nvars", "method", "tau"]
 _MEASURED = ["estimate", "std_error", "truth", "warned"]
-
-
-@dataclass(frozen=True)
-class _Study:
-    design: str
-    nobs: int
-    nvars: int
-    reading: Reading
-    levels: tuple[float, ...]
-    methods: dict[str, Options]
-    seed: int
 
 
 def monte_carlo(
@@ -90,10 +79,10 @@ def monte_carlo(
     3     1     2SE  0.5   False
     """
     levels = read_levels(tau)
-    options = _read_methods(methods)
-    study = _Study(design, nobs, nvars, reading, levels, options, resolve_seed(rng))
+    draw = partial(_draw, levels=levels, methods=_read_methods(methods), seed=resolve_seed(rng))
+    simulate = partial(make_data, design, nobs, nvars, reading=reading)
     numbers = range(check_integer("reps", reps, 1))
-    rows = map_tasks(_draw, study, numbers, n_jobs=n_jobs, progress=progress, description="Draws")
+    rows = map_tasks(draw, simulate, numbers, n_jobs=n_jobs, progress=progress, description="Draws")
     draws = pd.DataFrame(list(itertools.chain(*rows)), columns=_COLUMNS)
     return draws.assign(design=design, nobs=nobs, nvars=nvars)
 
@@ -112,18 +101,23 @@ def _read_methods(methods: Any) -> dict[str, Options]:
     return dict(methods)
 
 
-def _draw(study: _Study, number: int) -> list[tuple[Any, ...]]:
-    rng = np.random.default_rng([study.seed, number])
-    sample = make_data(study.design, study.nobs, study.nvars, reading=study.reading, rng=rng)
+def _draw(
+    simulate: Callable[..., SimulatedData],
+    number: int,
+    levels: tuple[float, ...],
+    methods: dict[str, Options],
+    seed: int,
+) -> list[tuple[Any, ...]]:
+    sample = simulate(rng=np.random.default_rng([seed, number]))
     model = HQTE(sample.endog, sample.exog, sample.treatment)
     rows = []
-    for label, given in study.methods.items():
-        for levels, options in _calls(sample, study.levels, given):
+    for label, given in methods.items():
+        for tau, options in _calls(sample, levels, given):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", HQTEWarning)
-                results = model.fit(levels, sample.z, **{"progress": False, **options})
+                results = model.fit(tau, sample.z, **{"progress": False, **options})
             warned = _count_ours(caught) > 0
-            cells = zip(levels, results.params, results.bse, sample.effect(levels), strict=True)
+            cells = zip(tau, results.params, results.bse, sample.effect(tau), strict=True)
             rows += [(number, label, *cell, warned) for cell in cells]
     return rows
 
