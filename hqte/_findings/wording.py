@@ -29,8 +29,15 @@ _LEFT_OUT = (
     "Failed replicates are left out, which can make standard errors too small. "
     "Compare with the other values of cov_type."
 )
+_WEAK = (
+    "the instrument is weak: it moves take-up by {share:.1%} (F = {f_statistic:.1f}), and the "
+    "{smaller} arm's compliers are worth {rows:.1f} rows"
+)
+_POOL = "Estimate the effect of the instrument itself, or pool more rows."
+_FINER = "The intervals are wide. Cluster at a finer level, if the design allows it."
 
-_OUTCOME = {
+WORDINGS = {
+    # The outcome
     "thin tail": Wording("density", "warning", _IN_TAIL, f"The interval is wide. {_NEARER}"),
     "empty tail": Wording("density", "nan", _IN_TAIL, f"Levels with under 2 are NaN. {_NEARER}"),
     "policy on a mass point": Wording(
@@ -95,9 +102,7 @@ _OUTCOME = {
         "the effect has no positive standard error at {at}",
         "It has no test there. Choose levels at which the outcome varies.",
     ),
-}
-
-_SUPPORT = {
+    # Support
     "no counterpart": Wording(
         "balance",
         "nan",
@@ -159,9 +164,7 @@ _SUPPORT = {
         "with a logarithm.",
         "the {arm} arm's fitted quantile lies far outside the outcome's range",
     ),
-}
-
-_MODEL = {
+    # The models
     "not converged": Wording(
         "convergence",
         "nan",
@@ -218,9 +221,7 @@ _MODEL = {
         "The estimates are NaN. Try learner='boosting' or another regressor, or add the missing "
         "terms to the formula. If rows that are alike form groups, pass cov_type='cluster'.",
     ),
-}
-
-_CENSORING = {
+    # Censoring
     "hidden quantile": Wording(
         "density",
         "nan",
@@ -268,14 +269,7 @@ _CENSORING = {
         "the {arm} arm's interval at {at} reaches the limit of what censoring leaves visible",
         "Another sample might not identify that level. Prefer levels further from it.",
     ),
-}
-
-_WEAK = (
-    "the instrument is weak: it moves take-up by {share:.1%} (F = {f_statistic:.1f}), and the "
-    "{smaller} arm's compliers are worth {rows:.1f} rows"
-)
-_POOL = "Estimate the effect of the instrument itself, or pool more rows."
-_INSTRUMENT = {
+    # Instruments
     "weak instrument": Wording(
         "method", "nan", _WEAK, f"The estimates are NaN. {_POOL} fit_unconditional() allows for it."
     ),
@@ -315,10 +309,7 @@ _INSTRUMENT = {
         "The estimates are NaN. Ask only for rows in which the instrument can take both values.",
         "the instrument is hardly ever {value} in {share:.0%} of the rows",
     ),
-}
-
-_FINER = "The intervals are wide. Cluster at a finer level, if the design allows it."
-_SAMPLING = {
+    # Sampling
     "few clusters": Wording(
         "method", "warning", "the {arm} arm lies in only {count} clusters", _FINER
     ),
@@ -348,9 +339,7 @@ _SAMPLING = {
         "a solver stopped early in {count} of {reps} bootstrap replicates",
         "Raise maxiter.",
     ),
-}
-
-_ARTICLE = {
+    # The article's methods
     "fits touch": Wording(
         "density",
         "warning",
@@ -373,5 +362,3 @@ _ARTICLE = {
         "It is for replication. For inference, leave cov_type out.",
     ),
 }
-
-WORDINGS = _OUTCOME | _SUPPORT | _MODEL | _CENSORING | _INSTRUMENT | _SAMPLING | _ARTICLE
