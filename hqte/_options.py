@@ -10,7 +10,7 @@ import pandas as pd
 from hqte._data import Design, Profile
 from hqte._data.frames import to_pandas
 from hqte._data.messages import count_rows
-from hqte._data.target import Group, Outside, PopulationKind
+from hqte._data.target import Group, Outside, PopulationKind, Target
 from hqte._diagnostics.refusals import FEWEST_ROWS, check_coding
 from hqte._nuisance.records import (
     GammaRule,
@@ -34,6 +34,7 @@ from hqte._util.arguments import (
     read_levels,
     resolve_seed,
 )
+from hqte._util.arrays import Mask
 from hqte._util.parallel import check_n_jobs
 from hqte._util.progress import Progress, check_progress
 from hqte.exceptions import ProfileError
@@ -153,7 +154,6 @@ def read_groups(design: Design, population: Any, by: Any) -> list[Group]:
     if _is_frame(population):
         return _target_groups(design, population, by)
     kind: Any = "all"
-    n = len(design.endog)
     where = None
     label = "subgroup"
     if isinstance(population, str) or population is None:
@@ -161,19 +161,29 @@ def read_groups(design: Design, population: Any, by: Any) -> list[Group]:
     elif not (where := design.rows.take_mask(population, "population")).any():
         raise ValueError("population selects none of the rows in the sample.")
     if by is None:
-        return [Group(label, np.ones(n, bool) if where is None else where, kind)]
+        return [Group(label, np.ones(len(design.endog), bool) if where is None else where, kind)]
     listed = by if isinstance(by, list | tuple) else [by]
     if any(isinstance(x, str) and x == design.endog_name for x in listed):
         raise ValueError(
             f"by={design.endog_name!r} is the outcome, which the treatment moves. "
             "Form groups from what was settled before the treatment."
         )
+    targets = _resolve_groups(design, Profile.mean(by=by, where=where))
+    return [Group(each.label, _members(each), kind) for each in targets]
+
+
+def _resolve_groups(design: Design, means: Profile) -> list[Target]:
     try:
-        targets = design.resolve_targets(Profile.mean(by=by, where=where))
+        return design.resolve_targets(means)
     except ProfileError as error:
         raise ValueError(str(error).removeprefix("Profile.mean: ")) from None
-    members = (np.isin(np.arange(n), np.arange(n)[each.populations[0].index]) for each in targets)
-    return [Group(each.label, rows, kind) for each, rows in zip(targets, members, strict=True)]
+
+
+def _members(target: Target) -> Mask:
+    (rows,) = target.populations
+    members = np.zeros(len(rows.sample.arm), bool)
+    members[rows.index] = True
+    return members
 
 
 def _is_frame(population: Any) -> bool:
@@ -190,23 +200,17 @@ def _target_groups(design: Design, data: Any, by: Any) -> list[Group]:
             f"A target population does not allow for {' or '.join(design.sample.roles)}. For the "
             "average of its rows' conditional effects, use fit(z=Profile.mean(data=target))."
         )
-    try:
-        targets = design.resolve_targets(Profile.mean(by=by, data=data))
-    except ProfileError as error:
-        raise ValueError(str(error).removeprefix("Profile.mean: ")) from None
     groups = []
-    for target in targets:
+    for target in _resolve_groups(design, Profile.mean(by=by, data=data)):
         (rows,) = target.populations
         if len(rows) < FEWEST_ROWS:
             raise ValueError(
                 f"The target's group {target.label!r} has {count_rows(len(rows))}; its sampling "
                 f"error needs at least {FEWEST_ROWS}. Merge small groups."
             )
-        members = np.zeros(len(rows.sample.arm), bool)
-        members[rows.index] = True
         weights = None if rows.sample.given_weights is None else np.abs(rows.shares)
         exog = rows.sample.exog.rows(rows.index).to_array()
-        groups.append(Group(target.label, members, target=Outside(exog, weights)))
+        groups.append(Group(target.label, _members(target), target=Outside(exog, weights)))
     return groups
 
 
