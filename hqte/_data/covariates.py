@@ -17,17 +17,10 @@ from hqte._data.formula.evaluation import CodedFactor
 from hqte._data.formula.layout import Layout
 from hqte._data.frames import KeptRows, require_complete
 from hqte._data.gaps import Gap, typical_row
-from hqte._data.matrices import (
-    FLOAT_BYTES,
-    MAX_COPIED_BYTES,
-    chunks,
-    columns_equal_to,
-    mean_row,
-    read_only,
-)
+from hqte._data.matrices import FLOAT_BYTES, MAX_COPIED_BYTES, chunks, columns_equal_to, mean_row
 from hqte._data.messages import Note, quote, suggestion
 from hqte._data.sample import Categories, Sample
-from hqte._util.arrays import Floats
+from hqte._util.arrays import Floats, read_only
 from hqte.exceptions import HQTEWarning
 
 # Columns read together: enough to use each cache line of a tall matrix.

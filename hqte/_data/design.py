@@ -11,14 +11,13 @@ from hqte._data.covariates import Covariates, Variables
 from hqte._data.formula.factors import Namespace
 from hqte._data.frames import KeptRows
 from hqte._data.gaps import describe_gaps
-from hqte._data.matrices import read_only
 from hqte._data.messages import Note
 from hqte._data.profiles.resolution import resolve_targets
 from hqte._data.sample import Names, Sample
 from hqte._data.state import read_state, write_state
 from hqte._data.target import Target
 from hqte._matrix import locked, unwrap
-from hqte._util.arrays import Floats, Indices, Mask
+from hqte._util.arrays import Floats, Indices, Mask, read_only
 
 
 @dataclass(frozen=True, eq=False, repr=False)

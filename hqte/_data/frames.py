@@ -62,6 +62,11 @@ def distinct_names(labels: Iterable[Any]) -> list[str]:
     return names
 
 
+def name_of(column: pd.Series, default: str) -> str:
+    """A column's name as text, if it has one."""
+    return default if column.name in (None, "") else str(column.name)
+
+
 def shared_index(inputs: Mapping[str, Any]) -> pd.Index | None:
     """The row labels of those inputs that have some; they must agree."""
     labelled = [(n, v.index) for n, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]

@@ -15,11 +15,12 @@ from hqte._data.frames import (
     as_floats,
     as_series,
     distinct_names,
+    name_of,
     shared_index,
     to_pandas,
 )
 from hqte._data.matrices import FLOAT_BYTES, MAX_COPIED_BYTES, columns_equal_to, nonfinite_columns
-from hqte._data.roles import RoleColumn, check_outcomes, code_treatment, read_roles
+from hqte._data.roles import check_outcomes, code_treatment, read_roles
 from hqte._matrix import Dense, Matrix, Sparse, unwrap, wrap
 from hqte._util.arguments import for_outcomes
 from hqte._util.arrays import Mask
@@ -51,12 +52,10 @@ def designs_from_arrays(
     rows = KeptRows.all_of(index if labelled else pd.RangeIndex(n_rows), labelled=labelled)
     columns = [rows.take(outcome, "endog") for _, outcome in outcomes]
     arm = rows.take(treatment, "treatment")
-    arms = code_treatment(
-        RoleColumn("treatment", _name_of(arm, "treatment"), arm), treated, control
-    )
+    arms = code_treatment(name_of(arm, "treatment"), arm, treated, control)
     gaps = {names[j]: np.isnan(column) for j, column in nonfinite_columns(matrix)}
     roles = read_roles(given, rows)
-    labels = [_name_of(column, name) for column, (name, _) in zip(columns, outcomes, strict=True)]
+    labels = [name_of(column, name) for column, (name, _) in zip(columns, outcomes, strict=True)]
     endogs = [
         as_floats(y, f"The outcome {name!r}") for y, name in zip(columns, labels, strict=True)
     ]
@@ -110,7 +109,7 @@ def _as_matrix(exog: Any) -> tuple[Matrix, list[str]]:
     """Numbers, which may still be the caller's own, and the column names."""
     names = getattr(getattr(exog, "design_info", None), "column_names", None)
     if isinstance(exog, pd.Series):
-        exog = exog.to_frame(_name_of(exog, "x1"))
+        exog = exog.to_frame(name_of(exog, "x1"))
     if isinstance(exog, pd.DataFrame):
         names = exog.columns.tolist()
         dtypes = set(exog.dtypes)
@@ -151,7 +150,3 @@ def _default_names(matrix: Matrix) -> list[str]:
     if ones := columns_equal_to(matrix, np.ones(matrix.shape[0])):
         names.insert(ones[0], "const")
     return names[: matrix.shape[1]]
-
-
-def _name_of(column: pd.Series, default: str) -> str:
-    return default if column.name in (None, "") else str(column.name)

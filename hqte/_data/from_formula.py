@@ -1,7 +1,7 @@
 """Build one design for both arms from a formula and a frame."""
 
 import copy
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +34,7 @@ from hqte._data.inspection.labels import (
     row_numbers,
 )
 from hqte._data.matrices import chunks, nonfinite_columns
-from hqte._data.roles import LIMITS, RoleColumn, check_outcomes, code_treatment, read_roles
+from hqte._data.roles import LIMITS, check_outcomes, code_treatment, read_roles
 from hqte._data.state import is_plain_data
 from hqte._matrix import Dense, Matrix, Sparse
 from hqte._util.arguments import for_outcomes
@@ -43,6 +43,8 @@ from hqte.exceptions import FormulaError
 
 # Writing fewer columns at a time would waste most of each cache line of a tall design.
 _NARROWEST_TILE = 32
+
+PlainColumns = dict[str, Any]  # a frame's own arrays of integers or floats, with no Series for each
 
 
 def designs_from_formula(
@@ -81,9 +83,9 @@ def designs_from_formula(
         return {name: is_missing(frame[name])[rows.kept] for name in names}
 
     treatment = parsed.treatment
-    arm = _treatment_values(treatment, frame, rows, gaps_in(treatment.variables), outside)
-    arms = code_treatment(RoleColumn("treatment", treatment.name, arm), treated, control)
-    gaps = gaps_in(raw) | plain.gaps(rows)
+    arm = _treatment_values(treatment, frame, rows, outside)
+    arms = code_treatment(treatment.name, arm, treated, control)
+    gaps = gaps_in(raw) | _plain_gaps(plain, rows)
 
     selections = for_outcomes(
         [outcome.name for outcome in parsed.outcomes],
@@ -92,7 +94,7 @@ def designs_from_formula(
     )
     # A survey's design counts the rows that are left out, so their strata must stay at hand.
     keep_all = all(len(each.rows.kept) == len(frame) for each in selections)
-    others = OtherColumns.of(frame, [*plain.names, *raw] if keep_all else ())
+    others = OtherColumns.of(frame, [*plain, *raw] if keep_all else ())
 
     designs = []
     coded = {}
@@ -148,22 +150,22 @@ def _code(
         source=replace(source, layout=layout),
         others=others,
     )
-    notes += row_numbers([*plain.names, *raw], frame)
+    notes += row_numbers([*plain, *raw], frame)
     return Coded.of(selection, exog, distinct_names(layout.names), variables, notes)
 
 
-def _build(layout: Layout, plain: "NumericColumns", rows: KeptRows) -> Matrix:
+def _build(layout: Layout, plain: PlainColumns, rows: KeptRows) -> Matrix:
     """The design, which is sparse if it is large and mostly dummies."""
     n = len(rows.kept)
     p = len(layout.names)
     if not layout.is_sparse:
         exog = np.empty((n, p))
-        plain.copy_into(exog, rows, layout.plain)
+        _copy_plain(plain, rows, exog, layout.plain)
         for block in layout.blocks:
             exog[:, block.columns] = block.build(layout.values)
         return Dense(exog)
     numbers = np.empty((n, len(layout.plain)))
-    plain.copy_into(numbers, rows, {name: j for j, name in enumerate(layout.plain)})
+    _copy_plain(plain, rows, numbers, {name: j for j, name in enumerate(layout.plain)})
     parts = [sparse.csr_array(numbers), *(b.build_sparse(layout.values, n) for b in layout.blocks)]
     places = np.r_[list(layout.plain.values()), *(block.columns for block in layout.blocks)]
     return Sparse.of(sparse.hstack(parts, format="csr")[:, np.argsort(places)])
@@ -172,9 +174,8 @@ def _build(layout: Layout, plain: "NumericColumns", rows: KeptRows) -> Matrix:
 def _refuse_borrowed_columns(borrowed: Namespace, n_rows: int) -> None:
     """Values per row from outside the frame could follow neither dropped rows nor profiles."""
     for name, value in borrowed.items():
-        if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) and value.shape[:1] == (
-            n_rows,
-        ):
+        is_array = isinstance(value, np.ndarray | pd.Series | pd.DataFrame)
+        if is_array and value.shape[:1] == (n_rows,):
             raise FormulaError(
                 f"The formula uses your variable {name!r}, which has a value per row but is not "
                 "a column of the data. Add it with data.assign(...) and name the column, or "
@@ -212,39 +213,31 @@ def _refuse_untransformed_limits(
                 )
 
 
-class NumericColumns:
-    """Those ``wanted`` columns that hold integers or floats, read without a Series for each."""
+def _plain_gaps(plain: PlainColumns, rows: KeptRows) -> dict[str, Mask]:
+    """Where each column is missing, for those that may be."""
+    return {
+        names[j]: np.isnan(column)
+        for names, tile in _tiles(plain, rows)
+        for j, column in nonfinite_columns(Dense(tile))
+    }
 
-    def __init__(self, frame: pd.DataFrame, wanted: Collection[str]) -> None:
-        self._n_given = len(frame)
-        self._arrays = {
-            name: array
-            for name, array in zip(frame.columns.tolist(), _column_arrays(frame), strict=True)
-            if name in wanted and array.dtype.kind in "iuf"
-        }
-        self.names = list(self._arrays)
 
-    def gaps(self, rows: KeptRows) -> dict[str, Mask]:
-        """Where each column is missing, for those that may be."""
-        return {
-            names[j]: np.isnan(tile[:, j])
-            for names, tile in self._tiles(rows)
-            for j, _ in nonfinite_columns(Dense(tile))
-        }
+def _copy_plain(
+    plain: PlainColumns, rows: KeptRows, exog: Floats, place: Mapping[str, int]
+) -> None:
+    """With the mean in any gap that the rows still have."""
+    for names, tile in _tiles(plain, rows):
+        fill_with_means(tile)
+        targets = [place[name] for name in names]
+        run = range(targets[0], targets[0] + len(targets))
+        exog[:, slice(run.start, run.stop) if targets == list(run) else targets] = tile
 
-    def copy_into(self, exog: Floats, rows: KeptRows, position: Mapping[str, int]) -> None:
-        """With the mean in any gap that the rows still have."""
-        for names, tile in self._tiles(rows):
-            fill_with_means(tile)
-            targets = [position[name] for name in names]
-            run = range(targets[0], targets[0] + len(targets))
-            exog[:, slice(run.start, run.stop) if targets == list(run) else targets] = tile
 
-    def _tiles(self, rows: KeptRows) -> Iterator[tuple[list[str], Floats]]:
-        for chunk in chunks(len(self.names), self._n_given, at_least=_NARROWEST_TILE):
-            names = self.names[chunk]
-            tile = np.array([_with_nan(self._arrays[name]) for name in names], dtype=np.float64)
-            yield names, (tile if len(rows.kept) == self._n_given else tile[:, rows.kept]).T
+def _tiles(plain: PlainColumns, rows: KeptRows) -> Iterator[tuple[list[str], Floats]]:
+    names = list(plain)
+    for chunk in chunks(len(names), len(rows.given), at_least=_NARROWEST_TILE):
+        tile = np.array([_with_nan(plain[name]) for name in names[chunk]], dtype=np.float64)
+        yield names[chunk], (tile if len(rows.kept) == len(rows.given) else tile[:, rows.kept]).T
 
 
 def _column_arrays(frame: pd.DataFrame) -> Iterator[Any]:
@@ -258,7 +251,7 @@ def _with_nan(array: Any) -> np.ndarray:
     return array if isinstance(array, np.ndarray) else array.to_numpy(np.float64, na_value=np.nan)
 
 
-def _sort_variables(parsed: Formula, frame: pd.DataFrame) -> tuple[NumericColumns, list[str]]:
+def _sort_variables(parsed: Formula, frame: pd.DataFrame) -> tuple[PlainColumns, list[str]]:
     """The covariates that are plain terms, and all the others."""
     alone: dict[str, None] = {}
     involved: dict[str, None] = {}
@@ -267,9 +260,13 @@ def _sort_variables(parsed: Formula, frame: pd.DataFrame) -> tuple[NumericColumn
             alone[term[0].variables[0]] = None
         else:
             involved.update((name, None) for factor in term for name in factor.variables)
-    plain = NumericColumns(frame, alone.keys() - involved.keys())
-    is_plain = set(plain.names)
-    return plain, [name for name in alone | involved if name not in is_plain]
+    wanted = alone.keys() - involved.keys()
+    plain = {
+        name: array
+        for name, array in zip(frame.columns.tolist(), _column_arrays(frame), strict=True)
+        if name in wanted and array.dtype.kind in "iuf"
+    }
+    return plain, [name for name in alone | involved if name not in plain]
 
 
 def _read_columns(
@@ -298,10 +295,10 @@ def _evaluate(
 
 
 def _treatment_values(
-    factor: Factor, frame: pd.DataFrame, rows: KeptRows, gaps: dict[str, Mask], outside: Namespace
+    factor: Factor, frame: pd.DataFrame, rows: KeptRows, outside: Namespace
 ) -> pd.Series:
     """Missing wherever a variable is, although ``I(dose > 0)`` would call that False."""
-    known = ~np.any([gaps[name] for name in factor.variables], axis=0)
+    known = ~np.any([is_missing(frame[name]) for name in factor.variables], axis=0)[rows.kept]
     values = _evaluate(factor, "treatment", frame, rows.where(known), outside)
     if known.all():
         return values

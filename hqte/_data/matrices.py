@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,8 +16,6 @@ _CHUNK_CELLS = 2**16
 # So many rows rule out nearly every column that differs from a given one.
 _SCREENING_ROWS = 32
 
-Array = TypeVar("Array", bound=np.ndarray)
-
 # With so many rows of an arm, a share of them is known to within 0.06.
 _ROWS_PER_ARM = 64
 # Blocks grow from this many rows, so that their extremes trace a column's tail without a gap.
@@ -30,13 +27,6 @@ def chunks(length: int, breadth: int, at_least: int = 1) -> Iterator[slice]:
     """Slices that cut ``length`` lines of ``breadth`` cells into pieces that fit the cache."""
     step = max(at_least, _CHUNK_CELLS // max(1, breadth))
     return (slice(start, start + step) for start in range(0, length, step))
-
-
-def read_only(array: Array) -> Array:
-    """A view that cannot be written; the array's own flags stay as they are."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 def nonfinite_columns(matrix: Matrix) -> Iterator[tuple[int, Floats]]:

@@ -18,6 +18,7 @@ from hqte._data.frames import (
     is_missing,
     is_narrow,
     is_numeric,
+    name_of,
     normalize,
     require_complete,
     require_labels,
@@ -141,7 +142,7 @@ def _read_role(role: str, value: Any, rows: KeptRows, frame: pd.DataFrame | None
             raise ValueError(f"{role} is NaN. Give a number, or None for no limit.")
         return RoleColumn(role, label(value), pd.Series(np.full(len(rows.kept), float(value))))
     column = rows.take(value, role)
-    name = role if column.name in (None, "") else str(column.name)
+    name = name_of(column, role)
     if role == "event" and name.casefold() == "cnsr":
         # A comparison keeps the name, and so does 1 - data.CNSR, but both say what is meant.
         is_recoded = frame is not None and name in frame and not frame[name].equals(value)
@@ -163,14 +164,16 @@ def code_roles(
     columns: Mapping[str, RoleColumn], endog: Floats, endog_name: str, arms: Arms, labels: pd.Index
 ) -> dict[str, Any]:
     """The fields of a `Sample` that the outcome and the roles fill, from the rows kept."""
-    endog, limits = _code_limits(columns, _with_ties_merged(endog), endog_name, arms)
+    seen = ~np.isnan(endog)
+    endog = endog.copy()
+    endog[seen] = merge_near_ties(endog[seen])
+    endog, limits = _code_limits(columns, endog, endog_name, arms)
     fields: dict[str, Any] = {"endog": endog, **limits}
     if "weights" in columns:
         weights = as_floats(columns["weights"].values, "weights")
         fields["given_weights"] = weights if np.ptp(weights) > 0 else None
     if "event" in columns:
         known = ~is_missing(columns["event"].values)
-        seen = ~np.isnan(endog)
         fields["event"] = known.copy()
         fields["event"][known] = _code_event(columns["event"].where(known), arms.where(known))
         _refuse_negative_times(endog[seen], endog_name, labels[seen])
@@ -304,18 +307,16 @@ def _as_truths(column: RoleColumn, values: list[Any]) -> Mask | None:
 
 def _describe(values: list[Any]) -> str:
     distinct = pd.Series(values)
-    return (
-        f"it has the values {listing(values)}"
-        if is_numeric(distinct)
-        else describe_values(distinct)
-    )
+    if is_numeric(distinct):
+        return f"it has the values {listing(values)}"
+    return describe_values(distinct)
 
 
-def code_treatment(column: RoleColumn, treated: Any, control: Any) -> Arms:
+def code_treatment(name: str, column: pd.Series, treated: Any, control: Any) -> Arms:
     """Find the arms, or ask for ``treated`` and ``control`` where the values do not tell."""
-    unknown = is_missing(column.values)
-    known = normalize(column.values[~unknown] if unknown.any() else column.values)
-    require_labels(known, f"The treatment {column.name!r}")
+    unknown = is_missing(column)
+    known = normalize(column[~unknown] if unknown.any() else column)
+    require_labels(known, f"The treatment {name!r}")
     codes, found = pd.factorize(known)
     values = found.tolist()
     sizes = dict(zip(values, np.bincount(codes).tolist(), strict=True))
@@ -323,14 +324,14 @@ def code_treatment(column: RoleColumn, treated: Any, control: Any) -> Arms:
     if _is_list(treated) and not listed:
         raise ValueError("treated is empty. List the arms to compare with control, or omit it.")
     listed = [as_stored(value, known) for value in listed]
-    chosen = _choose(sizes, column.name, listed, as_stored(control, known))
+    chosen = _choose(sizes, name, listed, as_stored(control, known))
     arm_of = np.array([chosen.index(v) if v in chosen else OTHER_ARM for v in values])
     arm = np.full(len(unknown), UNKNOWN_ARM)
     arm[~unknown] = arm_of[codes]
     # The shortest digits of a narrow float are those that were typed.
     shown = [float(str(known.dtype.type(v))) for v in values] if is_narrow(known) else values
     labels = tuple(label(shown[values.index(value)]) for value in chosen)
-    return Arms(column.name, arm, labels, lookalike_labels(column.name, values))
+    return Arms(name, arm, labels, lookalike_labels(name, values))
 
 
 def _is_list(value: Any) -> bool:
@@ -386,13 +387,6 @@ def _check_value(argument: str, value: Any, values: list[Any], name: str) -> Non
             f"{argument}={quote(value)} is not a value of the treatment {name!r}, "
             f"which has {listing(values)}."
         )
-
-
-def _with_ties_merged(endog: Floats) -> Floats:
-    merged = endog.copy()
-    responded = ~np.isnan(endog)
-    merged[responded] = merge_near_ties(endog[responded])
-    return merged
 
 
 def merge_near_ties(endog: Floats) -> Floats:

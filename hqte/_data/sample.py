@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hqte._matrix import Matrix
-from hqte._util.arrays import Floats, Indices, Mask, group_sums
+from hqte._util.arrays import Floats, Indices, Mask, group_sums, read_only
 
 ARM_NAMES = ("control", "treated")
 # The optional fields of a sample that the user fills, each with a value per row.
@@ -127,9 +127,7 @@ class Sample:
     @cached_property
     def treated(self) -> Mask:
         """For what compares two arms by its nature, such as an instrument."""
-        treated = self.arm > 0
-        treated.flags.writeable = False
-        return treated
+        return read_only(self.arm > 0)
 
     @cached_property
     def responded(self) -> Mask:
@@ -206,6 +204,8 @@ class Sample:
             own = self.given_weights[rows]
             weights = own if weights is None else own * weights
         clusters = self.clusters
+        if clusters is not None:
+            clusters = np.unique(clusters[rows], return_inverse=True)[1]
         return replace(
             self,
             endog=self.endog[rows],
@@ -216,9 +216,7 @@ class Sample:
             origin=rows,
             units=None,
             given_weights=None if weights is None else np.asarray(weights, dtype=np.float64),
-            clusters=None
-            if clusters is None
-            else np.unique(clusters[rows], return_inverse=True)[1],
+            clusters=clusters,
             **{role: getattr(self, role)[rows] for role in self.roles},
         )
 

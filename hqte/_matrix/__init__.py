@@ -18,6 +18,7 @@ from hqte._matrix.basis import (
 from hqte._matrix.dense import Dense
 from hqte._matrix.protocol import Joined, Matrix
 from hqte._matrix.sparse import Sparse
+from hqte._util.arrays import read_only
 
 __all__ = [
     "GRAM_COLLINEAR",
@@ -58,6 +59,4 @@ def locked(matrix: Matrix) -> Matrix:
     """The same matrix, which `unwrap` does not let anyone write to."""
     if not isinstance(matrix, Dense) or not matrix.source.flags.writeable:
         return matrix
-    source = matrix.source.view()
-    source.flags.writeable = False
-    return replace(matrix, source=source)
+    return replace(matrix, source=read_only(matrix.source))

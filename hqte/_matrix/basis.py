@@ -122,12 +122,9 @@ class Basis:
         return array
 
 
-def whitening(gram: Floats, lengths: Floats | None = None) -> Floats:
-    """The matrix that turns regressors with this Gram matrix into an orthonormal basis.
-
-    If something was taken out of them, ``lengths`` are their squared lengths before that.
-    """
-    scaling = ratio(np.ones(len(gram)), np.sqrt(gram.diagonal() if lengths is None else lengths))
+def whitening(gram: Floats) -> Floats:
+    """The matrix that turns regressors with this Gram matrix into an orthonormal basis."""
+    scaling = ratio(np.ones(len(gram)), np.sqrt(gram.diagonal()))
     values, vectors = np.linalg.eigh(gram * np.outer(scaling, scaling))
     kept = values > GRAM_COLLINEAR
     return (vectors[:, kept] / np.sqrt(values[kept])).T * scaling

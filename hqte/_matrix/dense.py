@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from hqte._matrix import kernels
 from hqte._matrix.protocol import require_room_to_widen
-from hqte._util.arrays import Floats, Indices, Mask
+from hqte._util.arrays import Floats, Indices, Mask, read_only
 from hqte._util.parallel import sum_of_pieces
 
 # A widened tile stays in a core's cache, and is long enough both ways for BLAS to run at speed.
@@ -40,6 +40,8 @@ class Dense:
     source: NDArray[Any]
     index: Indices | None = None
 
+    splits_cheaply = True
+
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.source if self.index is None else self.index), self.source.shape[1]
@@ -47,10 +49,6 @@ class Dense:
     @property
     def nbytes(self) -> int:
         return self.shape[0] * self.shape[1] * self.source.itemsize
-
-    @property
-    def splits_cheaply(self) -> bool:
-        return True
 
     @property
     def is_float_array(self) -> bool:
@@ -168,8 +166,8 @@ class Dense:
         return self.source.dtype in _NARROW_TYPES and self.source.flags.c_contiguous
 
     def _for_kernels(self) -> tuple[Floats, Indices]:
-        source = self.source.view(np.ndarray)
-        source.flags.writeable = False  # one compiled version serves the caller's data and ours
+        # One compiled version serves the caller's data and ours.
+        source = read_only(np.asarray(self.source))
         return source, np.arange(len(source)) if self.index is None else self.index
 
     def _is_worth_copying(self, n_vectors: int, n_padded: int) -> bool:

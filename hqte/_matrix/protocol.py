@@ -58,6 +58,8 @@ class Joined:
     left: Matrix
     right: Matrix
 
+    is_float_array = False
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.left.shape[0], self._split + self.right.shape[1]
@@ -69,10 +71,6 @@ class Joined:
     @property
     def splits_cheaply(self) -> bool:
         return self.left.splits_cheaply
-
-    @property
-    def is_float_array(self) -> bool:
-        return False
 
     def rows(self, index: Indices | Mask | slice) -> "Joined":
         return Joined(self.left.rows(index), self.right.rows(index))

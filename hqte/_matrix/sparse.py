@@ -19,6 +19,9 @@ class Sparse:
     by_column: sparse.csc_array
     index: Indices | None = None
 
+    splits_cheaply = False
+    is_float_array = False
+
     @classmethod
     def of(cls, matrix: Any) -> "Sparse":
         """A copy of a SciPy array or matrix of any format and real type."""
@@ -35,14 +38,6 @@ class Sparse:
     @property
     def nbytes(self) -> int:
         return int(self._own.data.nbytes + self._own.indices.nbytes)
-
-    @property
-    def splits_cheaply(self) -> bool:
-        return False
-
-    @property
-    def is_float_array(self) -> bool:
-        return False
 
     def rows(self, index: Indices | Mask | slice) -> "Sparse":
         if isinstance(index, slice) and index == slice(None):

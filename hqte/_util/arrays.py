@@ -1,7 +1,7 @@
 """Arrays: their types, small tools, and the refusal of those that cannot fit in memory."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import psutil
@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dposv
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-
+Array = TypeVar("Array", bound=np.ndarray)
 
 NO_INDICES: Indices = np.empty(0, np.intp)
 
@@ -34,6 +34,13 @@ class Outer:
 
     def mean(self, axis: int) -> Floats:
         return self.left * self.right.mean() if axis else self.right * self.left.mean()
+
+
+def read_only(array: Array) -> Array:
+    """A view that cannot be written; the array's own flags stay as they are."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def sum_of_squares(rows: Floats) -> Floats:

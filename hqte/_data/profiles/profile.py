@@ -10,9 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from hqte._data.frames import as_frame, distinct_names, to_pandas
-from hqte._data.matrices import read_only
 from hqte._data.messages import count_rows, listing, quote
-from hqte._util.arrays import Floats
+from hqte._util.arrays import Floats, read_only
 from hqte.exceptions import ProfileError
 
 
@@ -67,7 +66,6 @@ class Profile:
     (Profile.at({'sex': 'F'}) - Profile.at({'sex': 'M'}))
     """
 
-    __slots__ = ("_name", "_request", "_source")
     _name: str | None
     _request: Request
     _source: str
@@ -215,7 +213,7 @@ class Profile:
     def __sub__(self, other: "Profile") -> "Profile":
         if not isinstance(other, Profile):
             return NotImplemented
-        return _restore(Difference(self, other), None, f"({self!r} - {other!r})")
+        return _new(Difference(self, other), None, f"({self!r} - {other!r})")
 
     def __repr__(self) -> str:
         return self._source
@@ -223,21 +221,17 @@ class Profile:
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Profile is immutable.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self._request, self._name, self._source)
-
 
 def _make(request: Request, name: str | None, method: str, *arguments: str) -> Profile:
     if name is not None and not isinstance(name, str):
         raise TypeError(f"name must be a string, not {quote(name)}.")
     shown = [*arguments, "" if name is None else f"name={name!r}"]
-    return _restore(request, name, f"Profile.{method}({', '.join(filter(None, shown))})")
+    return _new(request, name, f"Profile.{method}({', '.join(filter(None, shown))})")
 
 
-def _restore(request: Request, name: str | None, source: str) -> Profile:
+def _new(request: Request, name: str | None, source: str) -> Profile:
     profile = object.__new__(Profile)
-    for slot, value in (("_request", request), ("_name", name), ("_source", source)):
-        object.__setattr__(profile, slot, value)
+    vars(profile).update(_request=request, _name=name, _source=source)
     return profile
 
 
