@@ -8,14 +8,7 @@ import pandas as pd
 
 from hqte._data import Design
 from hqte._data.sample import Sample
-from hqte._report.canvas import (
-    GREY,
-    LITERAL,
-    Canvas,
-    arm_style,
-    shorten,
-    size_for_rows,
-)
+from hqte._report.canvas import LITERAL, ZERO_LINE, Canvas, arm_style, shorten, size_for_rows
 from hqte._study.sampling import Sampling
 from hqte._util.arrays import Floats, Mask
 
@@ -131,16 +124,13 @@ def _worst_columns(balance: Floats) -> list[int]:
 
 
 def _draw_balance(panel: "Axes", before: Floats, after: Floats) -> list[Any]:
-    panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+    panel.axvline(0, **ZERO_LINE)
     handles: list[Any] = []
     for d, offset in enumerate(np.linspace(ARM_OFFSET, -ARM_OFFSET, len(before))):
         rows = np.arange(before.shape[1]) + offset
-        style: dict[str, Any] = {
-            "color": arm_style(d)[0],
-            "marker": arm_style(d)[2],
-            "markersize": 4.5,
-        }
-        panel.hlines(rows, before[d], after[d], color=arm_style(d)[0], linewidth=0.6, alpha=0.5)
+        colour, _, marker = arm_style(d)
+        style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 4.5}
+        panel.hlines(rows, before[d], after[d], color=colour, linewidth=0.6, alpha=0.5)
         handles += panel.plot(before[d], rows, linestyle="", markerfacecolor="white", **style)
         handles += panel.plot(after[d], rows, linestyle="", **style)
     panel.set_ylim(-0.7, before.shape[1] - 0.3)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hqte._estimands.sensitivity.model import LARGEST_ODDS
-from hqte._report.canvas import BLUE, GREY, MAX_PANELS_ACROSS, Canvas
-from hqte._report.curve_plots import LEVEL_LABEL, MAX_MARKED_LEVELS
-from hqte._report.tables import Table
+from hqte._report.canvas import BLUE, GREY, MAX_PANELS_ACROSS, ZERO_LINE
+from hqte._report.curve_plots import MAX_MARKED_LEVELS, over_levels
+from hqte._report.tables import Table, confidence, limit_headers
 from hqte._util.arguments import format_level
 from hqte._util.arrays import Floats
 
@@ -23,7 +23,7 @@ def sensitivity_table(
     title: str, tau: Floats, odds: Floats, limits: Floats, breakdown: Floats, alpha: float
 ) -> Table:
     """One cell's (odds, 4, T) limits, level by level. The first factor is 1."""
-    header = [title, "odds", "lower", "upper", f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
+    header = [title, "odds", "lower", "upper", *limit_headers(alpha), "breakdown"]
     style = _number_style(limits)
     rows = [
         [
@@ -35,7 +35,7 @@ def sensitivity_table(
         for t, level in enumerate(tau)
         for g, factor in enumerate(odds)
     ]
-    return Table(rows, "lrrrrrr", header=[*header, "breakdown"])
+    return Table(rows, "lrrrrrr", header=header)
 
 
 def attrition_table(title: str, tau: Floats, limits: Floats, alpha: float) -> Table:
@@ -46,8 +46,8 @@ def attrition_table(title: str, tau: Floats, limits: Floats, alpha: float) -> Ta
         [label, *(format(limit, style) for limit in own)]
         for label, own in zip(labels, limits, strict=True)
     ]
-    interval = f"{100 * (1 - alpha):.10g}%"
-    return Table(rows, "lrrrr", header=[title, "lower", "upper", f"[{interval}", "interval]"])
+    header = [title, "lower", "upper", f"[{confidence(alpha)}", "interval]"]
+    return Table(rows, "lrrrr", header=header)
 
 
 def response_note(group: str, arm_names: Sequence[str], rates: Floats) -> str:
@@ -64,7 +64,7 @@ def _number_style(limits: Floats) -> str:
 def sentence(quantity: str, where: str, tau: Floats, breakdown: Floats, alpha: float) -> str:
     """What a reader can quote of one cell, at the level nearest to the median."""
     t = int(np.argmin(np.abs(tau - 0.5) + np.isnan(breakdown)))
-    interval = f"the {100 * (1 - alpha):.10g}% interval"
+    interval = f"the {confidence(alpha)} interval"
     subject = f"the {quantity} at tau = {format_level(tau[t])}{where}"
     if np.isnan(breakdown[t]):
         return f"There is no interval for {subject}, even without a hidden confounder."
@@ -93,7 +93,7 @@ def plot_bounds(
     """
     from matplotlib.colors import to_rgb
 
-    canvas = Canvas(len(titles), ax, share_y=True)
+    canvas = over_levels(tau, titles, ylabel, ax)
     finite = limits[np.isfinite(limits)]
     low = finite.min(initial=0.0)
     high = finite.max(initial=0.0)
@@ -115,16 +115,12 @@ def plot_bounds(
         estimate = limits[0, k, 0, : len(tau)]
         style: dict[str, Any] = {"color": BLUE, "linewidth": 1.6, "marker": marker, "markersize": 4}
         lines = [] if odds is None else panel.plot(tau, estimate, **style)
-        panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
+        panel.axhline(0, **ZERO_LINE)
         panel.set_ylim(low - margin, high + margin)
-        if len(tau) == 1:
-            panel.set_xlim(0, 1)
-    canvas.label(titles, LEVEL_LABEL, ylabel)
-    confidence = f"{100 * (1 - alpha):.10g}%"
-    labels = ["Bounds", f"{confidence} interval"]
+    labels = ["Bounds", f"{confidence(alpha)} interval"]
     if odds is not None:
         labels = [f"Bounds at odds {factor:g}" for factor in odds[1:]]
-        labels = ["Estimate", *labels, f"{confidence} limits at odds {odds[-1]:g}"]
+        labels = ["Estimate", *labels, f"{confidence(alpha)} limits at odds {odds[-1]:g}"]
     columns = min(len(labels), (2, 3, 5)[min(len(titles), MAX_PANELS_ACROSS) - 1])
     canvas.legend([*lines, *areas[::-1], edges[0]], labels, columns=columns)
     return canvas.figure

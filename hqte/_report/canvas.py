@@ -12,7 +12,6 @@ from hqte._report.tables import one_line
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.text import Text
 
 # Okabe and Ito's colours, which the colour-blind tell apart. Lines and markers differ too, for
 # print in grey.
@@ -22,6 +21,7 @@ GREY = "#555555"
 CURVE_COLOURS = (BLUE, VERMILLION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 CURVE_LINES = ("-", "--", "-.", ":")
 CURVE_MARKERS = ("o", "s", "^", "D", "v")
+ZERO_LINE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": ":"}
 
 # Labels are the user's text, in which a dollar sign is a dollar sign.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -74,7 +74,8 @@ class Canvas:
             style |= {"loc": "outside lower center", "ncols": columns, "columnspacing": 1.2}
             self.figure.legends.clear()  # of panels that were drawn earlier
         owner = self.figure if self.is_ours else self.panels[0]
-        keep_literal(owner.legend(handles, labels, **style).get_texts())
+        for text in owner.legend(handles, labels, **style).get_texts():
+            text.set(**LITERAL)
 
 
 def styles(count: int) -> list[tuple[Any, str, str]]:
@@ -98,11 +99,6 @@ def shorten(name: str) -> str:
 def size_for_rows(names: Sequence[str], height: float) -> tuple[float, float]:
     """The size of a panel with these names down its side, and rows of this total height."""
     return BARE_PANEL[0] + LETTER_WIDTH * max(map(len, names)), BARE_PANEL[1] + height
-
-
-def keep_literal(texts: Sequence["Text"]) -> None:
-    for text in texts:
-        text.set(**LITERAL)
 
 
 def _new_panels(n_panels: int, size: tuple[float, float], share_y: bool) -> list["Axes"]:

@@ -1,6 +1,6 @@
 """Curves with their intervals and bands, over quantile levels or along a covariate."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +11,18 @@ from hqte._report.canvas import (
     BLUE,
     GREY,
     LITERAL,
+    ZERO_LINE,
     Canvas,
     arm_style,
     shorten,
     styles,
 )
+from hqte._report.tables import confidence
 from hqte._util.arguments import format_level
 from hqte._util.arrays import Floats, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 LEVEL_LABEL = "Quantile level \N{GREEK SMALL LETTER TAU}"
 
@@ -46,45 +47,20 @@ class CurveSet:
 
     estimate: Floats  # (K, T)
     limits: dict[str, Floats]  # (K, T, 2), under "uniform" or "pointwise" or both
-    warned: Mask | None = None  # (K, T)
+    warned: Mask  # (K, T)
     fitted: Mask | None = None  # (K, T): each curve's own levels, if it lacks some of the others'
 
-    @classmethod
-    def stacked(cls, sets: Sequence["CurveSet"]) -> "CurveSet":
-        """The curves of all, which have the same levels."""
-        limits = {k: np.concatenate([each.limits[k] for each in sets]) for k in sets[0].limits}
-        warned = np.concatenate([np.asarray(each.warned) for each in sets])
-        return cls(np.concatenate([each.estimate for each in sets]), limits, warned)
 
-    def alone(self, k: int, x: Floats) -> tuple[Floats, "CurveSet"]:
-        """One curve, at its own levels among ``x``."""
-        own = np.ones(len(x), bool) if self.fitted is None else self.fitted[k]
-        limits = {kind: each[[k]][:, own] for kind, each in self.limits.items()}
-        warned = None if self.warned is None else self.warned[[k]][:, own]
-        return x[own], CurveSet(self.estimate[[k]][:, own], limits, warned)
-
-
-def plot_curves(
-    tau: Floats,
-    curves: CurveSet,
-    panels: Sequence[Sequence[int | None]],
-    *,
-    titles: Sequence[str],
-    names: Sequence[str],
-    ylabel: str | Sequence[str],
-    alpha: float,
-    zero_line: bool,
-    ax: Any,
-    share_y: bool = True,
-) -> "Figure":
-    """In each panel the curves at some positions, whose ``names`` go in the legend."""
-    canvas = Canvas(len(panels), ax, share_y=share_y)
+def over_levels(
+    tau: Floats, titles: Sequence[str], ylabel: str | Sequence[str], ax: Any, share_y: bool = True
+) -> Canvas:
+    """Labelled panels that have the quantile levels on their horizontal axis."""
+    canvas = Canvas(len(titles), ax, share_y=share_y)
     canvas.label(titles, LEVEL_LABEL, ylabel)
-    draw_panels(canvas, tau, curves, panels, names, alpha, zero_line)
     if len(tau) == 1:
         for panel in canvas.panels:
             panel.set_xlim(0, 1)
-    return canvas.figure
+    return canvas
 
 
 def draw_panels(
@@ -102,6 +78,8 @@ def draw_panels(
     None stands for one that a panel lacks.
     Unless they are ``joined``, the estimates stand side by side at each x, as bars.
     """
+    from matplotlib.patches import Patch
+
     if len(names) > MAX_OVERLAID:
         raise ValueError(
             f"A panel takes at most {MAX_OVERLAID} curves, and there are {len(names)}. "
@@ -113,38 +91,27 @@ def draw_panels(
     lines = [None] * len(names)
     for panel, own in zip(canvas.panels, panels, strict=True):
         if zero_line:
-            panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":", zorder=1.5)
+            panel.axhline(0, zorder=1.5, **ZERO_LINE)
         for j, (k, shift, style) in enumerate(zip(own, shifts, styles(len(names)), strict=True)):
             if k is not None:
-                lines[j] = _draw(panel, *curves.alone(k, x + shift), 0, *style, fade, joined)[0]
+                lines[j] = _draw(panel, x + shift, curves, k, *style, fade, joined)[0]
     kinds = list(reversed(curves.limits))
-    shades = [_shade(BLUE if len(names) == 1 else GREY, OPACITY[kind] * fade) for kind in kinds]
+    colour = BLUE if len(names) == 1 else GREY
+    shades = [Patch(color=colour, alpha=OPACITY[kind] * fade, linewidth=0) for kind in kinds]
     handles = [*lines, *shades]
-    labels = [*names, *(f"{_percent(alpha)} {kind}" for kind in kinds)]
+    labels = [*names, *(f"{confidence(alpha)} {kind}" for kind in kinds)]
     _legend(canvas, handles, labels, [curves], columns=3)
 
 
-def plot_arm_curves(
-    tau: Floats,
-    arms: Sequence[CurveSet],
-    *,
-    titles: Sequence[str],
-    arm_names: Sequence[str],
-    ylabel: Sequence[str],
-    alpha: float,
-    ax: Any,
-) -> "Figure":
+def draw_arms(
+    canvas: Canvas, tau: Floats, arms: Sequence[CurveSet], names: Iterable[str], alpha: float
+) -> None:
     """The arms' curves and uniform bands, together in a panel for each profile."""
-    canvas = Canvas(len(titles), ax, share_y=len(set(ylabel)) == 1)
     for k, panel in enumerate(canvas.panels):
         drawn = [_draw(panel, tau, curves, k, *arm_style(d)) for d, curves in enumerate(arms)]
-        if len(tau) == 1:
-            panel.set_xlim(0, 1)
-    canvas.label(titles, LEVEL_LABEL, ylabel)
     handles = [(bands["uniform"], line) for line, bands in drawn]
-    labels = [f"{name}, {_percent(alpha)} uniform band" for name in arm_names]
-    _legend(canvas, handles[::-1], labels[::-1], arms, columns=min(len(titles), 2))
-    return canvas.figure
+    labels = [f"{name}, {confidence(alpha)} uniform band" for name in names]
+    _legend(canvas, handles[::-1], labels[::-1], arms, columns=min(len(canvas.panels), 2))
 
 
 def _draw(
@@ -158,9 +125,13 @@ def _draw(
     fade: float = 1.0,
     joined: bool = True,
 ) -> tuple[Any, dict[str, Any]]:
+    own = slice(None) if curves.fitted is None else curves.fitted[k]
+    x = x[own]
+    estimate = curves.estimate[k, own]
+    warned = curves.warned[k, own]
     bands: dict[str, Any] = {}
     for kind, limits in curves.limits.items():
-        lower, upper = limits[k].T
+        lower, upper = limits[k, own].T
         style: dict[str, Any] = {"color": colour, "alpha": OPACITY[kind] * fade}
         if len(x) > 1 and joined:
             bands[kind] = panel.fill_between(x, lower, upper, linewidth=0, **style)
@@ -172,22 +143,16 @@ def _draw(
             bands.setdefault(kind, bars)
     (line,) = panel.plot(
         x,
-        curves.estimate[k],
+        estimate,
         color=colour,
         linestyle=dashes if joined else "",
         linewidth=1.6,
         marker=marker if len(x) <= MAX_MARKED_LEVELS or not joined else "",
         markersize=4,
     )
-    if curves.warned is not None and (warned := curves.warned[k]).any():
-        panel.plot(x[warned], curves.estimate[k, warned], **WARNED_STYLE)
+    if warned.any():
+        panel.plot(x[warned], estimate[warned], **WARNED_STYLE)
     return line, bands
-
-
-def _shade(colour: str, opacity: float) -> Any:
-    from matplotlib.patches import Patch
-
-    return Patch(color=colour, alpha=opacity, linewidth=0)
 
 
 def _legend(
@@ -195,58 +160,17 @@ def _legend(
 ) -> None:
     from matplotlib.lines import Line2D
 
-    if any(
-        np.any(each.warned & ~np.isnan(each.estimate)) for each in sets if each.warned is not None
-    ):
+    if any(np.any(each.warned & ~np.isnan(each.estimate)) for each in sets):
         handles = [*handles, Line2D([], [], **WARNED_STYLE)]
         labels = [*labels, WARNED_LABEL]
     canvas.legend(handles, labels, columns=columns)
-
-
-def _percent(alpha: float) -> str:
-    return f"{100 * (1 - alpha):.10g}%"
 
 
 def level_names(tau: Floats) -> list[str]:
     return [f"\N{GREEK SMALL LETTER TAU} = {format_level(level)}" for level in tau]
 
 
-def plot_along(
-    tau: Floats,
-    members: Sequence[tuple[Axis, CurveSet, str]],
-    keys: Sequence[Sequence[str]],
-    *,
-    alpha: float,
-    zero_line: bool,
-    ax: Any,
-    overlay: bool,
-    share_y: bool,
-) -> "Figure":
-    """A panel per subgroup with a curve per level; overlaid, a panel per level.
-
-    Each member has its axis, its profiles and their label, and its ``keys`` start its titles.
-    """
-    by_level = (overlay and len(members[0][0].subgroups) > 1) or len(tau) > MAX_OVERLAID
-    titles = [level_names(tau) if by_level else list(axis.subgroups) for axis, _, _ in members]
-    canvas = Canvas(sum(map(len, titles)), ax, share_y=share_y)
-    canvas.label(
-        [
-            ", ".join(filter(None, [*key, t]))
-            for key, own in zip(keys, titles, strict=True)
-            for t in own
-        ],
-        members[0][0].variable,
-        [ylabel for (_, _, ylabel), own in zip(members, titles, strict=True) for _ in own],
-    )
-    remaining = canvas.panels
-    for (axis, profiles, _), own in zip(members, titles, strict=True):
-        canvas.panels = remaining[: len(own)]
-        remaining = remaining[len(own) :]
-        _draw_along(canvas, axis, tau, profiles, by_level, alpha, zero_line)
-    return canvas.figure
-
-
-def _draw_along(
+def draw_along(
     canvas: Canvas,
     axis: Axis,
     tau: Floats,
@@ -255,8 +179,11 @@ def _draw_along(
     alpha: float,
     zero_line: bool,
 ) -> None:
+    """A panel per subgroup with a curve per level; or ``by_level``, the other way round."""
+
     def by_curve(array: Any) -> Any:
-        split = array.reshape(len(axis.subgroups), len(axis.values), *array.shape[1:])
+        on_axis = array[: len(axis.subgroups) * len(axis.values)]
+        split = on_axis.reshape(len(axis.subgroups), len(axis.values), *array.shape[1:])
         return split.swapaxes(1, 2).reshape(-1, len(axis.values), *array.shape[2:])
 
     limits = {kind: by_curve(own) for kind, own in profiles.limits.items()}

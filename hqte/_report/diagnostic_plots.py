@@ -1,14 +1,15 @@
 """Plots of the machinery: covariance, cross-validation, overlap, and a screen's slopes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hqte._nuisance.records import CrossValidation
 from hqte._report.canvas import (
     GREY,
     LITERAL,
+    ZERO_LINE,
     Canvas,
     arm_style,
     shorten,
@@ -33,17 +34,6 @@ LOSS_LIMITS = (-0.3, 8)
 MAX_RANGE_WITH_STEPS = 100  # over a wider range of gamma, only powers of ten have room for labels
 
 
-@dataclass(frozen=True)
-class LossPath:
-    """The cross-validated loss of one arm at one level, and the gamma that was chosen."""
-
-    arm: int
-    gamma: Floats
-    loss: Floats
-    loss_error: Floats
-    chosen: float
-
-
 def plot_covariances(
     tau: Floats, matrices: Sequence[Floats], *, titles: Sequence[str], ax: Any
 ) -> "Figure":
@@ -65,15 +55,22 @@ def plot_covariances(
 
 
 def plot_loss_paths(
-    paths: Sequence[Sequence[LossPath]], *, titles: Sequence[str], arm_names: Sequence[str], ax: Any
+    paths: Sequence[Sequence[tuple[int, CrossValidation, float]]],
+    *,
+    titles: Sequence[str],
+    arm_names: Sequence[str],
+    ax: Any,
 ) -> "Figure":
-    """Each path's loss above its minimum, in standard errors of that minimum."""
+    """Each path's loss above its minimum, in standard errors of that minimum.
+
+    A path is that of one level, and comes with its arm and the gamma that was chosen.
+    """
     canvas = Canvas(len(titles), ax, share_y=True)
     handles: dict[str, Any] = {}
     for panel, own in zip(canvas.panels, paths, strict=True):
-        for path in own:
-            line, chosen = _draw_path(panel, path)
-            handles[arm_names[path.arm]] = line
+        for arm, path, gamma in own:
+            line, chosen = _draw_path(panel, arm, path, gamma)
+            handles[arm_names[arm]] = line
         _scale_loss_axes(panel)
     canvas.label(
         titles,
@@ -84,19 +81,19 @@ def plot_loss_paths(
     return canvas.figure
 
 
-def _draw_path(panel: "Axes", path: LossPath) -> tuple[Any, Any]:
+def _draw_path(panel: "Axes", arm: int, path: CrossValidation, chosen: float) -> tuple[Any, Any]:
     usable = np.flatnonzero(np.isfinite(path.loss) & (path.gamma > 0))
     usable = usable[np.argsort(path.gamma[usable])]
     gamma = path.gamma[usable]
     excess = path.loss[usable]
     if len(usable):
         excess = (excess - excess.min()) / (path.loss_error[usable][excess.argmin()] or 1)
-    colour = arm_style(path.arm)[0]
-    (line,) = panel.plot(gamma, excess, color=colour, linestyle=arm_style(path.arm)[1], linewidth=1)
-    height = np.interp(path.chosen, gamma, excess) if len(usable) else 0.0
+    colour, dashes, _ = arm_style(arm)
+    (line,) = panel.plot(gamma, excess, color=colour, linestyle=dashes, linewidth=1)
+    height = np.interp(chosen, gamma, excess) if len(usable) else 0.0
     style: dict[str, Any] = {"marker": "o", "color": "black", "markersize": 4, "zorder": 3}
-    (chosen,) = panel.plot([path.chosen], [height], linestyle="", **style)
-    return line, chosen
+    (dot,) = panel.plot([chosen], [height], linestyle="", **style)
+    return line, dot
 
 
 def _scale_loss_axes(panel: "Axes") -> None:
@@ -157,7 +154,7 @@ def plot_forest(
     rows = np.arange(len(names))
     handles = []
     (panel,) = canvas.panels
-    panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+    panel.axvline(0, **ZERO_LINE)
     for t, (colour, _, marker) in enumerate(styles(len(tau))):
         y = rows + ROW_SHARE * ((t + 0.5) / len(tau) - 0.5)
         panel.hlines(y, *limits[:, t].T, color=colour, linewidth=1.2)

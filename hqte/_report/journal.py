@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hqte._inference.estimates import Estimates
-from hqte._report.tables import Table
+from hqte._report.tables import Table, confidence
 from hqte._report.warnings import MARK
 from hqte._util.arguments import format_level
 from hqte._util.arrays import Floats, Mask
@@ -18,11 +17,11 @@ LARGEST_FIXED = 1e9
 
 
 def journal_tables(
-    estimates: Estimates, names: Sequence[str], intervals: Floats, warned: Mask, title: str
+    tau: Floats, names: Sequence[str], statistics: Floats, warned: Mask, title: str
 ) -> list[Table]:
-    """Blocks of columns. An estimate has a star if its limits, (K, T, 2), leave out zero."""
-    columns = list(map(_column, estimates.value, estimates.std_error, intervals, warned))
-    stub = _stub(estimates.tau)
+    """Blocks of columns, from the (K, T, 6) statistics. A star marks limits that leave out zero."""
+    columns = list(map(_column, statistics, warned))
+    stub = _stub(tau)
     tables = []
     for start in range(0, len(columns), MAX_COLUMNS):
         block = slice(start, start + MAX_COLUMNS)
@@ -34,18 +33,17 @@ def journal_tables(
 
 
 def outcome_tables(
-    estimates: Estimates,
+    tau: Floats,
     cells: Sequence[tuple[str, str]],
-    intervals: Floats,
+    statistics: Floats,
     warned: Mask,
     sizes: Mapping[str, int],
     title: str,
 ) -> list[Table]:
     """As `journal_tables`, for cells that have an outcome and a column. Outcomes go down."""
-    texts = map(_column, estimates.value, estimates.std_error, intervals, warned)
-    found = dict(zip(cells, texts, strict=True))
+    found = dict(zip(cells, map(_column, statistics, warned), strict=True))
     names = list(dict.fromkeys(c[1] for c in cells))
-    levels = _stub(estimates.tau)
+    levels = _stub(tau)
     blank = [""] * len(levels)
     tables = []
     for start in range(0, len(names), MAX_COLUMNS):
@@ -63,15 +61,13 @@ def outcome_tables(
     return tables
 
 
-def reading_note(estimates: Estimates, alpha: float) -> str:
+def reading_note(statistics: Floats, alpha: float) -> str:
     """What the brackets and the stars mean."""
     errors = "Standard errors are in brackets."
-    if np.any(np.isnan(estimates.std_error) & ~np.isnan(estimates.value)):
+    if np.any(np.isnan(statistics[..., 1]) & ~np.isnan(statistics[..., 0])):
         errors = "Standard errors are in round brackets, or else intervals in square ones."
-    confidence = f"{100 * (1 - alpha):.10g}%"
-    return (
-        f"{errors} A star marks an estimate whose {confidence} pointwise interval leaves out zero."
-    )
+    interval = f"{confidence(alpha)} pointwise interval"
+    return f"{errors} A star marks an estimate whose {interval} leaves out zero."
 
 
 def _stub(tau: Floats) -> list[str]:
@@ -81,10 +77,10 @@ def _stub(tau: Floats) -> list[str]:
     ]
 
 
-def _column(values: Floats, std_errors: Floats, intervals: Floats, warned: Mask) -> list[str]:
-    style = _style(values, std_errors)
+def _column(statistics: Floats, warned: Mask) -> list[str]:
+    style = _style(statistics[:, 0], statistics[:, 1])
     texts = []
-    for value, error, (low, high), mark in zip(values, std_errors, intervals, warned, strict=True):
+    for (value, error, _, _, low, high), mark in zip(statistics, warned, strict=True):
         marks = "*" * bool(low > 0 or high < 0) + MARK * bool(mark)
         texts.append(("n/a" if np.isnan(value) else f"{value:{style}}") + marks)
         if np.isnan(error):

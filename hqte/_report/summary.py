@@ -10,7 +10,7 @@ from hqte._data.messages import enumeration
 from hqte._inference.bands import UniformTest
 from hqte._inference.estimates import Estimates, student_factor
 from hqte._inference.linear import integrate, integration_rule
-from hqte._report.tables import Table
+from hqte._report.tables import Table, limit_headers
 from hqte._report.warnings import marked
 from hqte._run import Description
 from hqte._study.sampling import Sampling
@@ -211,7 +211,7 @@ def row_names(xname: Any, default: Sequence[str]) -> list[str]:
 
 
 def _header(alpha: float) -> list[str]:
-    return ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
+    return ["", "coef", "std err", "z", "P>|z|", *limit_headers(alpha)]
 
 
 def _format(

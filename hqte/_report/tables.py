@@ -64,7 +64,8 @@ class Table(SimpleTable):
             self.ruled.add(len(lines) - 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self.data, self.align), {"title": self.title, **self._layout()}
+        state = {"title": self.title, "has_header": self.has_header, "ruled": self.ruled}
+        return Table, (self.data, self.align), state
 
     def as_text(self, **options: Any) -> str:
         return render_text([self._checked(options)], self.title)
@@ -122,9 +123,6 @@ class Table(SimpleTable):
 
     def _cells(self) -> list[list[str]]:
         return [[str(cell.data) for cell in row] for row in self]
-
-    def _layout(self) -> dict[str, Any]:
-        return {"has_header": self.has_header, "ruled": self.ruled}
 
     def _checked(self, options: dict[str, Any]) -> "Table":
         if options:
@@ -206,6 +204,16 @@ def render_csv(rows: Iterable[Sequence[str]]) -> str:
 
 def _total(widths: list[int]) -> int:
     return sum(widths) + COLUMN_GAP * (len(widths) - 1)
+
+
+def confidence(alpha: float) -> str:
+    """As in "95%"."""
+    return f"{100 * (1 - alpha):.10g}%"
+
+
+def limit_headers(alpha: float) -> list[str]:
+    """What heads the columns of an interval's two limits."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
 
 
 def one_line(text: str) -> str:

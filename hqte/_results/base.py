@@ -24,7 +24,7 @@ from hqte._inference.estimates import Estimates
 from hqte._inference.families import Family, in_fixed_order, joint_estimates
 from hqte._inference.inversion import Inversion
 from hqte._inference.linear import Weight
-from hqte._report import curve_plots, summary, warnings
+from hqte._report import summary, warnings
 from hqte._report.summary import Facts
 from hqte._results import presentation
 from hqte._results.labels import (
@@ -35,7 +35,6 @@ from hqte._results.labels import (
     match_labels,
     row_index,
 )
-from hqte._results.presentation import BANDS
 from hqte._results.tests import (
     EQUAL_ARMS,
     NamedContrasts,
@@ -84,6 +83,7 @@ class Results(ABC, Generic[Details]):
     _DETAILS: ClassVar[type]  # the record that its fits hold besides the effects
     _NOUN: ClassVar[str]  # what a cell is: the name of the index's first level
     _FOR_OTHER_CELLS: ClassVar[str] = ""  # advice that ends the error for an unknown label
+    _TITLES: ClassVar[Mapping[str, str]] = {}  # what plots and journal tables call some cells
 
     default_model_infos: ClassVar[Mapping[str, Callable[[Any], str]]] = MappingProxyType(
         {"N": lambda results: str(results.nobs)}
@@ -841,9 +841,6 @@ class Results(ABC, Generic[Details]):
         """What plots and warnings call the cells."""
         return self._effects.cells
 
-    def _panel_titles(self, cells: list[int]) -> list[str]:
-        return [self._captions()[k] for k in cells]
-
     def _facts(self) -> Facts:
         """The left and the right column of the summary's header."""
         model = self._run.description
@@ -1038,6 +1035,10 @@ class Results(ABC, Generic[Details]):
         several = isinstance(labels, list | tuple) and len(labels) > 0
         return [self._position(label) for label in (labels if several else [labels])]
 
+    def _panel_titles(self, labels: Any) -> list[str]:
+        captions = [self._captions()[k] for k in self._positions(labels)]
+        return [self._TITLES.get(caption, caption) for caption in captions]
+
     def _seed(self, rng: SeedLike) -> int:
         """The seed of a simulation: the fit's own, unless another is given."""
         return self._fits[0].run.settings.seed if rng is None else resolve_seed(rng)
@@ -1070,15 +1071,6 @@ class Results(ABC, Generic[Details]):
     def _label_of(self, outcome: str) -> str:
         link = "on" if self._curves[0].is_effect else "of"
         return f"{self._quantity[0].upper()}{self._quantity[1:]} {link} {outcome}{self._among}"
-
-    def _curve_set(self, cells: list[int], alpha: float, band: str | None) -> curve_plots.CurveSet:
-        limits = {
-            kind: self._band(cells, alpha, "tau", DEFAULT_REPS, self._run.settings.seed)
-            if kind == "uniform"
-            else self._intervals(alpha)[cells]
-            for kind in BANDS[band]
-        }
-        return curve_plots.CurveSet(self._estimates.value[cells], limits, self._has_warning[cells])
 
     def _data_notes(self) -> list[str]:
         """Who is missing, and how the rows arrived."""

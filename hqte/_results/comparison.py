@@ -1,6 +1,6 @@
 """Results of different formulas, learners or estimands, side by side."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +10,12 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults
 
 from hqte._data.messages import label
-from hqte._inference.estimates import Estimates, Part
 from hqte._report import curve_plots, journal, warnings
 from hqte._report.canvas import Canvas
 from hqte._report.curve_plots import CurveSet
 from hqte._report.tables import EscapedSummary, PrintsSummary
 from hqte._results.base import AMONG_COMPLIERS, Results
-from hqte._results.presentation import BANDS, all_facts
+from hqte._results.presentation import BANDS, all_facts, curve_set
 from hqte._results.tests import NamedContrasts
 from hqte._util.arguments import check_alpha, check_choice, suggests_keywords
 from hqte._util.arrays import Floats, Mask
@@ -65,82 +64,61 @@ def compare(results: Mapping[Any, Results | ContrastResults]) -> "Comparison":
 class _Entry:
     """The K curves of some results. Means are curves at one level, which is NaN."""
 
+    source: Results | NamedContrasts
     cells: tuple[str, ...]
     captions: tuple[str, ...]
     outcomes: tuple[str, ...]  # by curve, as are the next
     axis_labels: tuple[str, ...]
     tau: Floats
     warned: Mask  # (K, T)
-    frame: Callable[[float], pd.DataFrame]  # from alpha to its KT rows
-    curves: Callable[[float, str | None], CurveSet]  # from alpha and the kind of band
-    statements: Callable[[], list[str]]
+    statements: list[str]  # what it estimates and how, with its warnings
     is_effect: bool
 
-    @classmethod
-    def of(cls, name: Any, given: Any) -> "_Entry":
-        if isinstance(given, Results):
-            return cls._of_results(given)
-        if isinstance(given, NamedContrasts) and given._outcomes:
-            return cls._of_means(given)
-        raise TypeError(
-            f"{name!r} must be the results of fit() or fit_unconditional(), or their "
-            f"average_effect(); got {type(given).__name__}."
-        )
+    def statistics(self, alpha: float) -> Floats:
+        """The columns of its summary frame, (K, T, 6)."""
+        return self.source.summary_frame(alpha=alpha).to_numpy().reshape(*self.warned.shape, -1)
 
-    @classmethod
-    def _of_results(cls, results: Results) -> "_Entry":
-        by_curve = [member for member in results._members for _ in member._effects.cells]
+    def curves(self, alpha: float, band: str | None) -> CurveSet:
+        if isinstance(self.source, Results):
+            return curve_set(self.source, None, alpha, band)
+        limits = dict.fromkeys(BANDS[band], self.source.conf_int(alpha)[:, None])
+        return CurveSet(self.source.effect[:, None], limits, self.warned)
 
-        def curves(alpha: float, band: str | None) -> CurveSet:
-            members = results._members
-            return CurveSet.stacked(
-                [m._curve_set(m._positions(None), alpha, band) for m in members]
-            )
 
-        def statements() -> list[str]:
-            left, right = all_facts(results)
-            facts = [f"{name}: {value}." for name, value in (left | right).items()]
-            notes = [*results._data_notes(), *results._warning_notes()]
-            return [f"{results._estimand}.", *facts, *notes]
-
-        return cls(
-            cells=results._estimates.cells,
-            captions=results._all_captions,
+def _read_entry(name: str, given: Any) -> _Entry:
+    if isinstance(given, Results):
+        by_curve = [member for member in given._members for _ in member._effects.cells]
+        left, right = all_facts(given)
+        facts = [f"{fact}: {value}." for fact, value in (left | right).items()]
+        notes = [*given._data_notes(), *given._warning_notes()]
+        return _Entry(
+            source=given,
+            cells=given._estimates.cells,
+            captions=given._all_captions,
             outcomes=tuple(member._outcomes[0] for member in by_curve),
             axis_labels=tuple(member._axis_label for member in by_curve),
-            tau=results.tau,
-            warned=results._has_warning,
-            frame=results.summary_frame,
-            curves=curves,
-            statements=statements,
-            is_effect=results._curves[0].is_effect,
+            tau=given.tau,
+            warned=given._has_warning,
+            statements=[f"{given._estimand}.", *facts, *notes],
+            is_effect=given._curves[0].is_effect,
         )
-
-    @classmethod
-    def _of_means(cls, means: NamedContrasts) -> "_Entry":
-        def curves(alpha: float, band: str | None) -> CurveSet:
-            limits = dict.fromkeys(BANDS[band], means.conf_int(alpha)[:, None])
-            return CurveSet(means.effect[:, None], limits, means._warned[:, None])
-
-        is_effect = means._is_effect
-        return cls(
-            cells=tuple(means.c_names),
-            captions=tuple(means.c_names),
-            outcomes=means._outcomes,
-            axis_labels=tuple(
-                f"Effect on {name}" if is_effect else name for name in means._outcomes
-            ),
+    if isinstance(given, NamedContrasts) and given._outcomes:
+        prefix = "Effect on " if given._is_effect else ""
+        return _Entry(
+            source=given,
+            cells=tuple(given.c_names),
+            captions=tuple(given.c_names),
+            outcomes=given._outcomes,
+            axis_labels=tuple(prefix + outcome for outcome in given._outcomes),
             tau=np.array([np.nan]),
-            warned=means._warned[:, None],
-            frame=lambda alpha: means.summary_frame(alpha=alpha),
-            curves=curves,
-            statements=lambda: [f"{means._title}."],
-            is_effect=is_effect,
+            warned=given._warned[:, None],
+            statements=[f"{given._title}."],
+            is_effect=given._is_effect,
         )
-
-    def columns(self, alpha: float) -> Floats:
-        """The estimates, standard errors and limits; (K, T, 4)."""
-        return self.frame(alpha).to_numpy()[:, [0, 1, 4, 5]].reshape(*self.warned.shape, 4)
+    raise TypeError(
+        f"{name!r} must be the results of fit() or fit_unconditional(), or their "
+        f"average_effect(); got {type(given).__name__}."
+    )
 
 
 class Comparison(PrintsSummary):
@@ -160,15 +138,11 @@ class Comparison(PrintsSummary):
     ['auto', 'linear']
     """
 
-    __slots__ = ("_given", "_results", "_tau")
+    __slots__ = ("_results", "_tau")
 
     def __init__(self, results: dict[str, Results | ContrastResults]) -> None:
-        self._given = results
-        self._results = {name: _Entry.of(name, each) for name, each in results.items()}
+        self._results = {name: _read_entry(name, each) for name, each in results.items()}
         self._tau = np.unique(np.concatenate([each.tau for each in self._results.values()]))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Comparison, (self._given,)
 
     @property
     def labels(self) -> list[str]:
@@ -202,10 +176,10 @@ class Comparison(PrintsSummary):
         >>> compare({"a": model.fit(), "b": model.fit_unconditional()}).summary_frame().shape
         (2, 6)
         """
-        frames = {
-            name: each.frame(alpha).set_axis(pd.MultiIndex.from_product([each.cells, each.tau]))
-            for name, each in self._results.items()
-        }
+        frames = {}
+        for name, each in self._results.items():
+            index = pd.MultiIndex.from_product([each.cells, each.tau])
+            frames[name] = each.source.summary_frame(alpha=alpha).set_axis(index)
         return pd.concat(frames).rename_axis(["results", "curve", "tau"])
 
     @suggests_keywords
@@ -235,20 +209,14 @@ class Comparison(PrintsSummary):
         """
         alpha = check_alpha(alpha)
         every = self._results.values()
-        table = self._aligned([each.columns(alpha) for each in every])
-        value = table[..., 0]
-        errors = Part(table[..., 1:2])
-        limits = table[..., 2:]
-        shown = Estimates(
-            tuple(self.labels), self._tau, value, np.full(value.shape, np.inf), (errors,)
-        )
+        statistics = self._aligned([each.statistics(alpha) for each in every])
         warned = self._aligned([each.warned for each in every]) == 1
         notes = [
-            journal.reading_note(shown, alpha) + f" {warnings.MARK_NOTE}" * bool(warned.any()),
+            journal.reading_note(statistics, alpha) + f" {warnings.MARK_NOTE}" * bool(warned.any()),
             *_describe(self._results),
         ]
         title = _common_label([text for each in every for text in each.axis_labels])
-        tables = journal.journal_tables(shown, self.labels, limits, warned, title)
+        tables = journal.journal_tables(self._tau, self.labels, statistics, warned, title)
         return EscapedSummary(tables, notes)
 
     @suggests_keywords
@@ -337,7 +305,7 @@ def _common_label(axis_labels: Iterable[str]) -> str:
 
 def _describe(results: Mapping[str, _Entry]) -> list[str]:
     """What each column estimates and how, with its warnings. What all share is said once."""
-    said = {name: each.statements() for name, each in results.items()}
+    said = {name: each.statements for name, each in results.items()}
     shared = [text for text in next(iter(said.values())) if all(text in s for s in said.values())]
     own = [(name, [text for text in each if text not in shared]) for name, each in said.items()]
     return [f"{name}: {' '.join(texts)}" for name, texts in [("In all", shared), *own] if texts]

@@ -1,6 +1,6 @@
 """The results of a fit at profiles."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from hqte._estimands.conditional import DIAGNOSTIC_TYPES, ArmDetails, ProfileDet
 from hqte._estimands.heterogeneity.prediction import predict
 from hqte._estimands.sensitivity.conditional import bound_profiles
 from hqte._report import diagnostic_plots, summary
-from hqte._report.diagnostic_plots import LossPath
 from hqte._report.summary import Facts
 from hqte._report.warnings import name_cells
 from hqte._results.base import Labels
@@ -54,6 +53,7 @@ class HQTEResults(Balanced[ProfileDetails]):
     _DETAILS = ProfileDetails
     _NOUN = "profile"
     _FOR_OTHER_CELLS = " For other profiles, call at() first."
+    _TITLES: ClassVar = {"mean": "Mean profile"}
 
     @property
     def method(self) -> str:
@@ -347,7 +347,7 @@ class HQTEResults(Balanced[ProfileDetails]):
         """
         cells = self._positions(profile)
         matrices = [self.nobs * self._effects.curve(self._curve).cov([k]) for k in cells]
-        titles = self._panel_titles(cells)
+        titles = self._panel_titles(profile)
         return diagnostic_plots.plot_covariances(self.tau, matrices, titles=titles, ax=ax)
 
     @suggests_keywords
@@ -380,7 +380,7 @@ class HQTEResults(Balanced[ProfileDetails]):
         cells = self._positions(profile)
         paths = [
             [
-                LossPath(d, path.gamma, path.loss, path.loss_error, arms[d].diagnostics["gamma"][j])
+                (d, path, arms[d].diagnostics["gamma"][j])
                 for d in self._arms
                 for j, path in enumerate(arms[d].cross_validation)
             ]
@@ -391,12 +391,12 @@ class HQTEResults(Balanced[ProfileDetails]):
                 "gamma was not chosen by cross-validation here, so there is no path to plot. "
                 "Fit with gamma='1se', '2se' or 'min'."
             )
-        if not any(path.gamma.any() for panel in paths for path in panel):
+        if not any(path.gamma.any() for panel in paths for _, path, _ in panel):
             raise ValueError(
                 "Every column is balanced exactly here, so gamma plays no part and there is no "
                 "path to plot."
             )
-        titles = self._panel_titles(cells)
+        titles = self._panel_titles(profile)
         arm_names = self._run.description.arm_names
         return diagnostic_plots.plot_loss_paths(paths, titles=titles, arm_names=arm_names, ax=ax)
 
@@ -449,10 +449,6 @@ class HQTEResults(Balanced[ProfileDetails]):
 
     def _captions(self) -> tuple[str, ...]:
         return self._details.captions
-
-    def _panel_titles(self, cells: list[int]) -> list[str]:
-        labels = super()._panel_titles(cells)
-        return ["Mean profile" if label == "mean" else label for label in labels]
 
     def _title(self) -> str:
         if self._curve.is_effect:

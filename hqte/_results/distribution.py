@@ -233,7 +233,7 @@ class DistributionResults(PrintsSummary):
         canvas = Canvas(len(value), ax, share_y=True)
         panels = [[k] for k in range(len(value))]
         canvas.label(self._panels, f"Value of {self._outcome}", self._title)
-        curves = curve_plots.CurveSet(value, limits)
+        curves = curve_plots.CurveSet(value, limits, np.zeros(value.shape, bool))
         curve_plots.draw_panels(
             canvas, self.y, curves, panels, ["Estimate"], alpha, self._is_effect
         )

@@ -1,6 +1,7 @@
 """The summary, the journal table and the plots of any results, from their members."""
 
 from collections.abc import Callable, Mapping
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from hqte._data.messages import label as as_text
 from hqte._inference import bands
 from hqte._inference.bands import DEFAULT_REPS
 from hqte._report import curve_plots, journal, summary, warnings
+from hqte._report.canvas import Canvas
+from hqte._report.curve_plots import CurveSet
 from hqte._report.summary import Facts
 from hqte._report.tables import EscapedSummary
 from hqte._util.arguments import check_alpha, check_choice, check_flag
@@ -41,9 +44,7 @@ def summarise(
     else:
         tests = {results._in_words(null): _summary_test(results, null) for null in SUMMARY_NULLS}
         body = summary.curve_tables(results._estimates, names, warned, statistics, tests, alpha)
-    left, right = all_facts(
-        results,
-    )
+    left, right = all_facts(results)
     if yname is not None:
         left["Dep. Variable"] = str(yname)
     heading = f"{results._heading} Results{results._among}" if title is None else str(title)
@@ -51,16 +52,15 @@ def summarise(
 
 
 def table(results: "Results", alpha: float, labels: Mapping[Any, str] | None) -> Summary:
-    estimates = results._estimates
-    intervals = results._all_intervals(check_alpha(alpha))
-    rename = _renaming(results, labels)
     warned = results._has_warning
+    statistics = results.summary_frame(alpha).to_numpy().reshape(*warned.shape, -1)
+    rename = _renaming(results, labels)
     left, right = all_facts(results, rename)
     facts = left | right
     whose = "".join(f"; {name.lower()}: {facts[name]}" for name in TABLE_FACTS if name in facts)
     size = "" if results._fits[1:] else f"; {results.nobs:,} observations"
     notes = [
-        f"{results._estimand}{whose}{size}. " + journal.reading_note(estimates, alpha),
+        f"{results._estimand}{whose}{size}. " + journal.reading_note(statistics, alpha),
         *results._data_notes(),
         *([f"{warnings.MARK_NOTE} See summary()."] if warned.any() else []),
     ]
@@ -72,11 +72,11 @@ def table(results: "Results", alpha: float, labels: Mapping[Any, str] | None) ->
     if results._fits[1:]:
         sizes = {rename(each._outcomes[0]): each.nobs for each in results._by_outcome}
         title = f"{results._quantity.capitalize()}s{results._among}"
-        tables = journal.outcome_tables(estimates, cells, intervals, warned, sizes, title)
+        tables = journal.outcome_tables(results.tau, cells, statistics, warned, sizes, title)
     else:
         names = [name for _, name in cells]
         title = results._label_of(cells[0][0])
-        tables = journal.journal_tables(estimates, names, intervals, warned, title)
+        tables = journal.journal_tables(results.tau, names, statistics, warned, title)
     return EscapedSummary(tables, notes)
 
 
@@ -95,65 +95,62 @@ def plot(
     share_y = check_flag("sharey", sharey) and len(results._fits) == 1
     if profile is None and results._members[0]._axis() is not None:
         return _plot_along(results, alpha, band, ax, overlay, share_y)
-    sets = []
     panels = []
     titles = []
     ylabels = []
     first = 0
     is_named = results._has_several_cells and not overlay
     for outcome in results._by_outcome:
-        members = outcome._members
-        cells = members[0]._positions(profile)
-        sets += [member._curve_set(cells, alpha, band) for member in members]
-        grid = first + np.arange(len(members) * len(cells)).reshape(len(members), -1)
-        first += grid.size
         arms = outcome._arm_keys
-        own = members[0]._panel_titles(cells)
+        own = outcome._panel_titles(profile)
+        grid = first + np.arange(len(arms) * len(own)).reshape(len(arms), -1)
+        first += grid.size
         if overlay:
             labels = [", ".join([*arm, title]) for arm in arms for title in own]
             own = [""]
             grid = grid.reshape(-1, 1)
         else:
             labels = [", ".join(arm) or "Estimate" for arm in arms]
-        panels += [dict(zip(labels, curves, strict=True)) for curves in grid.T.tolist()]
+        panels += [dict(zip(labels, places, strict=True)) for places in grid.T.tolist()]
         if results._fits[1:]:
             own = [", ".join([*outcome._outcomes, *[t] * is_named]) for t in own]
         titles += own
         ylabels += [outcome._axis_label] * len(own)
     names = list(dict.fromkeys(name for panel in panels for name in panel))
-    return curve_plots.plot_curves(
-        results.tau,
-        curve_plots.CurveSet.stacked(sets),
-        [[panel.get(name) for name in names] for panel in panels],
-        titles=titles,
-        names=names,
-        ylabel=ylabels,
-        alpha=alpha,
-        zero_line=results._side is None,
-        ax=ax,
-        share_y=share_y,
-    )
+    shown = [[panel.get(name) for name in names] for panel in panels]
+    curves = curve_set(results, profile, alpha, band)
+    canvas = curve_plots.over_levels(results.tau, titles, ylabels, ax, share_y)
+    curve_plots.draw_panels(canvas, results.tau, curves, shown, names, alpha, results._side is None)
+    return canvas.figure
 
 
 def plot_arms(results: "Results", profile: Any, ax: Any) -> "Figure":
-    by_outcome = []
     titles = []
     ylabels = []
     for outcome in results._by_outcome:
-        arms = [outcome.arm(0), *outcome.arm(1)._members]
-        cells = arms[0]._positions(profile)
-        by_outcome.append([arm._curve_set(cells, ARMS_ALPHA, "uniform") for arm in arms])
-        titles += arms[0]._panel_titles(cells)
-        ylabels += [f"Quantile of {outcome._outcomes[0]}{results._among}"] * len(cells)
-    return curve_plots.plot_arm_curves(
-        results.tau,
-        [curve_plots.CurveSet.stacked(own) for own in zip(*by_outcome, strict=True)],
-        titles=titles,
-        arm_names=list(results._legend.values()),
-        ylabel=ylabels,
-        alpha=ARMS_ALPHA,
-        ax=ax,
-    )
+        own = outcome._panel_titles(profile)
+        titles += own
+        ylabels += [f"Quantile of {outcome._outcomes[0]}{results._among}"] * len(own)
+    treated = [type(results)(results._fits, [pair], 1) for pair in results._pairs]
+    curves = [curve_set(arm, profile, ARMS_ALPHA, "uniform") for arm in (results.arm(0), *treated)]
+    canvas = curve_plots.over_levels(results.tau, titles, ylabels, ax, len(results._fits) == 1)
+    curve_plots.draw_arms(canvas, results.tau, curves, results._legend.values(), ARMS_ALPHA)
+    return canvas.figure
+
+
+def curve_set(results: "Results", profile: Any, alpha: float, band: str | None) -> CurveSet:
+    """The curves with these labels, member by member, with the limits that ``band`` asks for."""
+    chosen = [(member, member._positions(profile)) for member in results._members]
+    limits = {}
+    for kind in BANDS[band]:
+        if kind == "uniform":
+            own = [m._band(cells, alpha, "tau", DEFAULT_REPS, m._seed(None)) for m, cells in chosen]
+        else:
+            own = [m._intervals(alpha)[cells] for m, cells in chosen]
+        limits[kind] = np.concatenate(own)
+    estimate = np.concatenate([m._estimates.value[cells] for m, cells in chosen])
+    warned = np.concatenate([m._has_warning[cells] for m, cells in chosen])
+    return CurveSet(estimate, limits, warned)
 
 
 def all_facts(results: "Results", rename: Callable[[str], str] = str) -> Facts:
@@ -194,7 +191,7 @@ def _renaming(results: "Results", labels: Mapping[Any, str] | None) -> Callable[
 
 def _column_names(results: "Results", member: "Results", rename: Callable[[str], str]) -> list[str]:
     cells = member._effects.cells
-    titles = member._panel_titles(member._positions(None))
+    titles = member._panel_titles(None)
     own = [t if rename(c) == c else rename(c) for c, t in zip(cells, titles, strict=True)]
     if len(results._curves) == 1:
         return own
@@ -205,20 +202,27 @@ def _column_names(results: "Results", member: "Results", rename: Callable[[str],
 def _plot_along(
     results: "Results", alpha: float, band: str | None, ax: Any, overlay: bool, share_y: bool
 ) -> "Figure":
-    """A family's members follow one another, each with the panels of its own plot."""
-    drawn = []
-    for member in results._members:
-        axis = member._axis()
-        assert axis is not None
-        cells = list(range(len(axis.values) * len(axis.subgroups)))
-        drawn.append((axis, member._curve_set(cells, alpha, band), member._axis_label))
-    return curve_plots.plot_along(
-        results.tau,
-        drawn,
-        results._arm_keys * len(results._fits),
-        alpha=alpha,
-        zero_line=results._side is None,
-        ax=ax,
-        overlay=overlay,
-        share_y=share_y,
-    )
+    """A panel per subgroup with a curve per level; overlaid, a panel per level.
+
+    A family's members follow one another, each with the panels of its own plot.
+    """
+    tau = results.tau
+    members = results._members
+    axes = [axis for member in members if (axis := member._axis()) is not None]
+    by_level = (overlay and len(axes[0].subgroups) > 1) or len(tau) > curve_plots.MAX_OVERLAID
+    titles: list[str] = []
+    ylabels = []
+    places = []
+    for member, axis, arm in zip(members, axes, cycle(results._arm_keys)):
+        own = curve_plots.level_names(tau) if by_level else axis.subgroups
+        places.append(slice(len(titles), len(titles) + len(own)))
+        titles += [", ".join(filter(None, [*arm, title])) for title in own]
+        ylabels += [member._axis_label] * len(own)
+    sets = [curve_set(member, None, alpha, band) for member in members]
+    canvas = Canvas(len(titles), ax, share_y=share_y)
+    canvas.label(titles, axes[0].variable, ylabels)
+    panels = canvas.panels
+    for axis, curves, place in zip(axes, sets, places, strict=True):
+        canvas.panels = panels[place]
+        curve_plots.draw_along(canvas, axis, tau, curves, by_level, alpha, results._side is None)
+    return canvas.figure

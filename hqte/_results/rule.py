@@ -170,17 +170,13 @@ class RuleResults(Results[Rule]):
         """
         deciles = self._details.deciles
         limits = {"pointwise": pointwise.pointwise_intervals(deciles, check_alpha(alpha))}
-        return curve_plots.plot_curves(
-            DECILES,
-            curve_plots.CurveSet(deciles.value, limits),
-            [range(len(deciles.cells))],
-            titles=[""],
-            names=deciles.cells,
-            ylabel=f"Quantile of {self._outcome}",
-            alpha=alpha,
-            zero_line=False,
-            ax=ax,
+        curves = curve_plots.CurveSet(deciles.value, limits, np.zeros(deciles.value.shape, bool))
+        canvas = curve_plots.over_levels(DECILES, [""], f"Quantile of {self._outcome}", ax)
+        panels = [range(len(deciles.cells))]
+        curve_plots.draw_panels(
+            canvas, DECILES, curves, panels, deciles.cells, alpha, zero_line=False
         )
+        return canvas.figure
 
     def __repr__(self) -> str:
         size = len(self._details.tree.leaves)

@@ -197,7 +197,7 @@ class SensitivityResults(PrintsSummary):
             results.tau,
             odds,
             limits[:, cells],
-            titles=results._panel_titles(cells),
+            titles=results._panel_titles(profile),
             ylabel=results._axis_label,
             alpha=self._alpha,
             ax=ax,

@@ -86,7 +86,7 @@ class Balanced(Results[Details]):
         return balance.plot_balance(
             design,
             [self._weighting(k) for k in cells],
-            titles=self._panel_titles(cells),
+            titles=self._panel_titles(profile),
             target=self._NOUN,
             arms=self._legend,
             ax=ax,

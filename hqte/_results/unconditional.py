@@ -83,6 +83,7 @@ class QTEResults(Balanced[GroupDetails]):
     _KIND = "unconditional"
     _DETAILS = GroupDetails
     _NOUN = "group"
+    _TITLES = POPULATIONS
 
     @property
     def added_terms(self) -> list[str]:
@@ -240,13 +241,7 @@ class QTEResults(Balanced[GroupDetails]):
         is_effect = self._curve.is_effect
         seed = self._run.settings.seed
         return DistributionResults(
-            estimates,
-            title,
-            outcome,
-            is_effect,
-            seed,
-            notes,
-            self._panel_titles(self._positions(None)),
+            estimates, title, outcome, is_effect, seed, notes, self._panel_titles(None)
         )
 
     @suggests_keywords
@@ -331,7 +326,7 @@ class QTEResults(Balanced[GroupDetails]):
         design = self._run.design_for("plot_overlap()")
         sample = design.sample
         groups = [self._details.groups[k] for k in cells]
-        titles = self._panel_titles(cells)
+        titles = self._panel_titles(profile)
         scorer = self._run.scorer
         if groups[0].target is not None:
             scores: list[Any] = [self._run.scores(group)[0] for group in groups]
@@ -448,9 +443,6 @@ class QTEResults(Balanced[GroupDetails]):
         scores = arms[1].scores  # whose rows include those of any target
         target = scores.sample.exog.cross(scores.shares * arms[1].weights / arms[1].size)
         return [w[None] / w.sum() for w in weights], target
-
-    def _panel_titles(self, cells: list[int]) -> list[str]:
-        return [POPULATIONS.get(label, label) for label in super()._panel_titles(cells)]
 
     def _notes(self) -> list[str]:
         notes = [*super()._notes(), *self._details.report.target, *self._details.report.notes]
