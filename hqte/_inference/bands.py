@@ -14,7 +14,7 @@ from scipy import linalg, special
 from hqte._inference import gaussian
 from hqte._inference.estimates import MAX_DENSE_DRAWS, Estimates, student_factor
 from hqte._inference.pointwise import limits, normal_score, standardize
-from hqte._util.arguments import check_alpha, check_choice, check_integer
+from hqte._util.arguments import check_integer
 from hqte._util.arrays import Floats, norms, ratio
 
 FAMILIES = ("tau", "all")  # in the order of the saved format
@@ -52,7 +52,6 @@ class UniformTest:
 
     statistic: Floats
     pvalue: Floats
-    joint: bool
 
 
 @dataclass(frozen=True)
@@ -117,18 +116,14 @@ class Supremum:
 
 def supremum(family: Estimates, reps: int, seed: int) -> Supremum:
     """Of the absolute statistics of all estimates that vary."""
-    reps = _check_reps(reps)
     n_varying = int((family.std_error > 0).sum())
     return Supremum.of(family.draws(reps, seed), n_varying, family, two_sided=True, reps=reps)
 
 
 def uniform_band(estimates: Estimates, alpha: float, *, over: str, reps: int, seed: int) -> Floats:
     """Limits (K, T, 2) that hold at all levels of each cell, or of all cells."""
-    alpha = check_alpha(alpha)
-    reps = _check_reps(reps)
-    critical = []
-    for family in [estimates] if _is_joint(over) else estimates:
-        critical.append([supremum(family, reps, seed).critical_value(alpha)])
+    families = [estimates] if over == "all" else estimates
+    critical = [[supremum(family, reps, seed).critical_value(alpha)] for family in families]
     return limits(estimates.value, estimates.std_error, estimates.reference_df, np.array(critical))
 
 
@@ -139,12 +134,14 @@ def uniform_test(
 
     The answer is NaN if one of those has no standard error.
     """
-    hypothesis = NULLS[check_choice("null", null, NULLS)]
-    reps = _check_reps(reps)
-    joint = _is_joint(over) or hypothesis.centred_along == CELL_AXIS
-    families = [estimates] if joint else estimates
-    statistic, pvalue = np.array([_test(family, hypothesis, reps, seed) for family in families]).T
-    return UniformTest(statistic, pvalue, joint)
+    families = [estimates] if is_joint(null, over) else estimates
+    statistic, pvalue = np.array([_test(family, NULLS[null], reps, seed) for family in families]).T
+    return UniformTest(statistic, pvalue)
+
+
+def is_joint(null: str, over: str) -> bool:
+    """Whether there is one test for all cells, and not one for each."""
+    return over == "all" or NULLS[null].centred_along == CELL_AXIS
 
 
 def _test(family: Estimates, null: Null, reps: int, seed: int) -> tuple[float, float]:
@@ -206,9 +203,5 @@ def _centring(cell: Estimates) -> tuple[Floats, Floats]:
     return t, ratio(matrix, scale[:, None])
 
 
-def _is_joint(over: str) -> bool:
-    return check_choice("over", over, FAMILIES) == "all"
-
-
-def _check_reps(reps: int) -> int:
+def check_reps(reps: int) -> int:
     return check_integer("reps", reps, 1, MAX_REPS)

@@ -38,8 +38,7 @@ class Curve(NamedTuple):
         return own if self.baseline is None else own - by_arm[self.baseline]
 
 
-TREATMENT_EFFECT = Curve(1, baseline=0)
-TWO_ARM_CURVES = (Curve(0), Curve(1), TREATMENT_EFFECT)
+TWO_ARM_CURVES = (Curve(0), Curve(1), Curve(1, baseline=0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,19 +81,20 @@ class Family:
 
     def band(self, alpha: float, reps: int, seed: int) -> Floats:
         """Limits (cells, T, 2) that hold for all estimates at once."""
-        every = np.arange(len(self.estimates.cells))
         if not self._is_inverted:
-            order = in_fixed_order(self.estimates, every)
-            chosen = self.estimates.select(order.tolist())
+            order = in_fixed_order(self.estimates)
+            chosen = self.estimates.select(order)
             limits = bands.uniform_band(chosen, alpha, over="all", reps=reps, seed=seed)
             return limits[np.argsort(order)]
+        every = np.arange(len(self.estimates.cells))
         critical = self._supremum(every, reps, seed).critical_value(alpha)
         return np.array([curve.limits_at(k, critical) for curve, k in self._inverted_cells()])
 
     def test(self, null: str, cells: Indices, reps: int, seed: int) -> tuple[float, float]:
         """The largest statistic in some cells, and its p-value."""
         if not self._is_inverted:
-            chosen = self.estimates.select(in_fixed_order(self.estimates, cells).tolist())
+            some = self.estimates.select(cells.tolist())
+            chosen = some.select(in_fixed_order(some))
             test = bands.uniform_test(chosen, null, over="all", reps=reps, seed=seed)
             return test.statistic[0], test.pvalue[0]
         inverted = self._inverted_cells()
@@ -136,15 +137,15 @@ class Family:
             used += [*of_arms[arms], *of_curves]
             pivots.append(effects if inversion is None else inversion.pivots_of(effects))
         joint = joint_estimates(pivots, [*map(Curve, arms), *self.curves])
-        order = in_fixed_order(joint, np.arange(len(joint.cells)))
+        order = in_fixed_order(joint)
         joint = replace(joint, value=np.where(np.concatenate(used), 0.0, np.nan))
-        return bands.supremum(joint.select(order.tolist()), reps, seed)
+        return bands.supremum(joint.select(order), reps, seed)
 
 
-def in_fixed_order(estimates: Estimates, cells: Indices) -> Indices:
+def in_fixed_order(estimates: Estimates) -> list[int]:
     """Cells by the size of their t statistics, so that the draws ignore the order of the arms."""
     size = np.nansum(ratio(np.abs(estimates.value), estimates.std_error), axis=1)
-    return cells[np.argsort(size[cells], kind="stable")]
+    return np.argsort(size, kind="stable").tolist()
 
 
 def _inverted(effects: Effects, inversion: Inversion | None) -> Mask:

@@ -14,7 +14,6 @@ from hqte._inference import bands
 from hqte._inference.effects import Curve, Effects
 from hqte._inference.estimates import Estimates, Part
 from hqte._inference.pointwise import limits, normal_critical_value, normal_score
-from hqte._util.arguments import check_choice
 from hqte._util.arrays import Floats, Mask
 
 # No critical value is this large, so a test beyond it rejects at every alpha.
@@ -166,8 +165,7 @@ class InvertedCurve:
         A family without inverted levels has the usual test. That of equal curves is NaN.
         """
         usual = bands.uniform_test
-        hypothesis = bands.NULLS[null]
-        if hypothesis.centred_along == bands.CELL_AXIS:
+        if bands.NULLS[null].centred_along == bands.CELL_AXIS:
             return usual(self.estimates, null, over=over, reps=reps, seed=seed)
         rows = []
         for family in _families(list(range(len(self.estimates.cells))), over):
@@ -178,7 +176,7 @@ class InvertedCurve:
                 test = usual(self.estimates.select(family), null, over=over, reps=reps, seed=seed)
                 rows.append((test.statistic[0], test.pvalue[0]))
         statistics, pvalues = np.array(rows).T
-        return bands.UniformTest(statistics, pvalues, over == "all")
+        return bands.UniformTest(statistics, pvalues)
 
     def statistic(self, k: int, name: str) -> float:
         null = bands.NULLS[name]
@@ -239,10 +237,9 @@ class StoredCurve(InvertedCurve):
         return self._stored.intervals[_place_of(alpha)].copy()
 
     def band(self, cells: list[int], alpha: float, over: str, reps: int, seed: int) -> Floats:
-        family = bands.FAMILIES.index(check_choice("over", over, bands.FAMILIES))
         if (reps, seed) != (bands.DEFAULT_REPS, self.seed):
             raise not_stored("with the default reps and rng")
-        return self._stored.bands[_place_of(alpha), family, cells]
+        return self._stored.bands[_place_of(alpha), bands.FAMILIES.index(over), cells]
 
     def statistic(self, k: int, name: str) -> float:
         return float(self._stored.statistics[INVERTED_NULLS.index(name), k])
@@ -270,4 +267,4 @@ def not_stored(kept: str) -> ValueError:
 
 
 def _families(cells: list[int], over: str) -> list[list[int]]:
-    return [cells] if check_choice("over", over, bands.FAMILIES) == "all" else [[k] for k in cells]
+    return [cells] if over == "all" else [[k] for k in cells]

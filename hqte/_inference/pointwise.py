@@ -52,11 +52,6 @@ def pointwise_intervals(estimates: Estimates, alpha: float) -> Floats:
     return limits(estimates.value, estimates.std_error, estimates.reference_df, critical)
 
 
-def table(estimates: Estimates, intervals: Floats) -> Floats:
-    """The `statistics` of curves, (K, T, 6)."""
-    return statistics(estimates.value, estimates.std_error, estimates.reference_df, intervals)
-
-
 def statistics(estimate: Floats, std_error: Floats, df: Numbers, intervals: Floats) -> Floats:
     """The six columns of a coefficient table, along a new last axis."""
     t = standardize(estimate, std_error)

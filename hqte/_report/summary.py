@@ -8,13 +8,10 @@ import numpy as np
 
 from hqte._data.messages import enumeration
 from hqte._inference.bands import UniformTest
-from hqte._inference.estimates import Estimates, student_factor
+from hqte._inference.estimates import Estimates
 from hqte._inference.linear import integrate, integration_rule
 from hqte._report.tables import Table, limit_headers
 from hqte._report.warnings import marked
-from hqte._run import Description
-from hqte._study.sampling import Sampling
-from hqte._util.arguments import format_level
 from hqte._util.arrays import Floats, Mask
 
 # Fixed decimals show at least two digits of a standard error above the first bound, and fit
@@ -149,34 +146,6 @@ def with_estimator(
 def has_curve_tables(estimates: Estimates) -> bool:
     """Whether each cell gets a table of its own, with its average and its uniform tests."""
     return len(estimates.tau) > 1 and len(estimates.cells) <= MAX_CURVE_TABLES
-
-
-def reading_note(estimates: Estimates, quantity: str) -> str:
-    """How to read the tables."""
-    tau = estimates.tau
-    span = f"[{format_level(tau[0])}, {format_level(tau[-1])}]"
-    average = f' "average" is the mean {quantity} over {span}.'
-    return "Intervals are pointwise." + average * has_curve_tables(estimates)
-
-
-def design_notes(model: Description, sampling: Sampling, estimates: Estimates) -> list[str]:
-    """How rows were weighted and assigned, and where the standard errors come from."""
-    notes = ["Rows have sampling weights."] if model.weighted else []
-    if model.assignment is not None:
-        subject = "instrument" if model.has_instrument else "treatment"
-        role = "" if model.missing_data else ", so covariates serve precision alone"
-        notes.append(f"The {subject} was {model.assignment}{role}.")
-    df = float(estimates.known_df.min())
-    source = sampling.source or ("the blocks" if np.isfinite(df) else None)
-    if source is None:
-        return notes
-    if np.isinf(df):  # no level has a standard error
-        return [*notes, f"Intervals are from {source}."]
-    use = "tests and intervals use Student's distribution"
-    if estimates.widened:
-        use = f"are widened for that by up to {student_factor(df) - 1:.1%}"
-    freedom = f"They have {df:.1f} degrees of freedom or more, and {use}."
-    return [*notes, f"Standard errors are from {source}. {freedom}"]
 
 
 def coefficient_table(

@@ -11,9 +11,10 @@ from hqte._estimands.unconditional.attrition import bound_attrition
 from hqte._report import bounds as report
 from hqte._report.summary import facts_table
 from hqte._report.tables import EscapedSummary, PrintsSummary
-from hqte._report.warnings import merge_findings, warn
+from hqte._report.warnings import merge_findings
 from hqte._results.base import Results
-from hqte._results.labels import product_index
+from hqte._results.labels import BOUNDS_COLUMNS, cell_index
+from hqte._results.notes import on_sampling, on_warnings
 from hqte._results.shared import WithoutRows
 from hqte._storage.disclosure import Disclosure
 from hqte._util.arguments import check_alpha, suggests_keywords
@@ -22,7 +23,6 @@ from hqte._util.arrays import Floats
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-COLUMNS = ["lower", "upper", "ci_lower", "ci_upper"]
 ASSUMPTION = (
     "The bounds are for those who would respond in either arm. They assume that treatment moves "
     "response one way only within a group, and not that outcomes are missing at random (Lee, "
@@ -71,13 +71,15 @@ class AttritionResults(WithoutRows[Bounds], PrintsSummary):
     @property
     def bounds(self) -> pd.DataFrame:
         """``lower``, ``upper``, ``ci_lower`` and ``ci_upper``, by ``(group, tau)``."""
-        index = product_index([self._groups, pd.Index(self._found.tau.tolist(), name="tau")])
-        return pd.DataFrame(self._found.quantiles.reshape(-1, 4), index, COLUMNS, copy=True)
+        levels = pd.Index(self._found.tau.tolist(), name="tau")
+        index = cell_index(self._found.groups, "group", levels)
+        return pd.DataFrame(self._found.quantiles.reshape(-1, 4), index, BOUNDS_COLUMNS, copy=True)
 
     @property
     def mean_bounds(self) -> pd.DataFrame:
         """The same for the mean, by group."""
-        return pd.DataFrame(self._found.means, self._groups, COLUMNS, copy=True)
+        index = pd.Index(list(self._found.groups), name="group")
+        return pd.DataFrame(self._found.means, index, BOUNDS_COLUMNS, copy=True)
 
     def summary(self) -> Summary:
         """Tabulate the bounds, with each arm's rate of response.
@@ -144,7 +146,7 @@ class AttritionResults(WithoutRows[Bounds], PrintsSummary):
     def _of(cls, results: Results, alpha: float) -> Self:
         run = results._run
         attrition = bound_attrition(results._fit, results._curve, check_alpha(alpha))
-        warn(results._merged(attrition.findings))
+        results._warn(attrition.findings)
         found = Bounds(
             results._effects.cells,
             run.tau,
@@ -155,16 +157,12 @@ class AttritionResults(WithoutRows[Bounds], PrintsSummary):
             run.sample.arm_names,
             results._axis_label,
             results._facts(),
-            (*results._sampling_notes(), *results._warning_notes(attrition.findings)),
+            (*on_sampling(results), *on_warnings(results, attrition.findings)),
         )
         aliases = Disclosure(run).aliases
         groups = tuple(map(aliases.of, found.groups))
         findings = [list(map(aliases.finding, own)) for own in attrition.findings]
         notes = *aliases.model(run.description).notes, *merge_findings(findings, "group", groups)
         left, right = ({key: aliases.of(v) for key, v in side.items()} for side in found.facts)
-        texts = (*results._sampling_notes(), *(note.text for note in notes))
+        texts = (*on_sampling(results), *(note.text for note in notes))
         return cls(found, replace(found, groups=groups, facts=(left, right), notes=texts))
-
-    @property
-    def _groups(self) -> pd.Index:
-        return pd.Index(list(self._found.groups), name="group")

@@ -12,10 +12,10 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults
 
-from hqte._data import Note, capture_namespace, read_restrictions
+from hqte._data import capture_namespace, read_restrictions
 from hqte._data.messages import label as as_text
 from hqte._data.profiles.along import Axis
-from hqte._data.sample import ARM_NAMES, name_arms
+from hqte._data.sample import name_arms
 from hqte._findings.findings import Finding
 from hqte._inference import bands, linear, multiplicity, pointwise
 from hqte._inference.bands import DEFAULT_REPS
@@ -24,24 +24,18 @@ from hqte._inference.estimates import Estimates
 from hqte._inference.families import Family, in_fixed_order, joint_estimates
 from hqte._inference.inversion import Inversion
 from hqte._inference.linear import Weight
-from hqte._report import summary, warnings
+from hqte._report import warnings
 from hqte._report.summary import Facts
-from hqte._results import presentation
+from hqte._report.tables import EscapedSummary
+from hqte._results import notes, presentation, tests
 from hqte._results.labels import (
-    SUMMARY_COLUMNS,
     estimate_names,
     keyed_index,
     level_index,
     match_labels,
-    row_index,
+    summary_frame,
 )
-from hqte._results.tests import (
-    EQUAL_ARMS,
-    NamedContrasts,
-    UniformTestResults,
-    uniform_tests,
-    wald_result,
-)
+from hqte._results.tests import NamedContrasts, UniformTestResults
 from hqte._run import Details, Fit, Run
 from hqte._storage import files
 from hqte._storage.archive import PathLike
@@ -51,9 +45,7 @@ from hqte._util.arguments import (
     check_alpha,
     check_choice,
     check_flag,
-    check_integer,
     format_level,
-    format_levels,
     list_choices,
     resolve_seed,
     suggests_keywords,
@@ -290,9 +282,9 @@ class Results(ABC, Generic[Details]):
         True
         """
         method = check_choice("method", method, multiplicity.ADJUSTMENTS)
-        reps = check_integer("reps", reps, 1, bands.MAX_REPS)
-        order = in_fixed_order(self._estimates, np.arange(len(self._estimates.cells)))
-        chosen = self._estimates.select(order.tolist())
+        reps = bands.check_reps(reps)
+        order = in_fixed_order(self._estimates)
+        chosen = self._estimates.select(order)
         adjusted = multiplicity.adjusted_pvalues(chosen, method, reps, self._seed(rng))
         return pd.Series(adjusted[np.argsort(order)].ravel(), self._index())
 
@@ -323,7 +315,9 @@ class Results(ABC, Generic[Details]):
         >>> bool(lower < results.params["mean", 0.5] < upper)
         True
         """
-        return pd.DataFrame(self._all_intervals(check_alpha(alpha)).reshape(-1, 2), self._index())
+        alpha = check_alpha(alpha)
+        limits = np.concatenate([member._intervals(alpha) for member in self._members])
+        return pd.DataFrame(limits.reshape(-1, 2), self._index())
 
     @suggests_keywords
     def conf_band(
@@ -365,6 +359,8 @@ class Results(ABC, Generic[Details]):
         True
         """
         alpha = check_alpha(alpha)
+        over = check_choice("over", over, bands.FAMILIES)
+        reps = bands.check_reps(reps)
         seed = self._seed(rng)
         if self._is_family and over == "all":
             limits = self._family.band(alpha, reps, seed)
@@ -443,7 +439,7 @@ class Results(ABC, Generic[Details]):
         >>> results.wald_test("tau[0.25] = tau[0.5] = tau[0.75]").df_denom
         2
         """
-        return wald_result(*linear.wald_test(*self._restrict(r_matrix)))
+        return tests.wald_result(*linear.wald_test(*self._restrict(r_matrix)))
 
     @suggests_keywords
     def integrate(
@@ -480,7 +476,7 @@ class Results(ABC, Generic[Details]):
         ['mean']
         """
         estimates = self._estimates
-        tau = self._estimates.tau
+        tau = estimates.tau
         rule = linear.integration_rule(tau, lower, upper, weight, average)
         estimates.require_errors(rule != 0, "The integral")
         integrals = linear.integrate(estimates, rule)
@@ -488,7 +484,7 @@ class Results(ABC, Generic[Details]):
         kind = ("" if weight is None else "weighted ") + ("average" if average else "integrated")
         title = f"{kind} {self._quantity} over {span}".capitalize()
         warned = self._has_warning @ (rule != 0)
-        return self._by_cell(integrals, title, warned, are_means=average)
+        return tests.by_cell(self, integrals, title, warned, are_means=average)
 
     @suggests_keywords
     def uniform_test(
@@ -531,27 +527,7 @@ class Results(ABC, Generic[Details]):
         >>> bool(results.uniform_test("homogeneous").pvalue["all"] < 0.05)
         True
         """
-        estimates = self._estimates
-        identified = ~np.isnan(self._estimates.value)
-        null = check_choice("null", null, [*bands.NULLS, EQUAL_ARMS])
-        axis = None if null == EQUAL_ARMS else bands.NULLS[null].centred_along
-        if axis is not None and any(m._estimates.value.shape[axis] == 1 for m in self._members):
-            what = (f"{self._NOUN}s", "levels")[axis]
-            raise ValueError(
-                f"null={null!r} compares {what}, and these results have only one. Fit at least two."
-            )
-        nouns, rows = uniform_tests(
-            self, null, check_choice("over", over, bands.FAMILIES), reps, self._seed(rng)
-        )
-        tau = [format_level(level) for level in estimates.tau]
-        where = (
-            f"all {len(tau)} levels from {tau[0]} to {tau[-1]}" if tau[1:] else f"level {tau[0]}"
-        )
-        if not identified.all():
-            where += (
-                f", but where unidentified ({format_levels(estimates.tau[~identified.all(0)])})"
-            )
-        return UniformTestResults(f"{self._in_words(null)} at {where}", int(reps), rows, nouns)
+        return tests.uniform_test(self, null, over, reps, rng)
 
     @suggests_keywords
     def summary_frame(self, alpha: float = 0.05, *, flags: bool = False) -> pd.DataFrame:
@@ -578,12 +554,7 @@ class Results(ABC, Generic[Details]):
         >>> results.summary_frame().columns.tolist()
         ['coef', 'std err', 'z', 'P>|z|', 'Conf. Int. Low', 'Conf. Int. Upp.']
         """
-        estimates = self._estimates
-        intervals = self._all_intervals(check_alpha(alpha))
-        table = pointwise.table(estimates, intervals)
-        frame = pd.DataFrame(
-            table.reshape(estimates.value.size, -1), self._index(), SUMMARY_COLUMNS
-        )
+        frame = summary_frame(self._estimates, self.conf_int(alpha))
         if check_flag("flags", flags):
             frame["warnings"] = warnings.flags(self._findings, self.tau).ravel()
         return frame
@@ -626,7 +597,8 @@ class Results(ABC, Generic[Details]):
                       Heterogeneous Quantile Treatment Effect Results
         ===...
         """
-        return presentation.summarise(self, yname, xname, title, alpha)
+        tables = presentation.summary_tables(self, yname, xname, title, alpha)
+        return EscapedSummary(tables, notes.of_summary(self))
 
     @suggests_keywords
     def table(self, alpha: float = 0.05, *, labels: Mapping[Any, str] | None = None) -> Summary:
@@ -862,12 +834,7 @@ class Results(ABC, Generic[Details]):
 
     def _notes(self) -> list[str]:
         """The notes below the summary."""
-        return [
-            summary.reading_note(self._estimates, self._quantity)
-            + f" {warnings.MARK_NOTE}" * any(self._findings),
-            *self._data_notes(),
-            *self._warning_notes(),
-        ]
+        return notes.common(self)
 
     # What the public methods share.
 
@@ -948,13 +915,6 @@ class Results(ABC, Generic[Details]):
         """What plots call the `_compared` arms."""
         return {d: self._fits[0].run.description.arm_names[d] for d in self._compared}
 
-    @property
-    def _roles(self) -> dict[int, str]:
-        """What the columns of a table call them."""
-        control, *others = self._compared
-        names = {d: self._arm_labels[d] if others[1:] else ARM_NAMES[1] for d in others}
-        return {control: ARM_NAMES[0]} | names
-
     def _find_arm(self, value: Any, argument: str) -> int:
         labels = self._arm_labels
         return labels.index(check_choice(argument, as_text(value), labels))
@@ -981,35 +941,16 @@ class Results(ABC, Generic[Details]):
 
     def _warned(self) -> Self:
         """Raise the warnings of a fit that is new."""
-        notes = [note for fit in self._fits for note in fit.run.own_notes]
-        warnings.warn_of_findings(self._findings, self._NOUN, self._all_captions, notes)
+        own = [note for fit in self._fits for note in fit.run.own_notes]
+        warnings.warn_of_findings(self._findings, self._NOUN, self._all_captions, own)
         return self
 
-    def _merged(self, findings: Sequence[Sequence[Finding]]) -> list[Note]:
-        """Each cell's findings, as a note of each kind."""
-        return warnings.merge_findings(findings, self._NOUN, self._all_captions)
-
-    def _warning_notes(self, findings: Sequence[Sequence[Finding]] | None = None) -> list[str]:
-        """The warnings of the model, and those of the fit unless others are given."""
-        found = self._merged(self._findings if findings is None else findings)
-        of_models = [note for fit in self._fits for note in fit.run.description.notes]
-        return list(dict.fromkeys(note.text for note in (*of_models, *found)))
+    def _warn(self, findings: Sequence[Sequence[Finding]]) -> None:
+        """Raise the warnings of a further estimate in each cell of one outcome."""
+        warnings.warn(warnings.merge_findings(findings, self._NOUN, self._captions()))
 
     def _index(self, *inner: pd.Index) -> pd.MultiIndex:
         return keyed_index(*self._cell_keys, level_index(self._estimates), *inner)
-
-    def _by_cell(
-        self, found: linear.Combinations, title: str, warned: Mask, are_means: bool = True
-    ) -> NamedContrasts:
-        """An estimate for each cell."""
-        contrasts = NamedContrasts(found, self._estimates.cells, title, warned)
-        contrasts._index = row_index(*self._cell_keys)
-        contrasts._is_effect = self._side is None
-        if are_means:
-            contrasts._outcomes = tuple(
-                m._outcomes[0] for m in self._members for _ in m._effects.cells
-            )
-        return contrasts
 
     def _position(self, label: Any, argument: str | None = None) -> int:
         """The position of the cell with this label; None means the only one."""
@@ -1048,21 +989,10 @@ class Results(ABC, Generic[Details]):
         matrix, values = read_restrictions(match_labels(r_matrix, names, self._index()), names)
         return *linear.combine(self._estimates, matrix), values
 
-    def _in_words(self, null: str) -> str:
-        if null == EQUAL_ARMS:
-            return "Equal arms"
-        if null == "zero" and not self._curves[0].is_effect:
-            return f"Zero {self._quantity}"
-        return bands.NULLS[null].words.format(self._quantity, self._NOUN)
-
     @property
     def _among(self) -> str:
         """The words that confine the estimates to some of the population."""
         return AMONG_COMPLIERS if self._fits[0].run.description.has_instrument else ""
-
-    @property
-    def _estimand(self) -> str:
-        return self._heading.rstrip(":").capitalize() + self._among
 
     @property
     def _axis_label(self) -> str:
@@ -1071,16 +1001,6 @@ class Results(ABC, Generic[Details]):
     def _label_of(self, outcome: str) -> str:
         link = "on" if self._curves[0].is_effect else "of"
         return f"{self._quantity[0].upper()}{self._quantity[1:]} {link} {outcome}{self._among}"
-
-    def _data_notes(self) -> list[str]:
-        """Who is missing, and how the rows arrived."""
-        missing = self._said_once(lambda outcome: outcome._run.description.missing_data)
-        return [*missing, *self._sampling_notes()]
-
-    def _sampling_notes(self) -> list[str]:
-        if self._fits[1:]:
-            return self._said_once(lambda outcome: outcome._sampling_notes())
-        return summary.design_notes(self._run.description, self._run.sampling, self._estimates)
 
     # A family of outcomes and arms, from its members.
 
@@ -1110,6 +1030,10 @@ class Results(ABC, Generic[Details]):
             return [self]
         pairs = self._pairs[: len(self._curves)]
         return [type(self)([fit], [pair], self._side) for fit in self._fits for pair in pairs]
+
+    @property
+    def _member_by_cell(self) -> list[Self]:
+        return [member for member in self._members for _ in member._effects.cells]
 
     @property
     def _family(self) -> Family:
@@ -1153,44 +1077,6 @@ class Results(ABC, Generic[Details]):
     @property
     def _all_captions(self) -> tuple[str, ...]:
         return self._cell_names(lambda member: member._captions(), ", ")
-
-    @property
-    def _heading(self) -> str:
-        if self._side is not None and self._curves[1:]:
-            return "Quantiles of the Treated Arms:"
-        return self._members[0]._title()
-
-    def _by_outcomes(self, own: Callable[[Self], pd.DataFrame], axis: Any = 0) -> pd.DataFrame:
-        """Each outcome's table, under its name if there are several."""
-        tables = [own(each) for each in self._by_outcome]
-        if len(tables) == 1:
-            return tables[0]
-        return pd.concat(tables, axis=axis, keys=self._outcomes, names=["outcome"])
-
-    def _all_intervals(self, alpha: float) -> Floats:
-        return np.concatenate([member._intervals(alpha) for member in self._members])
-
-    def _all_notes(self) -> list[str]:
-        if not self._is_family:
-            return self._notes()
-
-        def own(outcome: Self) -> list[str]:
-            """What its members add to the notes of all results."""
-            every = [(member._notes(), Results._notes(member)) for member in outcome._members]
-            return [note for notes, common in every for note in notes if note not in common]
-
-        return [*Results._notes(self), *self._said_once(own)]
-
-    def _said_once(self, own: Callable[[Self], Sequence[str]]) -> list[str]:
-        """The outcomes' notes. One that not all share starts with those of which it is true."""
-        true_of: dict[str, dict[str, None]] = {}
-        for name, outcome in zip(self._outcomes, self._by_outcome, strict=True):
-            for note in own(outcome):
-                true_of.setdefault(note, {})[name] = None
-        return [
-            note if len(names) == len(self._fits) else f"{', '.join(names)}: {note}"
-            for note, names in true_of.items()
-        ]
 
 
 def _as_list(given: Any) -> list:

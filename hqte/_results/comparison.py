@@ -15,7 +15,8 @@ from hqte._report.canvas import Canvas
 from hqte._report.curve_plots import CurveSet
 from hqte._report.tables import EscapedSummary, PrintsSummary
 from hqte._results.base import AMONG_COMPLIERS, Results
-from hqte._results.presentation import BANDS, all_facts, curve_set
+from hqte._results.notes import caveats
+from hqte._results.presentation import BANDS, all_facts, curve_set, estimand
 from hqte._results.tests import NamedContrasts
 from hqte._util.arguments import check_alpha, check_choice, suggests_keywords
 from hqte._util.arrays import Floats, Mask
@@ -87,10 +88,9 @@ class _Entry:
 
 def _read_entry(name: str, given: Any) -> _Entry:
     if isinstance(given, Results):
-        by_curve = [member for member in given._members for _ in member._effects.cells]
+        by_curve = given._member_by_cell
         left, right = all_facts(given)
         facts = [f"{fact}: {value}." for fact, value in (left | right).items()]
-        notes = [*given._data_notes(), *given._warning_notes()]
         return _Entry(
             source=given,
             cells=given._estimates.cells,
@@ -99,7 +99,7 @@ def _read_entry(name: str, given: Any) -> _Entry:
             axis_labels=tuple(member._axis_label for member in by_curve),
             tau=given.tau,
             warned=given._has_warning,
-            statements=[f"{given._estimand}.", *facts, *notes],
+            statements=[f"{estimand(given)}.", *facts, *caveats(given, given._findings)],
             is_effect=given._curves[0].is_effect,
         )
     if isinstance(given, NamedContrasts) and given._outcomes:

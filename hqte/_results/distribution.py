@@ -14,7 +14,7 @@ from hqte._report import curve_plots
 from hqte._report.canvas import Canvas
 from hqte._report.summary import coefficient_table
 from hqte._report.tables import EscapedSummary, PrintsSummary
-from hqte._results.labels import SUMMARY_COLUMNS, keyed_index
+from hqte._results.labels import cell_index, summary_frame
 from hqte._results.presentation import BANDS
 from hqte._util.arguments import (
     SeedLike,
@@ -145,6 +145,8 @@ class DistributionResults(PrintsSummary):
         """
         family = "all" if check_choice("over", over, ("y", "all")) == "all" else "tau"
         seed = self._seed if rng is None else resolve_seed(rng)
+        alpha = check_alpha(alpha)
+        reps = bands.check_reps(reps)
         band = bands.uniform_band(self._estimates, alpha, over=family, reps=reps, seed=seed)
         return self._framed(band)
 
@@ -170,9 +172,7 @@ class DistributionResults(PrintsSummary):
         >>> results.distribution([0, 1]).summary_frame().shape
         (2, 6)
         """
-        intervals = pointwise.pointwise_intervals(self._estimates, alpha)
-        table = pointwise.table(self._estimates, intervals).reshape(-1, len(SUMMARY_COLUMNS))
-        return pd.DataFrame(table, self._index(), SUMMARY_COLUMNS)
+        return summary_frame(self._estimates, self.conf_int(alpha))
 
     @suggests_keywords
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -242,9 +242,7 @@ class DistributionResults(PrintsSummary):
         return canvas.figure
 
     def _index(self) -> pd.MultiIndex:
-        return keyed_index(
-            [(cell,) for cell in self._estimates.cells], ["group"], pd.Index(self.y, name="y")
-        )
+        return cell_index(self._estimates.cells, "group", pd.Index(self.y, name="y"))
 
     def _framed(self, limits: Floats) -> pd.DataFrame:
         """No limit lies beyond what a probability, or a difference of two, can be."""

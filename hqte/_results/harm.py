@@ -1,6 +1,7 @@
 """Bounds on the share whom treatment harms."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from statsmodels.iolib.summary import Summary
 from hqte._inference import pointwise
 from hqte._inference.estimates import Estimates
 from hqte._report.tables import EscapedSummary, PrintsSummary, Table
+from hqte._results.labels import BOUNDS_COLUMNS
 
 
 class HarmResults(PrintsSummary):
@@ -45,14 +47,10 @@ class HarmResults(PrintsSummary):
         """By group: ``lower`` and ``upper``, and ``ci_lower`` and ``ci_upper`` for the share."""
         estimates = self._estimates
         bounds = estimates.value + np.array([0, 1])
-        critical = pointwise.normal_critical_value(self._alpha)
-        limits = pointwise.limits(bounds, estimates.std_error, estimates.reference_df, critical)
+        limits = pointwise.pointwise_intervals(replace(estimates, value=bounds), self._alpha)
         outer = np.column_stack([limits[..., 0].min(axis=1), limits[..., 1].max(axis=1)])
-        return pd.DataFrame(
-            np.hstack([np.sort(bounds), outer]).clip(0, 1),
-            pd.Index(list(estimates.cells), name="group"),
-            ["lower", "upper", "ci_lower", "ci_upper"],
-        )
+        index = pd.Index(list(estimates.cells), name="group")
+        return pd.DataFrame(np.hstack([np.sort(bounds), outer]).clip(0, 1), index, BOUNDS_COLUMNS)
 
     def summary(self) -> Summary:
         """Tabulate the bounds.

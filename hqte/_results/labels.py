@@ -8,9 +8,11 @@ import pandas as pd
 
 from hqte._data.messages import listing
 from hqte._inference.estimates import Estimates
+from hqte._inference.pointwise import statistics
 from hqte._util.arguments import format_level
 
 SUMMARY_COLUMNS = ["coef", "std err", "z", "P>|z|", "Conf. Int. Low", "Conf. Int. Upp."]
+BOUNDS_COLUMNS = ["lower", "upper", "ci_lower", "ci_upper"]
 
 
 def keyed_index(keys: Sequence[tuple], names: Sequence[str], *inner: pd.Index) -> pd.MultiIndex:
@@ -18,6 +20,7 @@ def keyed_index(keys: Sequence[tuple], names: Sequence[str], *inner: pd.Index) -
     codes, levels = zip(
         *(pd.factorize(pd.Index(each)) for each in zip(*keys, strict=True)), strict=True
     )
+    # Codes in increasing order keep lookups fast and quiet, though the labels are not sorted.
     places = np.indices([len(keys), *map(len, inner)]).reshape(1 + len(inner), -1)
     return pd.MultiIndex(
         levels=[*levels, *inner],
@@ -32,15 +35,20 @@ def row_index(keys: Sequence[tuple], names: Sequence[str]) -> pd.Index:
     return keyed_index(keys, names) if names[1:] else pd.Index([k[0] for k in keys], name=names[0])
 
 
-def product_index(levels: list[pd.Index]) -> pd.MultiIndex:
-    # Codes in increasing order keep lookups fast and quiet, though the labels are not sorted.
-    codes = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
-    names = [level.name for level in levels]
-    return pd.MultiIndex(levels=levels, codes=codes, names=names, verify_integrity=False)
+def cell_index(cells: Sequence[str], noun: str, inner: pd.Index) -> pd.MultiIndex:
+    """As `keyed_index`, for rows that have one label."""
+    return keyed_index([(cell,) for cell in cells], [noun], inner)
 
 
 def level_index(estimates: Estimates) -> pd.Index:
     return pd.Index(estimates.tau.tolist(), name="tau")
+
+
+def summary_frame(estimates: Estimates, conf_int: pd.DataFrame) -> pd.DataFrame:
+    """The estimates and their tests, beside their intervals."""
+    limits = conf_int.to_numpy().reshape(*estimates.value.shape, 2)
+    table = statistics(estimates.value, estimates.std_error, estimates.reference_df, limits)
+    return pd.DataFrame(table.reshape(len(conf_int), -1), conf_int.index, SUMMARY_COLUMNS)
 
 
 def estimate_names(estimates: Estimates) -> list[str]:

@@ -10,9 +10,10 @@ from statsmodels.stats.multitest import fdrcorrection
 
 from hqte._estimands.heterogeneity.modifiers import Kind, Modifiers, Screen, find_modifiers
 from hqte._inference import pointwise
+from hqte._inference.linear import Combinations
 from hqte._report import diagnostic_plots, summary, warnings
 from hqte._report.tables import EscapedSummary, Table
-from hqte._results.labels import SUMMARY_COLUMNS, product_index
+from hqte._results.labels import SUMMARY_COLUMNS, cell_index
 from hqte._results.shared import WithoutRows
 from hqte._run import Run
 from hqte._storage.disclosure import Disclosure
@@ -75,12 +76,8 @@ class ModifierResults(WithoutRows[Modifiers]):
         A level of a factor, such as ``region[west]``, is compared with all its other levels. The
         95% intervals and the p-values are for one slope that was chosen in advance.
         """
-        found = self._found
-        screen = self._found.screen
-        table = pointwise.statistics(screen.slope, screen.std_error, screen.df, self._limits)
-        index = product_index(
-            [pd.Index(found.features, name="variable"), pd.Index(found.tau, name="tau")]
-        )
+        index = cell_index(self._found.features, "variable", pd.Index(self._found.tau, name="tau"))
+        table = self._slopes.table(SLOPES_ALPHA)
         return pd.DataFrame(table.reshape(len(index), -1), index, SUMMARY_COLUMNS)
 
     def summary_frame(self) -> pd.DataFrame:
@@ -199,11 +196,10 @@ class ModifierResults(WithoutRows[Modifiers]):
         5
         """
         found = self._found
-        screen = self._found.screen
+        screen = found.screen
         shown = self._order[: check_integer("top", top, 1, MAX_PLOTTED_ROWS)]
-        strength = np.nan_to_num(np.abs(pointwise.standardize(screen.slope, screen.std_error))).max(
-            1
-        )
+        t = pointwise.standardize(screen.slope, screen.std_error)
+        strength = np.nan_to_num(np.abs(t)).max(axis=1)
         rows = [int(np.where(np.equal(found.owners, v), strength, -1).argmax()) for v in shown]
         scale = screen.scale[rows, None]
         rule = "p" if found.adjust is None else "adjusted p"
@@ -211,7 +207,7 @@ class ModifierResults(WithoutRows[Modifiers]):
             [found.features[j] for j in rows],
             np.array(found.tau),
             screen.slope[rows] * scale,
-            self._limits[rows] * scale[..., None],
+            self._slopes.limits(SLOPES_ALPHA)[rows] * scale[..., None],
             self._adjusted[shown] <= SLOPES_ALPHA,
             title=f"{len(shown)} of {len(found.variables):,} variables; "
             f"bold: {rule} \u2264 {SLOPES_ALPHA}",
@@ -269,8 +265,6 @@ class ModifierResults(WithoutRows[Modifiers]):
         return np.argsort(-self._found.screen.tests.statistic, kind="stable")
 
     @property
-    def _limits(self) -> Floats:
-        critical = pointwise.normal_critical_value(SLOPES_ALPHA)
-        return pointwise.limits(
-            self._found.screen.slope, self._found.screen.std_error, self._found.screen.df, critical
-        )
+    def _slopes(self) -> Combinations:
+        screen = self._found.screen
+        return Combinations(screen.slope, screen.std_error, np.asarray(screen.df))

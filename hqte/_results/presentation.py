@@ -14,7 +14,8 @@ from hqte._report import curve_plots, journal, summary, warnings
 from hqte._report.canvas import Canvas
 from hqte._report.curve_plots import CurveSet
 from hqte._report.summary import Facts
-from hqte._report.tables import EscapedSummary
+from hqte._report.tables import EscapedSummary, Table
+from hqte._results import notes, tests
 from hqte._util.arguments import check_alpha, check_choice, check_flag
 
 if TYPE_CHECKING:
@@ -33,22 +34,23 @@ TABLE_FACTS = ("Treatment", "Population")
 SUMMARY_NULLS = ("zero", "constant")
 
 
-def summarise(
+def summary_tables(
     results: "Results", yname: str | None, xname: Any, title: str | None, alpha: float
-) -> Summary:
+) -> list[Table]:
+    """The header, and then the estimates."""
     warned = results._has_warning
     names = warnings.marked(summary.row_names(xname, results.param_names), warned)
     statistics = results.summary_frame(alpha).to_numpy()
     if not summary.has_curve_tables(results._estimates):
         body = [summary.long_table(names, statistics, len(results.tau), alpha)]
     else:
-        tests = {results._in_words(null): _summary_test(results, null) for null in SUMMARY_NULLS}
-        body = summary.curve_tables(results._estimates, names, warned, statistics, tests, alpha)
+        found = {tests.in_words(results, h): _summary_test(results, h) for h in SUMMARY_NULLS}
+        body = summary.curve_tables(results._estimates, names, warned, statistics, found, alpha)
     left, right = all_facts(results)
     if yname is not None:
         left["Dep. Variable"] = str(yname)
-    heading = f"{results._heading} Results{results._among}" if title is None else str(title)
-    return EscapedSummary([summary.facts_table(heading, left, right), *body], results._all_notes())
+    heading = f"{_heading(results)} Results{results._among}" if title is None else str(title)
+    return [summary.facts_table(heading, left, right), *body]
 
 
 def table(results: "Results", alpha: float, labels: Mapping[Any, str] | None) -> Summary:
@@ -59,9 +61,9 @@ def table(results: "Results", alpha: float, labels: Mapping[Any, str] | None) ->
     facts = left | right
     whose = "".join(f"; {name.lower()}: {facts[name]}" for name in TABLE_FACTS if name in facts)
     size = "" if results._fits[1:] else f"; {results.nobs:,} observations"
-    notes = [
-        f"{results._estimand}{whose}{size}. " + journal.reading_note(statistics, alpha),
-        *results._data_notes(),
+    below = [
+        f"{estimand(results)}{whose}{size}. " + journal.reading_note(statistics, alpha),
+        *notes.on_data(results),
         *([f"{warnings.MARK_NOTE} See summary()."] if warned.any() else []),
     ]
     cells = [
@@ -77,7 +79,7 @@ def table(results: "Results", alpha: float, labels: Mapping[Any, str] | None) ->
         names = [name for _, name in cells]
         title = results._label_of(cells[0][0])
         tables = journal.journal_tables(results.tau, names, statistics, warned, title)
-    return EscapedSummary(tables, notes)
+    return EscapedSummary(tables, below)
 
 
 def plot(
@@ -167,10 +169,21 @@ def all_facts(results: "Results", rename: Callable[[str], str] = str) -> Facts:
     return left, right
 
 
+def estimand(results: "Results") -> str:
+    """What is estimated, at the start of a sentence."""
+    return _heading(results).rstrip(":").capitalize() + results._among
+
+
+def _heading(results: "Results") -> str:
+    if results._side is not None and results._curves[1:]:
+        return "Quantiles of the Treated Arms:"
+    return results._members[0]._title()
+
+
 def _summary_test(results: "Results", null: str) -> bands.UniformTest:
-    tests = [m._test(null, "tau", DEFAULT_REPS, results._seed(None)) for m in results._members]
-    statistic = np.concatenate([test.statistic for test in tests])
-    return bands.UniformTest(statistic, np.concatenate([test.pvalue for test in tests]), False)
+    found = [m._test(null, "tau", DEFAULT_REPS, results._seed(None)) for m in results._members]
+    statistic = np.concatenate([test.statistic for test in found])
+    return bands.UniformTest(statistic, np.concatenate([test.pvalue for test in found]))
 
 
 def _renaming(results: "Results", labels: Mapping[Any, str] | None) -> Callable[[str], str]:

@@ -11,15 +11,11 @@ from hqte._data.profiles.new_rows import as_rows
 from hqte._estimands.rules.fit import DECILES, Rule, against_blankets
 from hqte._inference import pointwise
 from hqte._report import curve_plots, warnings
-from hqte._report.summary import (
-    coefficient_table,
-    facts_table,
-    learner_facts,
-    learner_notes,
-    row_names,
-)
+from hqte._report.summary import learner_facts, learner_notes
 from hqte._report.tables import EscapedSummary, Table
 from hqte._results.base import Results
+from hqte._results.notes import caveats
+from hqte._results.presentation import summary_tables
 from hqte._util.arguments import check_alpha, format_level, suggests_keywords
 from hqte.exceptions import HQTEWarning
 
@@ -134,17 +130,8 @@ class RuleResults(Results[Rule]):
         >>> "Share Treated" in str(HQTE.from_formula("y ~ . | treat", data).fit_rule().summary())
         True
         """
-        statistics = self.summary_frame(alpha).to_numpy()
-        left, right = self._facts()
-        if yname is not None:
-            left["Dep. Variable"] = str(yname)
-        names = warnings.marked(row_names(xname, self.param_names), self._has_warning)
-        tables = [
-            facts_table(f"{self._title()} Results" if title is None else str(title), left, right),
-            self._tree_table(),
-            coefficient_table(names, statistics, alpha),
-            self._distribution_table(),
-        ]
+        header, estimates = summary_tables(self, yname, xname, title, alpha)
+        tables = [header, self._tree_table(), estimates, self._distribution_table()]
         return EscapedSummary(tables, [self._verdict(alpha), *self._notes()])
 
     @suggests_keywords
@@ -216,12 +203,8 @@ class RuleResults(Results[Rule]):
     def _tree_table(self) -> Table:
         labels = self._run.description.arm_labels
         names = ("do not treat", "treat") if len(labels) == 2 else labels
-        rows = [
-            [condition, names[leaf.arm], f"{leaf.share:.1%}"]
-            for condition, leaf in zip(
-                self.leaves.condition, self._details.tree.leaves, strict=True
-            )
-        ]
+        tree = self._details.tree
+        rows = [[tree.in_words(leaf), names[leaf.arm], f"{leaf.share:.1%}"] for leaf in tree.leaves]
         return Table(rows, "llr", header=["If", "then", "Share"])
 
     def _distribution_table(self) -> Table:
@@ -304,7 +287,7 @@ class RuleResults(Results[Rule]):
         if self._has_warning.any():
             notes.append(warnings.MARK_NOTE)
         learner = learner_notes(self._run.settings.learner)
-        return [*notes, *self._data_notes(), *self._warning_notes(), *learner]
+        return [*notes, *caveats(self, self._findings), *learner]
 
 
 def _with_error(value: float, std_error: float) -> str:

@@ -21,8 +21,9 @@ from hqte._inference.effects import Curve
 from hqte._report import bounds as report
 from hqte._report.summary import facts_table
 from hqte._report.tables import EscapedSummary, PrintsSummary
-from hqte._report.warnings import warn
 from hqte._results.base import Labels, Results
+from hqte._results.labels import BOUNDS_COLUMNS
+from hqte._results.notes import caveats
 from hqte._run import Fit
 from hqte._util.arguments import check_alpha, check_number, suggests_keywords
 
@@ -69,7 +70,7 @@ class SensitivityResults(PrintsSummary):
             for factor in sorted({1.0, *self._odds})
         }
         own = bounds.findings(max(self._odds))
-        warn(results._merged(own))
+        results._warn(own)
         self._findings = [(*a, *b) for a, b in zip(results._effects.findings, own, strict=True)]
 
     @property
@@ -79,12 +80,11 @@ class SensitivityResults(PrintsSummary):
         A bound is infinite where it lies further out than the data reach.
         """
         index = self._results._index()
-        columns = ["lower", "upper", "ci_lower", "ci_upper"]
-        frames = {
-            factor: pd.DataFrame(self._limits[factor].swapaxes(1, 2).reshape(-1, 4), index, columns)
+        frames = [
+            pd.DataFrame(self._limits[factor].swapaxes(1, 2).reshape(-1, 4), index, BOUNDS_COLUMNS)
             for factor in self._odds
-        }
-        return pd.concat(frames, names=["odds"])
+        ]
+        return pd.concat(frames, keys=self._odds, names=["odds"])
 
     @property
     def breakdown(self) -> pd.Series:
@@ -163,8 +163,7 @@ class SensitivityResults(PrintsSummary):
         )
         if np.isinf(limits).any():
             notes.append("An infinite limit lies further out in a tail than the data reach.")
-        notes += [*results._data_notes(), *results._warning_notes(self._findings)]
-        return EscapedSummary(tables, notes)
+        return EscapedSummary(tables, [*notes, *caveats(results, self._findings)])
 
     @suggests_keywords
     def plot(self, profile: Labels = None, *, ax: Any = None) -> "Figure":

@@ -1,11 +1,12 @@
 """Methods that some kinds of results have in common."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self
 
 import pandas as pd
 
+from hqte._data.sample import ARM_NAMES
 from hqte._report import balance
 from hqte._results.base import Labels, Results
 from hqte._run import Details
@@ -54,7 +55,10 @@ class Balanced(Results[Details]):
             return self._by_outcomes(lambda each: each.balance_table(profile))
         k = self._position(profile)
         design = self._run.design_for("balance_table()")
-        return balance.balance_table(design, self._run.sampling, self._roles, *self._weighting(k))
+        control, *others = self._compared
+        names = {d: self._arm_labels[d] if others[1:] else ARM_NAMES[1] for d in others}
+        arms = {control: ARM_NAMES[0]} | names
+        return balance.balance_table(design, self._run.sampling, arms, *self._weighting(k))
 
     @suggests_keywords
     def plot_balance(self, profile: Labels = None, *, ax: Any = None) -> "Figure":
@@ -95,6 +99,13 @@ class Balanced(Results[Details]):
     @abstractmethod
     def _weighting(self, k: int) -> tuple[Sequence[Floats], Floats]:
         """Each arm's weights in a cell, and their target."""
+
+    def _by_outcomes(self, own: Callable[[Self], pd.DataFrame], axis: Any = 0) -> pd.DataFrame:
+        """Each outcome's table, under its name if there are several."""
+        tables = [own(each) for each in self._by_outcome]
+        if len(tables) == 1:
+            return tables[0]
+        return pd.concat(tables, axis=axis, keys=self._outcomes, names=["outcome"])
 
 
 class WithoutRows(Generic[Details]):

@@ -18,6 +18,7 @@ from hqte._report.summary import coefficient_table, row_names, uniform_test_tabl
 from hqte._report.tables import EscapedSummary, PrintsSummary, Table
 from hqte._report.warnings import MARK, marked
 from hqte._results.labels import row_index
+from hqte._util.arguments import SeedLike, check_choice, format_level, format_levels
 from hqte._util.arrays import Floats, Mask
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class UniformTestResults(PrintsSummary):
         The number of simulated draws.
     rows : iterable of tuple
         The labels, a statistic and a p-value for each test.
-    noun : str or sequence of str, default "profile"
+    nouns : sequence of str
         What the labels are of.
 
     Examples
@@ -54,13 +55,11 @@ class UniformTestResults(PrintsSummary):
 
     __slots__ = ("_nouns", "_null", "_reps", "_rows")
 
-    def __init__(
-        self, null: str, reps: int, rows: Iterable[tuple], noun: str | Sequence[str] = "profile"
-    ) -> None:
+    def __init__(self, null: str, reps: int, rows: Iterable[tuple], nouns: Sequence[str]) -> None:
         self._null = null
         self._reps = reps
         self._rows = tuple(rows)
-        self._nouns = [noun] if isinstance(noun, str) else list(noun)
+        self._nouns = list(nouns)
 
     @property
     def null(self) -> str:
@@ -98,9 +97,8 @@ class UniformTestResults(PrintsSummary):
         >>> results.uniform_test().summary_frame().columns.tolist()
         ['statistic', 'pvalue']
         """
-        frame = pd.DataFrame(list(self._rows), columns=[*self._nouns, "statistic", "pvalue"])
-        keys = [row[:-2] for row in self._rows]
-        return frame.iloc[:, -2:].set_axis(row_index(keys, self._nouns))
+        index = row_index([row[:-2] for row in self._rows], self._nouns)
+        return pd.DataFrame([row[-2:] for row in self._rows], index, ["statistic", "pvalue"])
 
     def summary(self) -> Summary:
         """Tabulate the test.
@@ -183,13 +181,54 @@ class NamedContrasts(Contrasts):
         return coefficient_table(names, frame.to_numpy(), alpha, title=title)
 
 
+def by_cell(
+    results: "Results", found: Combinations, title: str, warned: Mask, are_means: bool = True
+) -> NamedContrasts:
+    """An estimate for each cell."""
+    contrasts = NamedContrasts(found, results._estimates.cells, title, warned)
+    contrasts._index = row_index(*results._cell_keys)
+    contrasts._is_effect = results._side is None
+    if are_means:
+        contrasts._outcomes = tuple(member._outcomes[0] for member in results._member_by_cell)
+    return contrasts
+
+
 def wald_result(statistic: float, rank: int, pvalue: float) -> ContrastResults:
     result = Contrasts(statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,))
     result.pvalue = np.float64(pvalue)
     return result
 
 
-def uniform_tests(
+def in_words(results: "Results", null: str) -> str:
+    if null == EQUAL_ARMS:
+        return "Equal arms"
+    if null == "zero" and not results._curves[0].is_effect:
+        return f"Zero {results._quantity}"
+    return bands.NULLS[null].words.format(results._quantity, results._NOUN)
+
+
+def uniform_test(
+    results: "Results", null: str, over: str, reps: int, rng: SeedLike
+) -> UniformTestResults:
+    null = check_choice("null", null, [*bands.NULLS, EQUAL_ARMS])
+    axis = None if null == EQUAL_ARMS else bands.NULLS[null].centred_along
+    if axis is not None and any(m._estimates.value.shape[axis] == 1 for m in results._members):
+        what = (f"{results._NOUN}s", "levels")[axis]
+        raise ValueError(
+            f"null={null!r} compares {what}, and these results have only one. Fit at least two."
+        )
+    over = check_choice("over", over, bands.FAMILIES)
+    reps = bands.check_reps(reps)
+    nouns, rows = _tests(results, null, over, reps, results._seed(rng))
+    tau = [format_level(level) for level in results.tau]
+    where = f"all {len(tau)} levels from {tau[0]} to {tau[-1]}" if tau[1:] else f"level {tau[0]}"
+    unidentified = np.isnan(results._estimates.value).any(axis=0)
+    if unidentified.any():
+        where += f", but where unidentified ({format_levels(results.tau[unidentified])})"
+    return UniformTestResults(f"{in_words(results, null)} at {where}", reps, rows, nouns)
+
+
+def _tests(
     results: "Results", null: str, over: str, reps: int, seed: int
 ) -> tuple[list[str], list[tuple]]:
     """The names of the labels, and each test's labels, statistic and p-value."""
@@ -213,7 +252,7 @@ def uniform_tests(
         test = member._test(null, over, reps, seed)
         own = member._estimates
         own.require_errors(~np.isnan(own.value) & np.isnan(test.pvalue)[:, None], "The test")
-        labels = ("all",) if test.joint else own.cells
+        labels = ("all",) if bands.is_joint(null, over) else own.cells
         found = zip(labels, test.statistic.tolist(), test.pvalue.tolist(), strict=True)
         rows += [(*key, *row) for row in found]
     return [*nouns, results._NOUN], rows
@@ -228,7 +267,7 @@ def _equal_arms(
     pairs = [Curve(b, a) for a, b in combinations(arms, 2)]
     differences = type(results)(results._fits, pairs)
     if over == "all" or len(pairs) == 1:
-        return uniform_tests(differences, "zero", over, reps, seed)
+        return _tests(differences, "zero", over, reps, seed)
     rows = []
     for key, outcome in zip(results._outcome_keys, differences._by_outcome, strict=True):
         family = outcome._family

@@ -28,8 +28,10 @@ from hqte._results.attrition import AttritionResults
 from hqte._results.base import Labels
 from hqte._results.distribution import DistributionResults
 from hqte._results.harm import HarmResults
+from hqte._results.notes import caveats
 from hqte._results.sensitivity import DEFAULT_ODDS, SensitivityResults
 from hqte._results.shared import Balanced
+from hqte._results.tests import by_cell
 from hqte._util.arguments import (
     MAX_LEVELS,
     check_alpha,
@@ -119,9 +121,8 @@ class QTEResults(Balanced[GroupDetails]):
         outcome = self._each_outcome
         of = outcome if horizon is None else f"min({outcome}, {horizon:g})"
         warned = np.array([bool(own) for own in self._general_findings])
-        return self._by_cell(
-            linear.Combinations.joined(means), self._about(f"the mean of {of}"), warned
-        )
+        title = self._about(f"the mean of {of}")
+        return by_cell(self, linear.Combinations.joined(means), title, warned)
 
     @suggests_keywords
     def tail_effect(self, share: float, side: Side = "lower") -> ContrastResults:
@@ -156,13 +157,13 @@ class QTEResults(Balanced[GroupDetails]):
         for outcome in self._by_outcome:
             outcome._run.design_for("tail_effect()")
             curves, findings = tail_means(outcome._run, outcome._details.groups, tail)
-            warn(outcome._members[0]._merged(findings))
+            outcome._warn(findings)
             for member in outcome._members:
                 means.append(linear.integrate(member._shown(curves), np.ones(1)))
                 warned += map(any, zip(findings, member._general_findings, strict=True))
         part = f"the {'lowest' if side == 'lower' else 'highest'} {100 * tail.share:g}%"
         title = self._about(f"the mean of {part} of {self._each_outcome}")
-        return self._by_cell(linear.Combinations.joined(means), title, np.array(warned))
+        return by_cell(self, linear.Combinations.joined(means), title, np.array(warned))
 
     @suggests_keywords
     def share_harmed(self, threshold: float = 0, *, alpha: float = 0.05) -> HarmResults:
@@ -197,10 +198,10 @@ class QTEResults(Balanced[GroupDetails]):
         if not self._curve.is_effect:
             raise ValueError("share_harmed() compares two arms. Call it without arm().")
         curves, failures = bound_harm(self._run, self._details.groups, self._curve, threshold)
-        warn(self._merged(failures))
+        self._warn(failures)
         outcome = self._run.description.endog_name
         title = f"Share with an effect on {outcome} below {threshold:g}{self._among}"
-        notes = [*self._data_notes(), *self._warning_notes(self._general_findings)]
+        notes = caveats(self, self._general_findings)
         return HarmResults(self._shown(curves), alpha, title, notes)
 
     @suggests_keywords
@@ -232,17 +233,16 @@ class QTEResults(Balanced[GroupDetails]):
         if y is not None:
             self._run.design_for("distribution(y)")
             curves, failures = probabilities_at(self._run, self._details.groups, _read_values(y))
-            warn(self._merged(failures))
+            self._warn(failures)
         estimates = self._shown(curves)
         title = self._about(f"P({outcome} <= value)")
-        notes = [*self._data_notes(), *self._warning_notes(self._general_findings)]
+        notes = caveats(self, self._general_findings)
         if np.isnan(estimates.value).any():
             notes.append("Estimates are NaN at values that censoring hides.")
         is_effect = self._curve.is_effect
         seed = self._run.settings.seed
-        return DistributionResults(
-            estimates, title, outcome, is_effect, seed, notes, self._panel_titles(None)
-        )
+        panels = self._panel_titles(None)
+        return DistributionResults(estimates, title, outcome, is_effect, seed, notes, panels)
 
     @suggests_keywords
     def sensitivity(self, odds: Any = DEFAULT_ODDS, *, alpha: float = 0.05) -> SensitivityResults:
@@ -361,7 +361,7 @@ class QTEResults(Balanced[GroupDetails]):
             self._run.design_for("average_effect(horizon)")
             limit = check_number("horizon", horizon)
             curves, failures = means_up_to(self._run, self._details.groups, limit)
-            warn(self._members[0]._merged(failures))
+            self._warn(failures)
         elif curves is None:
             raise ValueError(
                 "Censoring hides a tail of the outcome, and so its mean. If that is the upper one, "
@@ -429,8 +429,8 @@ class QTEResults(Balanced[GroupDetails]):
     def _facts(self) -> Facts:
         kind = self._details.groups[0].kind
         learner = self._run.settings.learner
-        own: dict[str, str] = {} if self._estimates.cells == (kind,) else {"Population": kind}
-        own = {} if self._details.report.target else own
+        is_named = self._estimates.cells == (kind,) or self._details.report.target
+        own: dict[str, str] = {} if is_named else {"Population": kind}
         own |= dict(self._details.report.facts)
         return summary.with_estimator(super()._facts(), learner, self.added_terms, own)
 

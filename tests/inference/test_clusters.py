@@ -8,7 +8,7 @@ from scipy import stats
 
 from hqte import HQTE
 from hqte._data.sample import Sample
-from hqte._inference.effects import TREATMENT_EFFECT
+from hqte._inference.effects import Curve
 from hqte._inference.pointwise import pointwise_intervals
 from hqte._matrix import Dense
 from hqte._study.influence import Influence, gather
@@ -30,7 +30,7 @@ def least_squares(y, exog, treated, clusters):
         influence = factor * loading * (y[rows] - exog[rows] @ coef)
         arms.append(Influence(estimate, influence[None], True, loading[None], kernel, exog[rows]))
     cell = Sampling(clusters=clusters).measure(Sample(y, Dense(exog), treated, ()), arms)
-    return gather(["mean"], MEDIAN, [cell]).curve(TREATMENT_EFFECT)
+    return gather(["mean"], MEDIAN, [cell]).curve(Curve(1, baseline=0))
 
 
 def half_width(curves, alpha=0.05):

@@ -166,3 +166,11 @@ def test_a_test_of_a_test_says_what_to_write():
 def test_too_many_odds_are_refused(odds):
     with pytest.raises(ValueError, match="odds has more than 1,000 factors"):
         make_model().fit().sensitivity(odds)
+
+
+def test_a_distribution_prints_the_limits_of_conf_int_which_are_probabilities():
+    controls = make_frame().query("t == 0").y.sort_values()
+    shares = make_model().fit_unconditional().arm(0).distribution(controls.iloc[[0, -2]])
+    limits = shares.summary_frame().iloc[:, -2:].to_numpy()
+    assert_allclose(limits, shares.conf_int())
+    assert (limits.min(), limits.max()) == (0, 1)
