@@ -20,7 +20,7 @@ _TINTS = (0.45, 0.88)
 
 
 def sensitivity_table(
-    title: str, tau: Floats, odds: Floats, limits: Floats, breakdown: Floats, alpha: float
+    title: str, tau: Floats, odds: list[float], limits: Floats, breakdown: Floats, alpha: float
 ) -> Table:
     """One cell's (odds, 4, T) limits, level by level. The first factor is 1."""
     header = [title, "odds", "lower", "upper", *limit_headers(alpha), "breakdown"]
@@ -79,7 +79,7 @@ def sentence(quantity: str, where: str, tau: Floats, breakdown: Floats, alpha: f
 
 def plot_bounds(
     tau: Floats,
-    odds: Floats | None,
+    odds: list[float] | None,
     limits: Floats,
     *,
     titles: Sequence[str],

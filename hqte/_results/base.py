@@ -37,7 +37,7 @@ from hqte._results.labels import (
 )
 from hqte._results.tests import NamedContrasts, UniformTestResults
 from hqte._run import Details, Fit, Run
-from hqte._storage import files
+from hqte._storage import archive
 from hqte._storage.archive import PathLike
 from hqte._storage.public import public_fits
 from hqte._util.arguments import (
@@ -735,7 +735,7 @@ class Results(ABC, Generic[Details]):
         if check_flag("remove_data", remove_data):
             fits = public_fits(fits, self._pairs)
         effects = [fit.effects.curve(pair) for fit in fits for pair in self._pairs]
-        files.save(fname, self._KIND, (fits, self._pairs, self._side), effects)
+        archive.save(fname, self._KIND, (fits, self._pairs, self._side), effects)
 
     @classmethod
     @suggests_keywords
@@ -776,7 +776,7 @@ class Results(ABC, Generic[Details]):
         namespace = capture_namespace(eval_env, reference=2)  # this frame and its decorator's
         fit: Any = Fit
         record = tuple[tuple[fit[cls._DETAILS], ...], tuple[Curve, ...], int | None]  # type: ignore[name-defined]
-        return cls(*files.load(fname, cls._KIND, record, namespace))
+        return cls(*archive.load(fname, cls._KIND, record, namespace))
 
     # The hooks. Every table, summary and plot takes its words, limits and tests from them.
 
@@ -883,7 +883,7 @@ class Results(ABC, Generic[Details]):
             return self._effects.curve(self._curve)
         if self._joint is None:
             joint = joint_estimates([fit.effects for fit in self._fits], self._curves)
-            self._joint = replace(joint, cells=self._cell_names(lambda m: m._estimates.cells, ":"))
+            self._joint = replace(joint, cells=self._cell_names(lambda m: m._effects.cells, ":"))
         return self._joint
 
     @property
@@ -1065,13 +1065,10 @@ class Results(ABC, Generic[Details]):
 
     def _cell_names(self, own: Callable[[Self], Sequence[str]], joint: str) -> tuple[str, ...]:
         """Each cell's outcome, arm and ``own`` name, as far as there are several."""
+        is_named = self._has_several_cells or not self._is_family
         names = []
         for key, member in zip(self._member_keys[0], self._members, strict=True):
-            cells = own(member)
-            names += [
-                joint.join([*key, cell] if self._has_several_cells or not key else key)
-                for cell in cells
-            ]
+            names += [joint.join([*key, cell] if is_named else key) for cell in own(member)]
         return tuple(names)
 
     @property

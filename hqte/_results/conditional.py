@@ -1,6 +1,6 @@
 """The results of a fit at profiles."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -119,7 +119,7 @@ class HQTEResults(Balanced[ProfileDetails]):
 
         Within each arm, the weighted sum of the design's rows is close to the profile.
         """
-        name: Any = "balancing_weights"
+        name = "balancing_weights"
         return self._by_outcomes(lambda each: each._by_row(name, name), axis=1)
 
     @property
@@ -416,7 +416,7 @@ class HQTEResults(Balanced[ProfileDetails]):
         if not self._curve.is_effect:
             raise ValueError(f"{name} is about the effect. Call it on the results, not on arm().")
 
-    def _by_row(self, field: Literal["density", "balancing_weights"], name: str) -> pd.DataFrame:
+    def _by_row(self, field: str, name: str) -> pd.DataFrame:
         """A value for each row of the curve's arms, in the data's order."""
         design = self._run.design_for(name)
         values = np.empty((len(self._effects.cells), len(self.tau), self.nobs))

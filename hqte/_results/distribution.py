@@ -1,6 +1,7 @@
 """The effect on the probability that the outcome is at most y, at several values of y."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 MAX_TICKS = 5
 
 
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
 class DistributionResults(PrintsSummary):
     """The effect on P(Y <= y), or one arm's distribution, from :meth:`QTEResults.distribution`.
 
@@ -39,7 +41,7 @@ class DistributionResults(PrintsSummary):
 
     Parameters
     ----------
-    estimates, title, outcome, is_effect, seed, notes, panels : object
+    _estimates, _title, _outcome, _is_effect, _seed, _notes, _panels : object
         Private.
 
     Examples
@@ -51,25 +53,13 @@ class DistributionResults(PrintsSummary):
     [('all', 0.0), ('all', 1.0)]
     """
 
-    __slots__ = ("_estimates", "_is_effect", "_notes", "_outcome", "_panels", "_seed", "_title")
-
-    def __init__(
-        self,
-        estimates: Estimates,
-        title: str,
-        outcome: str,
-        is_effect: bool,
-        seed: int,
-        notes: Sequence[str],
-        panels: Sequence[str],
-    ) -> None:
-        self._estimates = estimates
-        self._title = title
-        self._outcome = outcome
-        self._is_effect = is_effect
-        self._seed = seed
-        self._notes = tuple(notes)
-        self._panels = tuple(panels)
+    _estimates: Estimates
+    _title: str
+    _outcome: str
+    _is_effect: bool
+    _seed: int
+    _notes: Sequence[str]
+    _panels: Sequence[str]
 
     @property
     def y(self) -> Floats:

@@ -1,7 +1,7 @@
 """Bounds on the share whom treatment harms."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from hqte._report.tables import EscapedSummary, PrintsSummary, Table
 from hqte._results.labels import BOUNDS_COLUMNS
 
 
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
 class HarmResults(PrintsSummary):
     """Bounds on the share harmed, from :meth:`QTEResults.share_harmed`.
 
@@ -20,7 +21,7 @@ class HarmResults(PrintsSummary):
 
     Parameters
     ----------
-    estimates, alpha, title, notes : object
+    _estimates, _alpha, _title, _notes : object
         Private.
 
     Examples
@@ -32,15 +33,10 @@ class HarmResults(PrintsSummary):
     ['lower', 'upper', 'ci_lower', 'ci_upper']
     """
 
-    __slots__ = ("_alpha", "_estimates", "_notes", "_title")
-
-    def __init__(
-        self, estimates: Estimates, alpha: float, title: str, notes: Sequence[str]
-    ) -> None:
-        self._estimates = estimates
-        self._alpha = alpha
-        self._title = title
-        self._notes = tuple(notes)
+    _estimates: Estimates
+    _alpha: float
+    _title: str
+    _notes: Sequence[str]
 
     @property
     def bounds(self) -> pd.DataFrame:

@@ -191,7 +191,7 @@ def _renaming(results: "Results", labels: Mapping[Any, str] | None) -> Callable[
     if labels is not None and not isinstance(labels, Mapping):
         raise TypeError(f"labels must be a dict, like {{'y': 'Earnings'}}; got {labels!r}.")
     cells = [cell for fit in results._fits for cell in fit.effects.cells]
-    known = [*results._outcomes, *results._arm_labels, *cells]
+    known = dict.fromkeys([*results._outcomes, *results._arm_labels, *cells])
     words = {
         check_choice("A key of labels", as_text(name), known): str(word)
         for name, word in (labels or {}).items()

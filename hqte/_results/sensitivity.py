@@ -65,10 +65,9 @@ class SensitivityResults(PrintsSummary):
         check_supported(results._run.design_for("sensitivity()").sample, results._run.settings)
         self._bounds = bounds = find_bounds(results._fit, results._curve)
         self._is_blank = results.params.isna().to_numpy().reshape(-1, len(results._run.tau))
-        self._limits = {
-            factor: np.where(self._is_blank[:, None], np.nan, bounds.limits(factor, alpha))
-            for factor in sorted({1.0, *self._odds})
-        }
+        self._factors = sorted({1.0, *self._odds})
+        limits = [bounds.limits(factor, alpha) for factor in self._factors]
+        self._limits = np.where(self._is_blank[:, None], np.nan, limits)  # (factors, K, 4, T)
         own = bounds.findings(max(self._odds))
         results._warn(own)
         self._findings = [(*a, *b) for a, b in zip(results._effects.findings, own, strict=True)]
@@ -80,10 +79,8 @@ class SensitivityResults(PrintsSummary):
         A bound is infinite where it lies further out than the data reach.
         """
         index = self._results._index()
-        frames = [
-            pd.DataFrame(self._limits[factor].swapaxes(1, 2).reshape(-1, 4), index, BOUNDS_COLUMNS)
-            for factor in self._odds
-        ]
+        asked = self._limits[-len(self._odds) :].swapaxes(2, 3)
+        frames = [pd.DataFrame(own.reshape(-1, 4), index, BOUNDS_COLUMNS) for own in asked]
         return pd.concat(frames, keys=self._odds, names=["odds"])
 
     @property
@@ -145,23 +142,22 @@ class SensitivityResults(PrintsSummary):
         True
         """
         results = self._results
-        odds, limits = self._by_factor()
+        alpha = self._alpha
         tau = results.tau
         noun = results._NOUN
         cells = results._captions()
         tables = [facts_table("Sensitivity to a Hidden Confounder", *results._facts())]
         notes = []
         for k, (cell, least) in enumerate(zip(cells, self._breakdown, strict=True)):
-            tables.append(
-                report.sensitivity_table(cell, tau, odds, limits[:, k], least, self._alpha)
-            )
+            limits = self._limits[:, k]
+            tables.append(report.sensitivity_table(cell, tau, self._factors, limits, least, alpha))
             where = f" in {noun} {cell!r}" if len(cells) > 1 else ""
-            notes.append(report.sentence(results._quantity, where, tau, least, self._alpha))
+            notes.append(report.sentence(results._quantity, where, tau, least, alpha))
         notes.append(
             '"odds" bounds the ratio of the odds of treatment given the covariates and the '
             "confounder to the odds given the covariates alone (Tan's model, not Rosenbaum's)."
         )
-        if np.isinf(limits).any():
+        if np.isinf(self._limits).any():
             notes.append("An infinite limit lies further out in a tail than the data reach.")
         return EscapedSummary(tables, [*notes, *caveats(results, self._findings)])
 
@@ -190,12 +186,10 @@ class SensitivityResults(PrintsSummary):
         'Whole population'
         """
         results = self._results
-        odds, limits = self._by_factor()
-        cells = results._positions(profile)
         return report.plot_bounds(
             results.tau,
-            odds,
-            limits[:, cells],
+            self._factors,
+            self._limits[:, results._positions(profile)],
             titles=results._panel_titles(profile),
             ylabel=results._axis_label,
             alpha=self._alpha,
@@ -205,10 +199,6 @@ class SensitivityResults(PrintsSummary):
     @cached_property
     def _breakdown(self) -> np.ndarray:
         return np.where(self._is_blank, np.nan, breakdown(self._bounds, self._alpha))
-
-    def _by_factor(self) -> tuple[np.ndarray, np.ndarray]:
-        """The factors, from 1 up, and their limits, (odds, K, 4, T)."""
-        return np.array(list(self._limits)), np.array(list(self._limits.values()))
 
 
 def _as_list(value: Any) -> list:

@@ -10,7 +10,7 @@ from hqte._data.sample import ARM_NAMES
 from hqte._report import balance
 from hqte._results.base import Labels, Results
 from hqte._run import Details
-from hqte._storage import files
+from hqte._storage import archive
 from hqte._storage.archive import PathLike
 from hqte._util.arguments import check_flag, suggests_keywords
 from hqte._util.arrays import Floats
@@ -141,7 +141,7 @@ class WithoutRows(Generic[Details]):
         ...     HQTE.from_formula("y ~ . | treat", data).fit().modifiers().save(f"{folder}/x.hqte")
         """
         shown = self._public if check_flag("remove_data", remove_data) else self._found
-        files.save(fname, self._KIND, (shown, self._public))
+        archive.save(fname, self._KIND, (shown, self._public))
 
     @classmethod
     def load(cls, fname: PathLike) -> Self:
@@ -168,4 +168,4 @@ class WithoutRows(Generic[Details]):
         ...     ModifierResults.load(f"{folder}/screen.hqte").slopes.equals(screen.slopes)
         True
         """
-        return cls(*files.load(fname, cls._KIND, cls._SAVED))
+        return cls(*archive.load(fname, cls._KIND, cls._SAVED))

@@ -10,13 +10,17 @@ import shutil
 import stat
 import tokenize
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
+
+from hqte._inference.estimates import Estimates
+from hqte._storage import old_formats, records
+from hqte.exceptions import HQTEError
 
 FORMAT = "hqte-results"
 VERSION = 3  # every later release reads every earlier version
@@ -39,8 +43,48 @@ DAMAGE = (
     TypeError,
     ValueError,
 )
+# What valid JSON and arrays raise in a reader, if they are not what was saved.
+MALFORMED = (AttributeError, LookupError, OverflowError, TypeError, ValueError, HQTEError)
 
 PathLike = str | os.PathLike[str]
+
+
+def save(fname: PathLike, kind: str, record: Any, effects: Sequence[Estimates] = ()) -> None:
+    """Write any record, under the kind of results that it stands for.
+
+    The ``effects`` are also written as a plain table, for those who read the file without hqte.
+    """
+    written, arrays = records.write(record)
+    content = {"kind": kind, "record": written}
+    if effects:
+        content["profiles"] = [cell for each in effects for cell in each.cells]
+        arrays["tau"] = effects[0].tau
+        arrays["effect/estimate"] = np.concatenate([each.value for each in effects])
+    write(fname, content, arrays)
+
+
+def load(
+    fname: PathLike,
+    kind: str,
+    annotation: Any,
+    namespace: Mapping[str, Any] = records.NOTHING,
+) -> Any:
+    """Read a record of one kind; ``namespace`` lends a formula any functions that it needs."""
+    file_version, content, arrays = read(fname)
+    try:
+        if file_version == 1:
+            content, arrays = old_formats.upgrade(content, arrays)
+        found = records.read(str, content["kind"])
+        if found == kind and file_version < 3:
+            return old_formats.read(content, arrays, namespace)
+        if found == kind:
+            return records.read(annotation, content["record"], arrays, namespace)
+    except MALFORMED as error:
+        raise _damaged(fname, error) from error
+    raise ValueError(
+        f"{fname} is a file of {found!r} results, and this class loads {kind!r} ones. "
+        "Open it with the load method of the class that saved it."
+    )
 
 
 def write(fname: PathLike, content: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
@@ -69,7 +113,7 @@ def read(fname: PathLike) -> tuple[int, Any, Mapping[str, np.ndarray]]:
             archive = zipfile.ZipFile(file)
             manifest = _read_manifest(archive, os.fstat(file.fileno()).st_size)
         except DAMAGE as error:
-            raise damaged(fname, error) from error
+            raise _damaged(fname, error) from error
         _check_format(fname, manifest)
         try:
             names = [name for name in archive.namelist() if name.endswith(".npy")]
@@ -78,11 +122,11 @@ def read(fname: PathLike) -> tuple[int, Any, Mapping[str, np.ndarray]]:
             if manifest["version"] >= 3 and manifest.get("digest") != _digest(content, arrays):
                 raise ValueError("its manifest was changed, or an array is missing or reshaped")
         except DAMAGE as error:
-            raise damaged(fname, error) from error
+            raise _damaged(fname, error) from error
     return manifest["version"], content, arrays
 
 
-def damaged(fname: PathLike, cause: Exception) -> ValueError:
+def _damaged(fname: PathLike, cause: Exception) -> ValueError:
     """The error for a file that is ours but cannot be read."""
     reason = f"{cause} is missing" if isinstance(cause, KeyError) else str(cause).rstrip(".")
     return ValueError(
@@ -144,7 +188,7 @@ def _check_format(fname: PathLike, manifest: Any) -> None:
         raise _foreign(fname)
     found = manifest.get("version")
     if not isinstance(found, int) or found < 1:
-        raise damaged(fname, ValueError(f"its version is {found!r}"))
+        raise _damaged(fname, ValueError(f"its version is {found!r}"))
     if found > VERSION:
         raise ValueError(
             f"{fname} was saved by hqte {manifest.get('hqte')} in format {found}, and this release "

@@ -29,7 +29,7 @@ from hqte._run import Description, Fit, Run
 from hqte._storage import records
 from hqte._storage.disclosure import every_level
 from hqte._storage.public import public_modifiers
-from hqte._storage.records import Arrays, floats
+from hqte._storage.records import Arrays
 from hqte._study.bootstrap import MAX_REPS, MIN_REPS
 from hqte._study.sampling import Sampling
 from hqte._util.arguments import check_choice, check_integer, read_levels
@@ -71,7 +71,7 @@ def read(content: Any, arrays: Arrays, namespace: Mapping[str, Any]) -> Any:
 def upgrade(content: Any, arrays: Arrays) -> tuple[Any, Arrays]:
     """A file of format 1, which held conditional effects alone, as format 2 has them."""
     options = content["options"]
-    tau = np.array(content["options"]["tau"], dtype=float)
+    tau = np.array(options["tau"], dtype=float)
     shape = len(content["profiles"]), len(tau)
     bridge = np.minimum.outer(tau, tau) - np.outer(tau, tau)
     kernels = floats(arrays, "score_cov", 2, *bridge.shape) if content["smoothed"] else [bridge] * 2
@@ -98,7 +98,7 @@ def upgrade(content: Any, arrays: Arrays) -> tuple[Any, Arrays]:
         added |= {f"parts/{number}/factor": factor, f"parts/{number}/kernel": kernel}
     control, treated = (floats(arrays, f"{arm}/estimate", *shape) for arm in ARMS)
     added["effect/estimate"] = treated - control
-    for c, curve in enumerate((*ARMS, "effect")):
+    for c, curve in enumerate(CURVES):
         added[f"{curve}/df"] = floats(arrays, "df", shape[0], 3, shape[1])[:, c]
 
     notes = [dict(zip(("category", "text"), n, strict=True)) for n in content["model"]["notes"]]
@@ -217,6 +217,15 @@ def _settings(content: Any, arrays: Arrays, tau: Floats, model: Description) -> 
             values = floats(arrays, f"learner/{task}", sum(model.arm_sizes))
             settings.regressors.predictions[task] = values
     return settings
+
+
+def floats(arrays: Arrays, name: str, *shape: int | None) -> Floats:
+    """The floats of this name and shape, in which None stands for any length."""
+    array = arrays[name]
+    lengths = zip(array.shape, shape, strict=False)
+    if array.ndim != len(shape) or any(wanted not in (None, found) for found, wanted in lengths):
+        raise ValueError(f"{name} has the wrong shape")
+    return array.astype(np.float64, casting="equiv", copy=False)
 
 
 def _folder(arrays: Arrays, prefix: str) -> dict[str, np.ndarray]:

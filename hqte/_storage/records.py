@@ -137,15 +137,6 @@ def read(
     return value
 
 
-def floats(arrays: Arrays, name: str, *shape: int | None) -> Floats:
-    """The floats of this name and shape, in which None stands for any length."""
-    array = arrays[name]
-    lengths = zip(array.shape, shape, strict=False)
-    if array.ndim != len(shape) or any(wanted not in (None, found) for found, wanted in lengths):
-        raise ValueError(f"{name} has the wrong shape")
-    return array.astype(np.float64, casting="equiv", copy=False)
-
-
 @cache
 def saved_fields(kind: Any) -> dict[str, Any]:
     """A record's annotations by field; empty for any other class."""

@@ -174,3 +174,9 @@ def test_a_distribution_prints_the_limits_of_conf_int_which_are_probabilities():
     limits = shares.summary_frame().iloc[:, -2:].to_numpy()
     assert_allclose(limits, shares.conf_int())
     assert (limits.min(), limits.max()) == (0, 1)
+
+
+def test_an_unknown_key_of_labels_is_offered_each_profile_once():
+    results = HQTE.from_formula("y + x2 ~ x | t", make_frame()).fit()
+    with pytest.raises(ValueError, match=r"'y', 'x2', '0', '1', 'mean'\.$"):
+        results.table(labels={"wage": "Wage"})
