@@ -190,8 +190,10 @@ class Overlap:
                 absent &= _are_rare(_beta_binomial_p_values(counts, totals))
             absent |= self._lacking_together(arm, codes, usual)
             absent &= not self._is_random
-            if shares @ lacking[arm] > usual @ lacking[arm] + _SOUGHT:
-                absent = lacking[arm] & (shares > 0)
+            # Over many small categories, their strays together stand for the arm.
+            scarce = lacking[arm] & ((counts == 0) | (effective_size(shares) < _MANY_CATEGORIES))
+            if shares @ scarce > usual @ scarce + _SOUGHT:
+                absent = scarce & (shares > 0)
             if not absent.any():
                 continue
             labels = np.array(factor.labels)

@@ -5,8 +5,9 @@ any column. One removes the block's confounding, and the others predict the outc
 M projects off the selected columns, v = M D is the treatment's residual, and r the outcome's.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -22,17 +23,18 @@ from hqte._nuisance.outcome.score_tests import significant, threshold
 from hqte._nuisance.outcome.selection import CLIP, LARGEST_SHARE, clipped
 from hqte._nuisance.outcome.span import Span
 from hqte._nuisance.outcome.standard import Standardised
+from hqte._nuisance.terms.terms import Column, Term, TermFactor, evaluate
 from hqte._solvers import Columns
 from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask, sum_of_squares, without
 from hqte.exceptions import EstimationError
 
 # Products of different folds' sums are free of each row's own noise. One pair in so many is lost.
-_FOLDS = 16
+FOLDS = 16
 # A smaller arm cannot bear the outcome's indices, and a sample under twice that size bears none.
-_FEWEST_ROWS = 2 * _FOLDS
+_FEWEST_ROWS = 2 * FOLDS
 # A block that leaves under this share of the treatment's variance determines it.
 _DETERMINED = 0.02
-# Noise makes the treatment's slope in so many columns seem confounded.
+# By noise, the block's part in treatment or outcome seems to vary with so many columns.
 _FALSE_SLOPES = 0.02
 # A block that is worth less than this many columns lies in the span of the selected ones.
 _EMPTY = 1e-6
@@ -85,6 +87,10 @@ class DenseIndex:
         return own
 
 
+def lines_of(indices: Sequence[DenseIndex]) -> tuple[Term, ...]:
+    return tuple((TermFactor(index, "line", 0.0, 1.0),) for index in indices)
+
+
 def reference_indices(data: Standardised) -> tuple[DenseIndex, ...]:
     """The sum of the dummies of each factor that has thin ones, and that of all other thin dummies.
 
@@ -116,8 +122,15 @@ class DenseSignal:
     # The squared bias that a partial correction may leave, over the effect's variance.
     allowance: float = 0.0
     leftovers: tuple[Leftover, ...] = ()  # by arm, if the outcome has indices
-    # The columns in which the block confounds the treatment's slope. The models must fit them.
+    # The columns with which the block's part varies, which the models must fit; and those of them
+    # with which its part in the outcome does, which multiply the indices.
     slopes: Indices = field(default_factory=NO_INDICES.copy)
+    factors: tuple[TermFactor, ...] = ()
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        lines = lines_of(self.indices)
+        return *lines, *((*line, factor) for factor in self.factors for line in lines)
 
     def __add__(self, other: "DenseSignal") -> "DenseSignal":
         return DenseSignal(
@@ -125,6 +138,7 @@ class DenseSignal:
             self.allowance + other.allowance,
             self.leftovers + other.leftovers,
             np.append(self.slopes, other.slopes),
+            self.factors + other.factors,
         )
 
 
@@ -261,7 +275,7 @@ class Block:
         if clusters is not None:
             clusters = np.unique(clusters, return_inverse=True)[1]
             keys = np.array([np.bincount(clusters, key) for key in keys])
-        folds = np.argsort(np.lexsort(keys)) % _FOLDS
+        folds = np.argsort(np.lexsort(keys)) % FOLDS
         folds = folds if clusters is None else folds[clusters]
         return folds == np.arange(folds.max() + 1)[:, None]
 
@@ -270,12 +284,16 @@ def dense_signal(
     block: Block,
     models: list[OutcomeModel],
     name: str,
+    all_rows: Block | None,
     *,
     in_full: bool = False,
     predicts: bool = True,
     clip: float = CLIP,
 ) -> DenseSignal:
-    """The block's indices. ``in_full`` corrects however weak the evidence of confounding is."""
+    """The block's indices. ``in_full`` corrects however weak the evidence of confounding is.
+
+    If outcomes are missing, ``all_rows`` is the same block with response in the arm's place.
+    """
     data = block.data
     sample = block.data.sample
     if sum(sample.arm_sizes) < 2 * _FEWEST_ROWS:
@@ -297,16 +315,18 @@ def dense_signal(
             # With clusters, or with columns enough to fit anything, it is left to selection.
             if sample.clusters is None and 2 * error.worth <= len(block.root):
                 raise EstimationError(_WHOLE_GROUPS) from None
+    if all_rows is not None:
+        signal += _response_index(block, all_rows, None if in_full else residual, name)
     if not predicts or min(sample.arm_sizes) < _FEWEST_ROWS:
         return signal
-    found = _Prediction.of(block, residual, used := _used(block, treatments, signal))
-    if found is not None and not is_random:
-        signal += _slope_indices(block, indicators, treatments, found.values.sum(axis=0), name)
-        if len(signal.slopes):
-            found = _Prediction.of(block, residual, used := _used(block, treatments, signal))
+    if not is_random:
+        signal += _slope_indices(block, indicators, treatments, signal, of_outcome, name)
+    used = _used(block, treatments, signal)
+    found = _Prediction.of(block, residual, used)
     if found is None:
         return signal
-    return signal + _outcome_indices(block, models, found, used, name)
+    signal += _outcome_indices(block, models, found, used, name)
+    return signal + _moderators(block, residual, np.vstack([used, found.values.sum(axis=0)]))
 
 
 def _used(block: Block, v: Floats, signal: DenseSignal) -> Floats:
@@ -336,26 +356,86 @@ def _treatment_indices(
 
 
 def _slope_indices(
-    block: Block, indicators: Mask, v: Floats, outcome_index: Floats, name: str
+    block: Block, indicators: Mask, v: Floats, found: DenseSignal, of_outcome: Floats, name: str
 ) -> DenseSignal:
-    """The indices of M (D w), for each column w with which v m varies; m is the outcome's index.
+    """The indices of M (D w), for each column w with which v m or u m varies.
 
-    If the block moves the treatment's slope in w, the arms differ in it one way at high w and the
-    other way at low w. That cancels in their means, and would pass for a modifier.
+    The weights u are what the indices ``found`` leave of v, and m is the block's prediction of the
+    outcome. The arms can be alike in m on average, and yet differ one way at high w and the other
+    way at low w. That would pass for a modifier.
     """
-    everyone = block.data.everyone
-    scores = v * outcome_index / block.root**2
-    bar = np.full(len(v), threshold(_FALSE_SLOPES, everyone.columns.shape[1]))
-    span = Span.of_constant(everyone, everyone.columns)
-    slopes = significant(span, everyone.columns.squared_norms(), scores, bar).positions
+    values = evaluate(found.terms, block.data.rows) * block.root
+    u = [without(each, block.fitted.project_out(values)) for each in v]
+    coef, own = block.out_of_fold(of_outcome)
+    slopes = _varying_with(block, np.vstack([v, u]) * (block.combine(coef) - own))
     signal = DenseSignal(slopes=slopes)
-    columns = everyone.columns.take(slopes)
+    columns = block.data.everyone.columns.take(slopes)
     for w in columns:
         known = np.vstack([v, block.fitted.project_out(columns.copy())])
         products = [without(each, known) for each in block.fitted.project_out(indicators * w)]
         with suppress(_DeterminedError):  # the block's own columns then hold that slope
             signal += _treatment_indices(block, np.array(products), None, name)
     return signal
+
+
+def _moderators(block: Block, residual: Floats, indices: Floats) -> DenseSignal:
+    """The columns w with which e f varies, if each arm's indices fit f of its residual and leave e.
+
+    If the block matters more at high w, one slope on its indices leaves some confounding there, and
+    takes off too much at low w. That too would pass for a modifier.
+    """
+    units = block.data.units
+    products = np.empty(len(residual))
+    for part in block.data.parts:
+        centred = without(residual[part], block.root[None, part])
+        left = without(centred, np.vstack([block.root, indices])[:, part])
+        products[part] = left * (centred - left)
+    slopes = _varying_with(block, products[None])
+    names = block.data.sample.column_names
+    factors = (
+        TermFactor(Column(names[j], j), "line", units.centre[j], units.scale[j])
+        for j in slopes.tolist()
+    )
+    return DenseSignal(slopes=slopes, factors=tuple(factors))
+
+
+def _varying_with(block: Block, products: Floats) -> Indices:
+    """The columns that explain any of (k, n) products, as far as the arms have room for them."""
+    everyone = block.data.everyone
+    bar = np.full(len(products), threshold(_FALSE_SLOPES, everyone.columns.shape[1]))
+    span = Span.of_constant(everyone, everyone.columns)
+    found = significant(span, everyone.columns.squared_norms(), products / block.root**2, bar)
+    return found.positions[: min(block.data.sample.arm_sizes) // _FEWEST_ROWS]
+
+
+def _response_index(
+    block: Block, all_rows: Block, residual: Floats | None, name: str
+) -> DenseSignal:
+    """The index of M R in all rows, by which those with an outcome stand for the others.
+
+    An arm's mean takes the contrast of the two times the share q that is missing, and so has
+    q / K of its allowance.
+    """
+    sample = block.data.sample
+    order = all_rows.data.order
+    v = all_rows.fitted.project_out((sample.responded[order] * all_rows.root)[None])
+    of_outcome = None
+    if residual is not None:
+        by_row = np.zeros(len(order))
+        by_row[block.data.order] = residual
+        of_outcome = all_rows.by_fold(by_row[order])
+    try:
+        found = _treatment_indices(all_rows, v, of_outcome, name)
+    except _DeterminedError:  # whole groups are missing, and nothing tells of them
+        return DenseSignal()
+    indices = []
+    for index in found.indices:
+        index = replace(index, name=f"response index of {name}", sample=sample)
+        flat = block.flat_part(index.at(block.data.rows) * block.root, [])
+        index.own[block.data.order] += flat / block.root
+        indices.append(index)
+    share = np.average(~sample.responded, weights=sample.weights)
+    return DenseSignal(tuple(indices), found.allowance * share / sample.n_arms)
 
 
 def _confounding(
@@ -452,7 +532,7 @@ class _Prediction(NamedTuple):
             source[part] = without(residual[part], used[:, part])
         sums = [block.by_fold(source) for source in sources]
         spread = sum(np.sum((each - each.mean(axis=0)) ** 2) for each in sums)
-        size = spread * _FOLDS / (_FOLDS - 1) / np.vdot(sources, sources)
+        size = spread * FOLDS / (FOLDS - 1) / np.vdot(sources, sources)
         if not size > _EMPTY:
             return None
         coefs, owns = map(np.array, zip(*(block.out_of_fold(b / size) for b in sums), strict=True))

@@ -1,6 +1,5 @@
 """The outcome's models beside the treatment's: all that an estimator has to learn."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,18 +7,26 @@ import numpy as np
 
 from hqte._data.sample import Sample
 from hqte._data.target import Population
-from hqte._matrix import Dense, Joined
+from hqte._matrix import Basis, Dense, Joined
 from hqte._nuisance.balance import FEW_MOVED
 from hqte._nuisance.cross_fitting import CrossFitter
 from hqte._nuisance.curvature import Curvature, find_curvature
-from hqte._nuisance.dense import Block, DenseIndex, DenseSignal, dense_signal, reference_indices
+from hqte._nuisance.dense import (
+    FOLDS,
+    Block,
+    DenseSignal,
+    dense_signal,
+    lines_of,
+    reference_indices,
+)
 from hqte._nuisance.outcome.alternation import fit_outcome_models
 from hqte._nuisance.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._nuisance.outcome.span import NOTHING_NEW, Span
 from hqte._nuisance.outcome.standard import Standardised, are_many, standardise
 from hqte._nuisance.pilot import OutcomeFit
 from hqte._nuisance.records import Settings
-from hqte._nuisance.terms.terms import Term, TermFactor, evaluate, name_of
+from hqte._nuisance.terms.search import extended
+from hqte._nuisance.terms.terms import Term, evaluate, name_of
 from hqte._nuisance.transform import IDENTITY, Transform
 from hqte._nuisance.treatment import TreatmentModels
 from hqte._util.arrays import NO_INDICES, Indices, Mask
@@ -110,12 +117,17 @@ class Nuisances:
         weak = span.positions[np.isin(span.positions, weak)]  # as far as they are not collinear
         everyone = data.everyone
         block = Block(data, everyone.columns, is_open, span.basis, everyone.clusters, weak)
-        signal = dense_signal(block, fit.models, "columns", predicts=are_many(is_open, sample))
+        all_rows = self._in_all_rows(fit, span.positions, is_open, assigned_together=False)
+        predicts = are_many(is_open, sample)
+        signal = dense_signal(block, fit.models, "columns", all_rows, predicts=predicts)
         if not signal.indices:
             return fit
-        terms = _lines(fit.terms, signal.indices)
+        terms = (*fit.terms, *signal.terms)
         enlarged = self._enlarged(terms, fit.transform, fit.data.thin)
-        models = list(map(OutcomeModel.enlarged, fit.models, enlarged.arms))
+        models = fit.models
+        if len(signal.slopes):
+            models = [model.borrowing(signal.slopes) for model in models]
+        models = list(map(OutcomeModel.enlarged, models, enlarged.arms))
         return _allowing(replace(fit, data=enlarged, models=models, terms=terms), signal)
 
     def _with_thin_columns(self, fit: OutcomeFit) -> OutcomeFit:
@@ -128,15 +140,43 @@ class Nuisances:
                 fit, data=enlarged, models=fit_outcome_models(enlarged, data.kept), terms=terms
             )
         columns = data.columns_of(data.thin)
-        block = Block(data, columns, data.thin, self._span(fit).basis, _assigned_together(data))
+        span = self._span(fit)
+        block = Block(data, columns, data.thin, span.basis, _assigned_together(data))
+        all_rows = self._in_all_rows(fit, span.positions, data.thin, assigned_together=True)
         in_full = len(data.kept) < len(self.settings.keep)
-        signal = dense_signal(block, fit.models, "dummies", in_full=in_full, clip=_GROUPS_CLIP)
-        terms = _lines(fit.terms, [*reference_indices(data), *signal.indices])
+        signal = dense_signal(
+            block, fit.models, "dummies", all_rows, in_full=in_full, clip=_GROUPS_CLIP
+        )
+        terms = (*fit.terms, *lines_of(reference_indices(data)), *signal.terms)
         enlarged = self._enlarged(terms, fit.transform, np.zeros(0, bool))
-        added = fit.n_own + np.arange(len(terms) - len(signal.indices), len(terms))
-        models = fit_outcome_models(enlarged, np.append(data.kept, added), fit.selected)
+        added = fit.n_own + np.arange(len(terms) - len(signal.terms), len(terms))
+        kept = np.concatenate([data.kept, signal.slopes, added])
+        models = fit_outcome_models(enlarged, kept, fit.selected)
         models = [model.borrowing(fit.selected, NEW_SHARE) for model in models]
         return _allowing(replace(fit, data=enlarged, models=models, terms=terms), signal)
+
+    def _in_all_rows(
+        self, fit: OutcomeFit, fitted: Indices, chosen: Mask, assigned_together: bool
+    ) -> Block | None:
+        """A block whose two arms are the rows without and with an outcome; None if all have one."""
+        sample = self.sample
+        if np.count_nonzero(~sample.responded) < FOLDS:
+            return None
+        endog = np.where(sample.responded, sample.endog, self.data.units.y_centre)
+        sample = replace(
+            sample,
+            endog=endog,
+            arm=sample.responded.astype(np.intp),
+            arm_labels=("0", "1"),
+            instrument=None,
+        )
+        data = standardise(sample, self.settings, self.data.thin)
+        root = data.everyone.root
+        rows = Population.of(self.sample, data.order)
+        regressors = np.vstack([root, fit.take(rows, fitted) * root])
+        basis = extended(Basis(regressors[:0]), regressors)
+        clusters = _assigned_together(data) if assigned_together else data.everyone.clusters
+        return Block(data, data.columns_of(chosen), chosen, basis, clusters)
 
     def _barely_selected(self, fit: OutcomeFit) -> Indices:
         """The formula's selected columns that are strong in no arm, and could be in a block."""
@@ -175,15 +215,9 @@ def _assigned_together(data: Standardised) -> Indices | None:
     return None if len(cells) > len(np.unique(clusters)) else clusters
 
 
-def _lines(terms: tuple[Term, ...], indices: Sequence[DenseIndex]) -> tuple[Term, ...]:
-    return *terms, *((TermFactor(index, "line", 0.0, 1.0),) for index in indices)
-
-
 def _allowing(fit: OutcomeFit, signal: DenseSignal) -> OutcomeFit:
-    """Fit the columns whose slopes are confounded, and note what the indices leave."""
+    """Note what the indices leave of the signal."""
     models = fit.models
-    if len(signal.slopes):
-        models = [model.borrowing(signal.slopes) for model in models]
     if signal.leftovers:
         pairs = zip(models, signal.leftovers, strict=True)
         models = [replace(model, leftover=model.leftover.plus(own)) for model, own in pairs]

@@ -132,10 +132,12 @@ class OutcomeFit:
             return np.sum([evaluate(terms, rows) @ rows.shares for rows in target.populations], 0)
         z = target.vector
         values = np.zeros(len(terms))
-        for j, term in enumerate(terms):
-            if isinstance(index := term[0].variable, DenseIndex):  # it is linear already
-                values[j] = index.of_vector(z, self.data.units.level(z))
-        curved = [j for j, term in enumerate(terms) if not isinstance(term[0].variable, DenseIndex)]
+        curved = []
+        for j, (first, *others) in enumerate(terms):
+            if isinstance(first.variable, DenseIndex) and not others:  # it is linear already
+                values[j] = first.variable.of_vector(z, self.data.units.level(z))
+            else:
+                curved.append(j)
         if curved:
             in_rows = evaluate([terms[j] for j in curved], Population.of(self.data.sample))
             values[curved] = in_rows @ self._projection_shares(z)

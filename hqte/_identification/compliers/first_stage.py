@@ -22,9 +22,6 @@ from hqte._nuisance.terms.terms import evaluate
 from hqte._util.arrays import Floats, Indices, Mask, norms, ratio, sum_of_squares
 from hqte.exceptions import EstimationError
 
-# The instrument's logit takes the outcome's columns too, up to one for this many rows of its
-# rarer value: the usual rule of events per variable.
-_ROWS_PER_COLUMN = 10
 # Staiger and Stock's (1997) rule for the first stage.
 _WEAK_F = 10.0
 # With one-sided noncompliance, F is large even if the compliers are lost among an arm's other
@@ -97,9 +94,6 @@ class FirstStage:
 
         # Double selection: what predicts outcome or take-up is balanced, however weak its tie to Z.
         self._columns = np.union1d(self.take_up_columns, nuisances.outcome.selected)
-        rarer = min(np.count_nonzero(self.instrument), np.count_nonzero(~self.instrument))
-        if (len(self._columns) + len(self._terms)) * _ROWS_PER_COLUMN > rarer:
-            self._columns = self.take_up_columns
         self.regressors = self._design(Population.of(sample), self._columns)
         coef = logit(self.regressors, self.instrument, sample.weights)
         self.propensity = bounded(expit(coef @ self.regressors))
