@@ -13,7 +13,7 @@ from scipy import linalg, special
 
 from hqte._data.sample import Sample
 from hqte._data.target import Group
-from hqte._nuisance.dense import Confounding, inflation
+from hqte._nuisance.dense.block import Confounding, inflation
 from hqte._nuisance.outcome.model import HIGHEST_LEVERAGE
 from hqte._nuisance.propensity import bounded
 from hqte._solvers.newton import maximise

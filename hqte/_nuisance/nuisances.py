@@ -11,16 +11,13 @@ from hqte._matrix import Basis, Dense, Joined
 from hqte._nuisance.balance import FEW_MOVED
 from hqte._nuisance.cross_fitting import CrossFitter
 from hqte._nuisance.curvature import Curvature, find_curvature
-from hqte._nuisance.dense import (
-    FOLDS,
-    Block,
-    DenseSignal,
-    dense_signal,
-    lines_of,
-    reference_indices,
-)
+from hqte._nuisance.dense import dense_signal
+from hqte._nuisance.dense.block import FOLDS, Block, DenseSignal, lines_of
+from hqte._nuisance.dense.leftover import with_leftovers
+from hqte._nuisance.dense.outcome import borrowed_index, reference_indices
 from hqte._nuisance.outcome.alternation import fit_outcome_models
 from hqte._nuisance.outcome.model import NEW_SHARE, OutcomeModel
+from hqte._nuisance.outcome.selection import CLIP
 from hqte._nuisance.outcome.span import NOTHING_NEW, Span
 from hqte._nuisance.outcome.standard import Standardised, are_many, standardise
 from hqte._nuisance.pilot import OutcomeFit
@@ -105,6 +102,8 @@ class Nuisances:
         sample = self.sample
         if data.thin.any():
             fit = self._with_thin_columns(fit)
+        if borrowed := borrowed_index(data, fit.models):
+            fit = self._with_terms(fit, lines_of(borrowed))
         is_open = np.any([m.unexplained > NOTHING_NEW * m.norms for m in fit.models], axis=0)
         is_open[fit.selected] = is_open[self.treatment.take_up_columns] = False
         is_open = is_open[: fit.n_own] & data.units.varies & ~data.units.rare
@@ -122,13 +121,16 @@ class Nuisances:
         signal = dense_signal(block, fit.models, "columns", all_rows, predicts=predicts)
         if not signal.indices:
             return fit
-        terms = (*fit.terms, *signal.terms)
-        enlarged = self._enlarged(terms, fit.transform, fit.data.thin)
-        models = fit.models
         if len(signal.slopes):
-            models = [model.borrowing(signal.slopes) for model in models]
-        models = list(map(OutcomeModel.enlarged, models, enlarged.arms))
-        return _allowing(replace(fit, data=enlarged, models=models, terms=terms), signal)
+            fit = replace(fit, models=[model.borrowing(signal.slopes) for model in fit.models])
+        return _allowing(self._with_terms(fit, signal.terms), block, signal, CLIP)
+
+    def _with_terms(self, fit: OutcomeFit, added: tuple[Term, ...]) -> OutcomeFit:
+        """Each arm fits these beside what it has."""
+        terms = (*fit.terms, *added)
+        enlarged = self._enlarged(terms, fit.transform, fit.data.thin)
+        models = list(map(OutcomeModel.enlarged, fit.models, enlarged.arms))
+        return replace(fit, data=enlarged, models=models, terms=terms)
 
     def _with_thin_columns(self, fit: OutcomeFit) -> OutcomeFit:
         """Beside their indices, selection finds the few dummies that still stand out."""
@@ -153,7 +155,8 @@ class Nuisances:
         kept = np.concatenate([data.kept, signal.slopes, added])
         models = fit_outcome_models(enlarged, kept, fit.selected)
         models = [model.borrowing(fit.selected, NEW_SHARE) for model in models]
-        return _allowing(replace(fit, data=enlarged, models=models, terms=terms), signal)
+        fit = replace(fit, data=enlarged, models=models, terms=terms)
+        return _allowing(fit, block, signal, _GROUPS_CLIP)
 
     def _in_all_rows(
         self, fit: OutcomeFit, fitted: Indices, chosen: Mask, assigned_together: bool
@@ -205,6 +208,14 @@ class Nuisances:
         return standardise(enlarged, self.settings, thin)
 
 
+def _allowing(fit: OutcomeFit, block: Block, signal: DenseSignal, clip: float) -> OutcomeFit:
+    """Note what the indices leave of a block's confounding, and of its signal."""
+    models = fit.models
+    if signal.predicts:
+        models = with_leftovers(block, models, len(signal.terms), clip)
+    return replace(fit, models=models, allowance=fit.allowance + signal.allowance)
+
+
 def _assigned_together(data: Standardised) -> Indices | None:
     """The clusters, if each holds one arm."""
     clusters = data.everyone.clusters
@@ -213,12 +224,3 @@ def _assigned_together(data: Standardised) -> Indices | None:
         return None
     cells = np.unique(clusters * data.sample.n_arms + arm)
     return None if len(cells) > len(np.unique(clusters)) else clusters
-
-
-def _allowing(fit: OutcomeFit, signal: DenseSignal) -> OutcomeFit:
-    """Note what the indices leave of the signal."""
-    models = fit.models
-    if signal.leftovers:
-        pairs = zip(models, signal.leftovers, strict=True)
-        models = [replace(model, leftover=model.leftover.plus(own)) for model, own in pairs]
-    return replace(fit, models=models, allowance=fit.allowance + signal.allowance)

@@ -10,7 +10,7 @@ import numpy as np
 from hqte._data.target import FEW_COLUMNS, Population, Target
 from hqte._matrix import inner
 from hqte._nuisance.balance import moved_columns
-from hqte._nuisance.dense import Confounding, DenseIndex
+from hqte._nuisance.dense.block import Confounding, DenseIndex
 from hqte._nuisance.outcome.model import OutcomeModel
 from hqte._nuisance.outcome.span import NOTHING_NEW, Span
 from hqte._nuisance.outcome.standard import Standardised
@@ -57,7 +57,7 @@ class OutcomeFit:
     def treatment_indices(self) -> Indices:
         """The positions of the indices that remove dense confounding."""
         variables = [term[0].variable if term else None for term in self.terms]
-        found = [isinstance(each, DenseIndex) and each.of_treatment for each in variables]
+        found = [isinstance(each, DenseIndex) and each.confounds for each in variables]
         return self.n_own + np.flatnonzero(found)
 
     def confounding(self, rows: Population) -> Confounding:

@@ -335,7 +335,7 @@ def dense_indices(x, y, treated, arms):
         return np.sum((sums - sums.mean(axis=0)) ** 2) * 16 / 15
 
     a, b = members * v @ block, members * outside(v[:, None], r) @ block
-    penalty = (spread(a) / (v @ v)) ** 2 / n
+    penalty = (spread(a) / (v @ v)) ** 2 / n / (1 + max(z(b, b), 0) / 2)
     inverse = np.linalg.inv(block.T @ block + penalty * np.eye(block.shape[1]))
     noise = a - a.mean(axis=0)
     t = 1 / (1 - penalty * np.sum(noise @ inverse * noise) / np.sum(noise**2))

@@ -12,8 +12,8 @@ from hqte import HQTE, Profile
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._matrix import Dense
-from hqte._nuisance.dense import _z
-from hqte._nuisance.leftover import measure_noise
+from hqte._nuisance.dense.leftover import measure_noise
+from hqte._nuisance.dense.treatment import _z
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.records import Settings
 from hqte.exceptions import EstimationError

@@ -14,7 +14,7 @@ from hqte._data.sample import Sample
 from hqte._data.target import Group
 from hqte._matrix import Dense
 from hqte._nuisance.calibration import Calibration
-from hqte._nuisance.dense import Confounding
+from hqte._nuisance.dense.block import Confounding
 
 
 def confounded(n, seed=0, bend=0.0, bent_odds=0.0):

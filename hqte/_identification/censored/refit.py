@@ -15,8 +15,8 @@ from hqte._identification.censored.scores import (
 from hqte._identification.unconfounded.debias import Debiaser
 from hqte._matrix.basis import orthonormal_mix
 from hqte._nuisance.censoring.models import CensoredModels
+from hqte._nuisance.dense.leftover import deconvolution
 from hqte._nuisance.kernels import blurred_density, blurred_level, points, relative_widths
-from hqte._nuisance.leftover import deconvolution
 from hqte._nuisance.outcome.model import HIGHEST_LEVERAGE
 from hqte._nuisance.pilot import at_profile
 from hqte._nuisance.records import ArmFit

@@ -19,8 +19,8 @@ from hqte._identification.unconfounded.estimator import RankScore
 from hqte._matrix.basis import orthonormal_mix
 from hqte._nuisance import kernels
 from hqte._nuisance.balance import INDISPENSABLE, TOLERATED, moved_columns
-from hqte._nuisance.dense import inflation
-from hqte._nuisance.leftover import deconvolution
+from hqte._nuisance.dense.block import inflation
+from hqte._nuisance.dense.leftover import deconvolution
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.outcome.selection import entry_threshold, typical_size
 from hqte._nuisance.outcome.span import Span

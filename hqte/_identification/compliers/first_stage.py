@@ -14,7 +14,7 @@ from hqte._diagnostics.refusals import FEWEST_ROWS, fewest_rows
 from hqte._findings.findings import Finding
 from hqte._matrix.basis import orthonormal_mix
 from hqte._nuisance.calibration import Calibration
-from hqte._nuisance.dense import Confounding
+from hqte._nuisance.dense.block import Confounding
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.outcome.model import HIGHEST_LEVERAGE
 from hqte._nuisance.propensity import bounded, logit

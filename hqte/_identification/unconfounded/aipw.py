@@ -9,7 +9,7 @@ from hqte._identification.protocol import KNOTS, Fitted, Scorer, Scores
 from hqte._identification.unconfounded.lack_of_fit import ModelChecks
 from hqte._matrix import Dense
 from hqte._nuisance.calibration import Calibration
-from hqte._nuisance.dense import Confounding
+from hqte._nuisance.dense.block import Confounding
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.pilot import ERROR_LEVELS, OutcomeFit
 from hqte._nuisance.propensity import Propensity, bounded

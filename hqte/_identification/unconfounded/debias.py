@@ -11,7 +11,7 @@ from hqte._identification.unconfounded.refit import Refit, Refits
 from hqte._identification.unconfounded.robust import InverseWeights, calibrated
 from hqte._identification.unconfounded.variance import loadings_and_influence
 from hqte._nuisance.balance import Balancer, Weights, is_worth_gram, moved_columns
-from hqte._nuisance.dense import inflation
+from hqte._nuisance.dense.block import inflation
 from hqte._nuisance.kernels import score_covariances
 from hqte._nuisance.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._nuisance.outcome.selection import entry_threshold

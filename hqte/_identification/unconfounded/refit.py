@@ -12,7 +12,7 @@ import numpy as np
 
 from hqte._matrix import Basis
 from hqte._nuisance import kernels
-from hqte._nuisance.leftover import deconvolution
+from hqte._nuisance.dense.leftover import deconvolution
 from hqte._nuisance.outcome.model import OutcomeModel
 from hqte._nuisance.sparsity import Sparsity, estimate_sparsity
 from hqte._solvers import fit_smooth_quantile, floored_inverses

@@ -3,11 +3,14 @@
 It widens an arm's residuals. Where the treatment changes the signal, that would pass for an effect.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from hqte._nuisance.dense.block import Block
+from hqte._nuisance.dense.outcome import Prediction
 from hqte._nuisance.outcome.model import Leftover, OutcomeModel
 from hqte._nuisance.outcome.selection import clipped
 from hqte._nuisance.sparsity import weighted_quantiles
@@ -32,18 +35,53 @@ class Noise(NamedTuple):
     error: float
 
 
+def with_leftovers(
+    block: Block, models: list[OutcomeModel], n_added: int, clip: float
+) -> list[OutcomeModel]:
+    """The models, whose last columns are the block's indices, with the signal that they leave.
+
+    The noise is measured with all of the block's signal put back, also that of weak columns: one is
+    selected for its chance likeness to others, whose signal it then hides. So is each arm's mean
+    signal, without which the arms would vary too little in just the direction that confounds.
+    """
+    block = block.with_weak()
+    width = len(models[0].norms)
+    back = np.r_[np.flatnonzero(block.chosen), width - n_added : width]
+    variances = []
+    residuals = []
+    for model in models:
+        left = clipped(model.centre.residual, clip) * model.scale.values * model.arm.root
+        coef = np.zeros(width)
+        coef[back] = model.centre_coefficients[back]
+        variances.append(left @ left / (len(left) - len(model.span)))
+        residuals.append(left + model.arm.columns.combine(coef))
+    residual = np.concatenate(residuals)
+    found = Prediction.of(block, residual, np.empty((0, len(residual))))
+    if found is None:
+        return models
+    total = found.values.sum(axis=0)
+    noises = []
+    for part, own, model in zip(block.data.parts, found.values, models, strict=True):
+        df = len(own[part]) - len(np.setdiff1d(model.span.positions, back))
+        noises.append(
+            measure_noise(residual[part], own[part], (total - own)[part], block.apart, df)
+        )
+    pairs = zip(models, leftovers(np.array(variances), noises), strict=True)
+    return [replace(model, leftover=model.leftover.plus(own)) for model, own in pairs]
+
+
 def measure_noise(residual: Floats, own: Floats, others: Floats, apart: float, df: int) -> Noise:
     """sigma^2 = [V_1 - (1 - a) theta V_0] / (1 + a theta)
 
     theta is the residuals' slope on their ``own`` out-of-fold index, beside that of the ``others``.
-    V_0 and V_1 are their variances before and after that index is fitted. Columns that lie
+    V_0 and V_1 are their variances before and after both are fitted. Columns that lie
     ``apart`` (a = 1), as a factor's dummies do, add no noise to one another's coefficients.
     """
+    before = float(residual @ residual) / df
     residual, own = (without(each, others[None]) for each in (residual, own))
     length = own @ own or np.inf
     theta = float(residual @ own / length)
-    before = float(residual @ residual) / df
-    after = before - theta * float(residual @ own) / df
+    after = float(residual @ (residual - theta * own)) / df
     scale = ((1 - apart) * before + apart * after) / (1 + apart * max(theta, 0))
     # Each pair of rows is in the slope twice.
     return Noise(after - theta * scale, float(np.sqrt(2 * after / length)) * scale)
@@ -59,7 +97,7 @@ def leftovers(variances: Floats, noises: list[Noise]) -> tuple[Leftover, ...]:
     gaps = variances - variances.min()
     precisions = ratio(np.ones(len(errors)), errors**2)
     if not precisions.all():
-        return ()
+        return (Leftover(),) * len(noises)
     commons = np.average(signals - np.outer(_SHARES, gaps), axis=1, weights=precisions)
     misfit = (signals - commons.clip(0)[:, None] - np.outer(_SHARES, gaps)) ** 2 @ precisions
     posterior = special.softmax(-misfit / 2)
