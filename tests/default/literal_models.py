@@ -317,12 +317,20 @@ def treatment_search(x, treated):
             return search
 
 
+def deal(y):
+    folds = (stats.rankdata(np.abs(y - np.median(y)), "ordinal") - 1) % 16
+    return folds, folds == np.arange(16)[:, None]
+
+
+def spread(sums):
+    return np.sum((sums - sums.mean(axis=0)) ** 2) * 16 / 15
+
+
 def dense_indices(x, y, treated, arms):
-    """Step 5: the indices, the allowance, and each arm's share of signal with its error."""
+    """Step 5: the indices and the allowance."""
     n, fitted = len(y), x[:, arms[0].selected]
     block = outside(fitted, np.delete(x, arms[0].selected, axis=1))
-    folds = (stats.rankdata(np.abs(y - np.median(y)), "ordinal") - 1) % 16
-    members = folds == np.arange(16)[:, None]
+    _, members = deal(y)
     v = outside(fitted, 1.0 * treated)
     r = np.concatenate([clip(arm.y - arm.a @ arm.centre, 3) * arm.scale for arm in arms])
 
@@ -330,9 +338,6 @@ def dense_indices(x, y, treated, arms):
         products = (left @ right.T + right @ left.T) * (1 - np.eye(16))
         expected = 2 * np.vdot(left, right) * fitted.shape[1] / n
         return (products.sum() - expected) / np.sqrt(2 * np.sum(products**2))
-
-    def spread(sums):
-        return np.sum((sums - sums.mean(axis=0)) ** 2) * 16 / 15
 
     a, b = members * v @ block, members * outside(v[:, None], r) @ block
     penalty = (spread(a) / (v @ v)) ** 2 / n / (1 + max(z(b, b), 0) / 2)
@@ -348,41 +353,49 @@ def dense_indices(x, y, treated, arms):
     indices = [prediction - (u @ prediction) * v]
     allowance = (1 - kappa) * cost * (2 * kappa + cost / (cost + 2))
     if block.shape[1] ** 2 <= min(arm.n for arm in arms):
-        return np.transpose(indices), allowance, np.zeros((2, 2))
+        return np.transpose(indices), allowance
 
-    used, masks = np.column_stack([v, prediction]), [~treated, treated]
+    used = np.column_stack([v, prediction])
+    sources = [outside(used * own[:, None], r * own) for own in (~treated, treated)]
+    return np.column_stack([*indices, out_of_fold(block, sources, y)]), allowance
 
-    def out_of_fold(block, r):
-        sources = [outside(used * own[:, None], r * own) for own in masks]
-        sums = [members * source @ block for source in sources]
-        p = sum(map(spread, sums)) / np.sum(np.square(sources))
-        m = [np.sum(block * (b.sum(axis=0) - b[folds]), axis=1) / p for b in sums]
-        return np.transpose(m), sum(sources)
 
-    m, r = out_of_fold(block, r)
-    added, strong = [], {0}  # what each selected column adds to an arm's fit
+def out_of_fold(block, sources, y):
+    """Step 5: the outcome's index from each source."""
+    folds, members = deal(y)
+    sums = [members * source @ block for source in sources]
+    p = sum(map(spread, sums)) / np.sum(np.square(sources))
+    return np.transpose([np.sum(block * (b.sum(axis=0) - b[folds]), axis=1) / p for b in sums])
+
+
+def strong_columns(arms, p):
+    """Step 5: those that stay out of the block when the signal is measured."""
+    strong = {0}
     for arm in arms:
-        basis = np.linalg.qr(arm.a)[0]
-        sizes = arm.a @ arm.centre @ basis
+        sizes = arm.a @ arm.centre @ np.linalg.qr(arm.a)[0]
         t = np.abs(sizes) / np.sqrt(np.mean(clip(arm.y - arm.a @ arm.centre, 3) ** 2))
-        strong |= set(np.compress(t > 2 * critical(3, x.shape[1]), arm.selected))
-        added.append(basis * sizes * arm.scale[:, None])
-    weak = [~np.isin(arm.selected, list(strong)) for arm in arms]
-    wider = outside(x[:, sorted(strong)], np.delete(x, sorted(strong), axis=1))
-    wide_m, wide_r = out_of_fold(wider, r + np.concatenate(list(map(np.dot, added, weak))))
+        strong |= set(np.compress(t > 2 * critical(3, p), arm.selected))
+    return sorted(strong)
 
+
+def missed_signal(x, y, treated, arms, strong):
+    """Step 5: each arm's share of signal and its error, once the arms fit the indices too."""
+    block, masks = outside(x[:, strong], np.delete(x, strong, axis=1)), [~treated, treated]
+    lefts = [clip(arm.y - arm.a @ arm.centre, 3) * arm.scale for arm in arms]
+    backs = [arm.a @ (arm.centre * ~np.isin(arm.selected, strong)) * arm.scale for arm in arms]
+    r = np.concatenate(lefts) + np.concatenate(backs)
+    m = out_of_fold(block, [r * own for own in masks], y)
     rows = []
-    for d, (own, arm) in enumerate(zip(masks, arms, strict=True)):
-        left = outside(arm.outside(m[own] / arm.scale[:, None]) * arm.scale[:, None], r[own])
+    for d, (own, arm, left) in enumerate(zip(masks, arms, lefts, strict=True)):
         variance = left @ left / (arm.n - len(arm.selected))
-        other, df = wide_m[own][:, [1 - d]], arm.n - len(strong)
-        theta = np.linalg.lstsq(wide_m[own], wide_r[own])[0][d]
-        before, after = (np.sum(outside(a, wide_r[own]) ** 2) / df for a in (other, wide_m[own]))
-        apart = 1 / wider.shape[1]
+        df = arm.n - len(strong)
+        theta = np.linalg.lstsq(m[own], r[own])[0][d]
+        before, after = r[own] @ r[own] / df, np.sum(outside(m[own], r[own]) ** 2) / df
+        apart = 1 / block.shape[1]
         unit = ((1 - apart) * before + apart * after) / (1 + apart * max(theta, 0))
-        error = unit * np.sqrt(2 * after) / np.linalg.norm(outside(other, wide_m[own, d]))
+        error = unit * np.sqrt(2 * after) / np.linalg.norm(outside(m[own][:, [1 - d]], m[own, d]))
         rows.append([variance, variance - after + theta * unit, error])
-    return np.column_stack([*indices, m]), allowance, signal_shares(*np.transpose(rows))
+    return signal_shares(*np.transpose(rows))
 
 
 def signal_shares(variance, signal, error):

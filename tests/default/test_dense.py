@@ -16,7 +16,7 @@ from hqte._nuisance.dense.leftover import measure_noise
 from hqte._nuisance.dense.treatment import _z
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.records import Settings
-from hqte.exceptions import EstimationError
+from hqte.exceptions import EstimationError, HQTEWarning
 from hqte.simulation import make_data
 
 
@@ -47,10 +47,15 @@ def test_the_weights_are_those_of_the_formula_with_exact_traces(n, p):
     residual_maker = np.eye(n) - selected @ np.linalg.pinv(selected)
     block, v = residual_maker @ (x[:, 1:] / x[:, 1:].std(axis=0)), residual_maker @ draw.frame.d
     gram = block.T @ block
-    inverse = np.linalg.inv(gram + (np.trace(gram) / n) ** 2 / n * np.eye(p))
-    full = v - np.trace(gram) / np.trace(gram @ gram @ inverse) * block @ inverse @ block.T @ v
-    ends = np.column_stack([v / (v @ v), full / (full @ v)])
-    shares, left, *_ = np.linalg.lstsq(ends, found, rcond=None)
+
+    def fit(evidence):
+        penalty = (np.trace(gram) / n) ** 2 / n / (1 + evidence / 2)
+        inverse = np.linalg.inv(gram + penalty * np.eye(p))
+        full = v - np.trace(gram) / np.trace(gram @ gram @ inverse) * block @ inverse @ block.T @ v
+        ends = np.column_stack([v / (v @ v), full / (full @ v)])
+        return np.linalg.lstsq(ends, found, rcond=None)[:2]
+
+    shares, left = min(map(fit, range(11)), key=lambda each: each[1])  # 16 folds give z < 11
     assert left < 0.002 * (found @ found)
     assert shares.sum() == pytest.approx(1, abs=0.01)
     assert 0.6 < shares[1] < 1.05
@@ -255,3 +260,77 @@ def test_groups_that_move_the_treatments_slope_make_no_modifier(size):
         assert results.bse.item() < 0.13
         statistics.append(results.tvalues.item())
     assert abs(np.mean(statistics)) < 1.2
+
+
+@pytest.mark.parametrize("formula", ["y ~ w + C(g) | d", "y ~ w * C(g) | d"])
+def test_groups_that_matter_more_at_some_values_make_no_modifier(formula):
+    errors = []
+    for seed in range(3):
+        frame, level, noise = small_groups(seed, 200)
+        frame = frame.assign(w=1 * (frame.x > 0), d=frame.u < 1.2 * level)
+        model = HQTE.from_formula(formula, frame.assign(y=level * (1 + frame.w) + noise))
+        errors.append(model.fit(z=Profile.mean(by="w")).params)
+    assert np.abs(np.mean(errors, axis=0)).max() < 0.2  # one slope on the indices leaves 0.35
+
+
+def test_groups_that_decide_response_are_adjusted_for():
+    errors = []
+    for seed in range(3):
+        frame, level, noise = small_groups(seed, 200)
+        frame["y"] = np.where(frame.u < 1 + 1.2 * level, 1.5 * level + noise, np.nan)
+        model = HQTE.from_formula("y ~ C(g) | d", frame.assign(d=frame.x > 0), missing="adjust")
+        controls = (
+            model.fit().arm(0).params,
+            model.fit_unconditional().arm(0).average_effect().effect,
+        )
+        errors.append(np.ravel(controls) - 1.5 * level.mean())
+    assert np.abs(np.mean(errors, axis=0)).max() < 0.14  # those who respond lie 0.45 higher
+
+
+def strong_signal(seed, n, p, offset=0.0):
+    """Half of the columns together explain most of the outcome, and confound."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, p))
+    index = x[:, : p // 2].sum(axis=1) / np.sqrt(p // 2)
+    treated = rng.logistic(size=n) < 1.2 * index + offset
+    return np.column_stack([np.ones(n), x]), index, treated, rng.normal(size=(2, n))
+
+
+@pytest.mark.filterwarnings("ignore::hqte.exceptions.HQTEWarning")
+def test_a_small_arm_borrows_the_columns_that_it_has_no_room_for():
+    errors = []
+    for seed in range(4):
+        x, index, treated, (noise, _) = strong_signal(seed, 1000, 200, offset=-2.5)
+        errors.append(HQTE(1.5 * index + noise, x, treated).fit().params.item())
+    assert abs(np.mean(errors)) < 0.45  # without them it is 0.95
+
+
+def test_an_instrument_is_adjusted_for_all_selected_columns():
+    errors = []
+    for seed in range(3):
+        x, index, offered, (noise, taste) = strong_signal(seed, 1600, 400)
+        y = 1.5 * index + 0.8 * noise + 0.6 * taste
+        errors.append(HQTE(y, x, taste + 2 * offered > 1, instrument=offered).fit().params.item())
+    assert abs(np.mean(errors)) < 0.2
+
+
+def test_the_noise_is_measured_beside_another_arms_index():
+    rng = np.random.default_rng(0)
+    noises = []
+    for _ in range(30):
+        x = rng.normal(size=(2, 800, 400)) / 20
+        y = x @ rng.normal(size=400) * 1.5 + rng.normal(size=(2, 800))
+        own = x[0] @ (y[0] @ x[0]) - np.sum(x[0] ** 2, axis=1) * y[0]
+        noises.append(measure_noise(y[0], own, x[0] @ (y[1] @ x[1]), 0, 800).variance)
+    assert np.mean(noises) == pytest.approx(1, abs=0.07)
+
+
+def test_a_subgroup_of_many_small_groups_has_an_answer_unless_they_lack_an_arm():
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(280), [3] * 250 + [25] * 30)
+    frame = pd.DataFrame({"g": g, "d": rng.random(1500) < 0.5, "y": rng.normal(size=1500)})
+    model = HQTE.from_formula("y ~ C(g) | d", frame)
+    assert abs(model.fit(z=Profile.mean(where=g < 250)).tvalues.item()) < 2.5
+    all_treated = frame.groupby("g").d.transform("all").to_numpy()
+    with pytest.warns(HQTEWarning, match="no counterpart"):
+        assert np.isnan(model.fit(z=Profile.mean(where=all_treated)).params.item())

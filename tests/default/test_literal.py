@@ -134,12 +134,14 @@ def test_every_step_from_the_rows_to_the_errors_under_dense_confounding():
     assert search.terms == treatment.terms == []
     assert not rejected
     arms = [arm.taking(treatment.columns) for arm in arms]
-    indices, allowance, signals = literal_models.dense_indices(x, y, treated, arms)
+    indices, allowance = literal_models.dense_indices(x, y, treated, arms)
     assert arms[0].scale.std() > 0.1
-    assert (signals > 0.005).all()
+    strong = literal_models.strong_columns(arms, x.shape[1])
 
     x = standard(np.column_stack([x, indices]))
     arms = [arm.taking([71, 72, 73], x[s]) for arm, s in zip(arms, parts, strict=True)]
+    signals = literal_models.missed_signal(x[:, :71], y, treated, arms, strong)
+    assert (signals > 0.005).all()
     z, chance = x.mean(axis=0), literal_models.logit(treatment.regressors, treated)
     chances = 1 - chance[parts[0]], chance[parts[1]]
     inverse = [literal.inverse_weights(arm, 1, p, 1) for arm, p in zip(arms, chances, strict=True)]

@@ -7,11 +7,7 @@ M projects off the selected columns, v = M D is the treatment's residual, and r 
 
 import numpy as np
 
-from hqte._nuisance.dense.block import (
-    FEWEST_ROWS,
-    Block,
-    DenseSignal,
-)
+from hqte._nuisance.dense.block import FEWEST_ROWS, Block, DenseSignal
 from hqte._nuisance.dense.outcome import Prediction, moderators, outcome_indices
 from hqte._nuisance.dense.treatment import (
     DeterminedError,

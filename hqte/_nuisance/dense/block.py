@@ -14,7 +14,7 @@ from hqte._matrix import Basis
 from hqte._nuisance.outcome.score_tests import significant, threshold
 from hqte._nuisance.outcome.selection import LARGEST_SHARE
 from hqte._nuisance.outcome.span import Span
-from hqte._nuisance.outcome.standard import Standardised
+from hqte._nuisance.outcome.standard import Standardised, carried_by
 from hqte._nuisance.terms.terms import Term, TermFactor
 from hqte._solvers import Columns
 from hqte._util.arrays import NO_INDICES, Floats, Indices, Mask, without
@@ -243,9 +243,20 @@ class Block:
 
 
 def varying_with(block: Block, products: Floats) -> Indices:
-    """The columns that explain any of (k, n) products, as far as the arms have room for them."""
-    everyone = block.data.everyone
-    bar = np.full(len(products), threshold(_FALSE_SLOPES, everyone.columns.shape[1]))
-    span = Span.of_constant(everyone, everyone.columns)
-    found = significant(span, everyone.columns.squared_norms(), products / block.root**2, bar)
-    return found.positions[: min(block.data.sample.arm_sizes) // FEWEST_ROWS]
+    """The columns that explain any of (k, n) products, as far as each arm can bear them.
+
+    Products are far from equally noisy, so the robust statistic must pass too.
+    """
+    data = block.data
+    columns = data.everyone.columns
+    bar = threshold(_FALSE_SLOPES, columns.shape[1])
+    span = Span.of_constant(data.everyone, columns)
+    scores = products / block.root**2
+    found = significant(span, columns.squared_norms(), scores, np.full(len(scores), bar)).positions
+    if not len(found):
+        return found
+    values = span.project_out(columns.take(found))
+    pulls = values[:, None] * span.remainder(scores * block.root)
+    is_robust = (pulls.sum(axis=2) ** 2 > bar**2 * np.sum(pulls**2, axis=2)).any(axis=1)
+    fewest = np.min([carried_by(values[:, part]) for part in data.parts], axis=0)
+    return found[is_robust & (fewest >= FEWEST_ROWS)][: min(data.sample.arm_sizes) // FEWEST_ROWS]
