@@ -157,6 +157,39 @@ def genotypes(rng: Any) -> Draw:
     return Draw(_frame(x, d=d, y=y), "y ~ . | d")
 
 
+def dropout(rng: Any) -> Draw:
+    """An undeclared trial in which sites decide who stays, and move the effect."""
+    g = np.repeat(np.arange(140), 10)
+    level, d = rng.normal(size=140)[g], rng.random(len(g)) < 0.5
+    y = level + d * (1 + 0.6 * level) + rng.normal(size=len(g))
+    frame = pd.DataFrame({"g": g, "d": d, "y": np.where(_coin(rng, 1.2 + level), y, np.nan)})
+
+    def truth(tau: np.ndarray) -> np.ndarray:
+        levels, errors = np.repeat(level, 100), rng.normal(size=100 * len(g))
+        overall = np.quantile(1.6 * levels + errors, tau) - np.quantile(levels + errors, tau)
+        return 1 + np.array([np.full(len(tau), 0.6 * level.mean()), overall])
+
+    return Draw(frame, "y ~ C(g) | d", {"missing": "adjust"}, truth=truth, centre=level.mean())
+
+
+def small_arm(rng: Any) -> Draw:
+    """An eighth are treated: too few to fit the 120 columns, all of which matter."""
+    x = rng.normal(size=(1200, 120))
+    index = _unit(x @ rng.normal(size=120))
+    d = _coin(rng, 0.8 * index - 2.2)
+    frame = _frame(x, d=d, y=index + d + rng.normal(size=1200))
+    return Draw(frame, "y ~ . | d", centre=0.0)
+
+
+def instrumented_columns(rng: Any) -> Draw:
+    """Weak columns move the instrument and the outcome."""
+    x, error = rng.normal(size=(1400, 300)), rng.normal(size=1400)
+    index = _unit(x @ rng.normal(size=300))
+    z = _coin(rng, 0.8 * index)
+    d = 0.5 * error + rng.normal(size=1400) + 2.2 * z > 1.1
+    return Draw(_frame(x, z=z, d=d, y=index + d + error), "y ~ . | d", {"instrument": "z"})
+
+
 _CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
 
 DESIGNS: dict[str, Callable[[np.random.Generator], Draw]] = {
@@ -185,4 +218,7 @@ HELD_OUT: dict[str, Callable[[np.random.Generator], Draw]] = {
     "censored": censored,
     "genotypes": genotypes,
     "effect moved by 500, correlated": partial(modified, 900, 500, 0.4, 0.7, 1.3),
+    "dropout by site": dropout,
+    "small arm": small_arm,
+    "instrument, 300 weak": instrumented_columns,
 }
