@@ -12,8 +12,8 @@ from hqte._nuisance.dense.outcome import Prediction, moderators, outcome_indices
 from hqte._nuisance.dense.treatment import (
     DeterminedError,
     response_index,
-    slope_indices,
     treatment_indices,
+    with_slope_indices,
 )
 from hqte._nuisance.outcome.model import OutcomeModel
 from hqte._nuisance.outcome.selection import CLIP, clipped
@@ -63,11 +63,11 @@ def dense_signal(
             if sample.clusters is None and 2 * error.worth <= len(block.root):
                 raise EstimationError(_WHOLE_GROUPS) from None
     if all_rows is not None:
-        signal += response_index(block, all_rows, residual, in_full, name)
+        signal = block.joined(signal, response_index(block, all_rows, residual, in_full, name))
     if not predicts or min(sample.arm_sizes) < FEWEST_ROWS:
         return signal
     if not is_random:
-        signal += slope_indices(block, indicators, treatments, signal, of_outcome, name)
+        signal = with_slope_indices(block, indicators, treatments, signal, of_outcome, name)
     used = _used(block, treatments, signal)
     found = Prediction.of(block, residual, used)
     if found is None:

@@ -1,7 +1,7 @@
 """A block of weak columns, the sums over it, and the indices in which it enters a model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -209,6 +209,27 @@ class Block:
             if np.mean(new**2) < _FLAT * widest or len(known) >= LARGEST_SHARE * len(new):
                 flat[part] = new
         return flat
+
+    def joined(self, earlier: DenseSignal, found: DenseSignal) -> DenseSignal:
+        """Both signals, without any index ``found`` that all but repeats those before it.
+
+        So it is if the block has few directions. Only the rows' own parts would tell the two apart.
+        """
+        rows = self.data.rows
+        known = [self.fitted.project_out(each.at(rows) * self.root) for each in earlier.indices]
+        kept = []
+        for index in found.indices:
+            values = self.fitted.project_out(index.at(rows) * self.root)
+            if self._within(values, known) > _FLAT * self._within(values, []):
+                known.append(values)
+                kept.append(index)
+        return earlier + replace(found, indices=tuple(kept)) if kept else earlier
+
+    def _within(self, values: Floats, known: list[Floats]) -> float:
+        """The sum of squares that each arm's own fit on the ``known`` values leaves."""
+        regressors = np.array([self.root, *known])
+        left = [without(values[part], regressors[:, part]) for part in self.data.parts]
+        return float(sum(each @ each for each in left))
 
     @cached_property
     def _gram(self) -> Floats | None:

@@ -44,10 +44,10 @@ def treatment_indices(
     return DenseSignal(tuple(indices), allowance)
 
 
-def slope_indices(
+def with_slope_indices(
     block: Block, indicators: Mask, v: Floats, found: DenseSignal, of_outcome: Floats, name: str
 ) -> DenseSignal:
-    """The indices of M (D w), for each column w with which v m or u m varies.
+    """Add the indices of M (D w), for each column w with which v m or u m varies.
 
     The weights u are what the indices ``found`` leave of v, and m is the block's prediction of the
     outcome. The arms can be alike in m on average, and yet differ one way at high w and the other
@@ -57,13 +57,14 @@ def slope_indices(
     u = [without(each, block.fitted.project_out(values)) for each in v]
     coef, own = block.out_of_fold(of_outcome)
     slopes = varying_with(block, np.vstack([v, u]) * (block.combine(coef) - own))
-    signal = DenseSignal(slopes=slopes)
+    signal = found + DenseSignal(slopes=slopes)
     columns = block.data.everyone.columns.take(slopes)
     for w in columns:
         known = np.vstack([v, block.fitted.project_out(columns.copy())])
         products = [without(each, known) for each in block.fitted.project_out(indicators * w)]
         with suppress(DeterminedError):  # the block's own columns then hold that slope
-            signal += treatment_indices(block, np.array(products), of_outcome, True, name)
+            more = treatment_indices(block, np.array(products), of_outcome, True, name)
+            signal = block.joined(signal, more)
     return signal
 
 
