@@ -240,7 +240,10 @@ class Overlap:
             own = seen[self._assigned == arm]
             share = float(np.abs(shares) @ (gaps > 0))
             ends = (seen < low) + 2 * (seen > high)
-            is_sought = rows.sample.is_outside or share > np.mean(ends > 0) + _SOUGHT
+            # A small category of the study may lack an arm by chance, whoever else is in it.
+            is_small = low == high and ends.any() and share < 1 / _MANY_CATEGORIES
+            is_sought = share > np.mean(ends > 0) + _SOUGHT
+            is_sought |= rows.sample.is_outside and not is_small
             least = _FALSE_ALARMS / self._sample.exog.shape[1]
             p_values = special.bdtr(*self._units_by_code(arm, ends, 3), self._arm_shares[arm])
             if not is_sought and (self._is_random or p_values[1:].min() > least):

@@ -167,6 +167,7 @@ class Weights:
     forgone: Floats  # (p,): the part of the profile that was not matched, in rare columns
     converged: bool
     curve: CrossValidation | None = None
+    allowance: float = 0.0  # for the bias of a dense shift, as a share of the variance
 
 
 class Balancer:

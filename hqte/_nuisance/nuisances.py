@@ -14,7 +14,7 @@ from hqte._nuisance.curvature import Curvature, find_curvature
 from hqte._nuisance.dense import dense_signal
 from hqte._nuisance.dense.block import FOLDS, Block, DenseSignal, lines_of
 from hqte._nuisance.dense.leftover import with_leftovers
-from hqte._nuisance.dense.outcome import borrowed_index, reference_indices
+from hqte._nuisance.dense.outcome import borrowed_index, reference_indices, without_leaks
 from hqte._nuisance.outcome.alternation import fit_outcome_models
 from hqte._nuisance.outcome.model import NEW_SHARE, OutcomeModel
 from hqte._nuisance.outcome.selection import CLIP
@@ -149,14 +149,22 @@ class Nuisances:
         signal = dense_signal(
             block, fit.models, "dummies", all_rows, in_full=in_full, clip=_GROUPS_CLIP
         )
-        terms = (*fit.terms, *lines_of(reference_indices(data)), *signal.terms)
+        while True:
+            selected = self._selected_beside(fit, signal)
+            sound = without_leaks(signal, selected.models)
+            if len(sound.indices) == len(signal.indices):
+                return _allowing(selected, block, signal, _GROUPS_CLIP)
+            signal = sound
+
+    def _selected_beside(self, fit: OutcomeFit, signal: DenseSignal) -> OutcomeFit:
+        """Select anew, among the dummies too."""
+        terms = (*fit.terms, *lines_of(reference_indices(self.data)), *signal.terms)
         enlarged = self._enlarged(terms, fit.transform, np.zeros(0, bool))
         added = fit.n_own + np.arange(len(terms) - len(signal.terms), len(terms))
-        kept = np.concatenate([data.kept, signal.slopes, added])
+        kept = np.concatenate([self.data.kept, signal.slopes, added])
         models = fit_outcome_models(enlarged, kept, fit.selected)
         models = [model.borrowing(fit.selected, NEW_SHARE) for model in models]
-        fit = replace(fit, data=enlarged, models=models, terms=terms)
-        return _allowing(fit, block, signal, _GROUPS_CLIP)
+        return replace(fit, data=enlarged, models=models, terms=terms)
 
     def _in_all_rows(
         self, fit: OutcomeFit, fitted: Indices, chosen: Mask, assigned_together: bool

@@ -12,6 +12,7 @@ from hqte._matrix import inner
 from hqte._nuisance.balance import moved_columns
 from hqte._nuisance.dense.block import Confounding, DenseIndex
 from hqte._nuisance.outcome.model import OutcomeModel
+from hqte._nuisance.outcome.selection import clipped
 from hqte._nuisance.outcome.span import NOTHING_NEW, Span
 from hqte._nuisance.outcome.standard import Standardised
 from hqte._nuisance.sparsity import weighted_quantiles
@@ -52,6 +53,17 @@ class OutcomeFit:
     def n_indices(self) -> int:
         """The number of dense indices, which are the last terms."""
         return sum(isinstance(each.variable, DenseIndex) for term in self.terms for each in term)
+
+    @property
+    def indexed_share(self) -> float:
+        """What they add to the fitted variance, over the residuals', in the arm where it is most."""
+        first = len(self.data.units.scale) - self.n_indices
+        shares = []
+        for model in self.models:
+            fitted = model.centre_coordinates[model.span.positions >= first]
+            left = clipped(model.centre.residual) * model.arm.root
+            shares.append(fitted @ fitted / (left @ left or np.inf))
+        return float(max(shares))
 
     @property
     def treatment_indices(self) -> Indices:

@@ -212,8 +212,7 @@ class _Arm:
         self.n_effective = max(count, 1.0)
 
         scale = outcome.scale(d, everyone)
-        errors = (outcome.transform(sample.endog) - outcome.location(d, everyone)) / scale
-        self.errors = errors[self.rows]
+        self.errors = outcome.errors(d)  # raw residuals would pull the compliers toward the rest
         self.scale = scale[self.rows] / y_scale
         surprise = first_stage.instrument - first_stage.propensity
         kappa = (2 * d - 1) * (sample.weights * surprise * first_stage.per_response)[self.rows]

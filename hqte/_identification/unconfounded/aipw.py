@@ -10,6 +10,7 @@ from hqte._identification.unconfounded.lack_of_fit import ModelChecks
 from hqte._matrix import Dense
 from hqte._nuisance.calibration import Calibration
 from hqte._nuisance.dense.block import Confounding
+from hqte._nuisance.dense.shift import find_shift
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.pilot import ERROR_LEVELS, OutcomeFit
 from hqte._nuisance.propensity import Propensity, bounded
@@ -171,7 +172,6 @@ class TargetScores(ArmScores):
         ]
         odds = np.array([density_ratio(both, self.in_target), seen])
         shifted = np.hstack([rows.take(membership.columns) for rows in parts])
-        indices = np.hstack([outcome.confounding(rows).indices for rows in parts])
         self.calibration = calibration = Calibration(
             both,
             Group("", used, "controls"),
@@ -179,10 +179,23 @@ class TargetScores(ArmScores):
             is_own,
             odds / odds.sum(axis=0),
             np.vstack([models.basis(self._predicted, is_own[: len(study.arm)], *parts), shifted]),
-            Confounding(indices, outcome.allowance),
+            _confounding(outcome, *parts),
         )
         self.shares = calibration.shares
         self.steps = calibration.weights
         loading = self.steps * both.weights / (self.shares @ both.weights)
         self.findings = tuple(models.checks.overlap.of_target(target, arm, loading))
         self.regressors = None if study.clusters is None else calibration.regressors
+
+
+def _confounding(outcome: OutcomeFit, own: Population, target: Population) -> Confounding:
+    """The treatment's indices in an arm's rows and then the target's, and that of any `Shift`."""
+    indices = np.hstack([outcome.confounding(rows).indices for rows in (own, target)])
+    shift = find_shift(outcome, outcome.models, (target,))
+    if shift is None:
+        return Confounding(indices, outcome.allowance)
+    inside, outside = (outcome.combine(rows, shift.coef) for rows in (own, target))
+    gap = outside @ target.shares - inside @ own.shares
+    index = np.r_[inside, outside - (1 - shift.kappa) * gap]
+    left = shift.kappa * (1 - shift.kappa) * gap**2 / inside.var()
+    return Confounding(np.vstack([indices, index]), outcome.allowance + left)

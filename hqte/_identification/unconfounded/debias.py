@@ -8,7 +8,7 @@ import numpy as np
 from hqte._data.target import Population, Target
 from hqte._diagnostics.support import support_findings, unmatched_contrast
 from hqte._identification.unconfounded.refit import Refit, Refits
-from hqte._identification.unconfounded.robust import InverseWeights, calibrated
+from hqte._identification.unconfounded.robust import InverseWeights, calibrated, closing_shift
 from hqte._identification.unconfounded.variance import loadings_and_influence
 from hqte._nuisance.balance import Balancer, Weights, is_worth_gram, moved_columns
 from hqte._nuisance.dense.block import inflation
@@ -84,6 +84,7 @@ class Debiaser:
         if self._inverse is not None and target.populations:
             shares = [[each * aim.unit for each in aim.row_weights] for aim in aims]
             weights = self._inverse.shrink(target, models, weights, shares, [a.unit for a in aims])
+        weights = closing_shift(self.outcome, target, models, weights)
 
         return tuple(self._estimate(d, target, z, aims[d], refits[d], weights[d]) for d in arms)
 
@@ -152,6 +153,7 @@ class Debiaser:
             )
         )
         factor = inflation(outcome.allowance, row_weights / model.arm.root**2)
+        factor *= np.sqrt(1 + weights.allowance)
         loading *= factor
         influence *= factor
         density = Outer(1 / (refits.sparsity.value * units.y_scale), model.precision)

@@ -11,9 +11,11 @@ import numpy as np
 
 from hqte._data.target import Population, Target
 from hqte._nuisance.balance import Weights
+from hqte._nuisance.dense.shift import find_shift
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.outcome.model import OutcomeModel
 from hqte._nuisance.outcome.selection import clipped
+from hqte._nuisance.pilot import OutcomeFit
 from hqte._nuisance.propensity import weight_limit
 from hqte._nuisance.treatment import density_ratio, with_target
 from hqte._util.arrays import Floats, Indices, ratio, sum_of_squares
@@ -116,6 +118,25 @@ class InverseWeights:
         for _ in range(2):  # one outlying weight inflates the first limit
             size = np.minimum(size, weight_limit(size.sum() / count, count))
         return size * model.precision * (total / (size @ model.precision or 1.0))
+
+
+def closing_shift(
+    outcome: OutcomeFit, target: Target, models: list[OutcomeModel], weights: list[Weights]
+) -> list[Weights]:
+    """u + kappa s, for the step s that balances the index of a `Shift`.
+
+    The bias that is left has the variance of weights with the squared length kappa (1 - kappa) s's.
+    """
+    shift = find_shift(outcome, models, target.populations)
+    if shift is None or any(model.arm.tuning.gamma is not None for model in models):
+        return weights
+    moved = []
+    for model, own, line in zip(models, weights, shift.lines, strict=True):
+        step = line * (shift.coef @ own.balance.gap / (line @ line))
+        closer = _moved(model, own, shift.kappa * step)
+        whole, length = sum_of_squares(np.array([step, closer.balance.weights]) * model.arm.root)
+        moved.append(replace(closer, allowance=shift.kappa * (1 - shift.kappa) * whole / length))
+    return moved
 
 
 def calibrated(

@@ -14,6 +14,10 @@ from hqte._nuisance.transform import Transform
 from hqte._util.arrays import Floats
 from hqte._util.progress import stage
 
+# If indices fit this share of the residuals' variance, the completion is repeated so many times.
+_SIZEABLE_SIGNAL = 0.05
+_DENSE_REPEATS = 2
+
 
 class CensoredModels:
     """Completes the censored outcomes, so that the ordinary nuisance models can choose terms.
@@ -32,8 +36,11 @@ class CensoredModels:
         first = search_latent(data, data.kept)
         self._scale = first.arms[0].transform
         self._complete(first)
-        if self.outcome.added_terms != self._scale_only:
-            # Outcomes that were completed without a curve hide a part of it.
+        # Outcomes that were completed without a curve, or without dense signal, hide a part of it.
+        repeats = int(self.outcome.added_terms != self._scale_only)
+        if self.outcome.indexed_share > _SIZEABLE_SIGNAL:
+            repeats = _DENSE_REPEATS
+        for _ in range(repeats):
             self._complete(self.latent)
 
     def limits(self, arm: int, rows: Population) -> tuple[Floats, Floats]:

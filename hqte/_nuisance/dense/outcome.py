@@ -1,5 +1,6 @@
 """The indices that predict the outcome from columns that an arm does not fit one by one."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,21 @@ def outcome_indices(block: Block, found: Prediction, name: str) -> DenseSignal:
         return DenseSignal()
     pairs = zip(mix @ found.coefs, mix @ found.owns, strict=True)
     return DenseSignal(tuple(block.index(f"outcome index of {name}", False, *p) for p in pairs))
+
+
+def without_leaks(signal: DenseSignal, models: list[OutcomeModel]) -> DenseSignal:
+    """Without the outcome's indices that have a negative slope, in the rows that they come from.
+
+    A group's dummy, less its index from the other folds, is a row's own residual. So beside such a
+    slope each dummy seems to matter, and the more of them enter, the steeper it gets.
+    """
+    places = [k for k, index in enumerate(signal.indices) if not index.confounds]
+    columns = np.array(places, np.intp) - len(signal.terms)
+    slopes = np.array([model.centre_coefficients[columns] for model in models])
+    own = slopes.diagonal() if len(places) == len(models) else slopes.sum(axis=0)
+    leaking = np.compress(own < 0, places)
+    kept = (index for k, index in enumerate(signal.indices) if k not in leaking)
+    return replace(signal, indices=tuple(kept))
 
 
 def moderators(block: Block, residual: Floats, indices: Floats) -> DenseSignal:
