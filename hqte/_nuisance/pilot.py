@@ -56,7 +56,7 @@ class OutcomeFit:
 
     @property
     def indexed_share(self) -> float:
-        """What they add to the fitted variance, over the residuals', in the arm where it is most."""
+        """The variance that they fit, over the residuals', in the arm in which that is most."""
         first = len(self.data.units.scale) - self.n_indices
         shares = []
         for model in self.models:

@@ -12,6 +12,7 @@ from hqte import HQTE, Profile
 from hqte._data.sample import Sample
 from hqte._data.target import Population
 from hqte._matrix import Dense
+from hqte._nuisance.censoring.models import CensoredModels
 from hqte._nuisance.dense.leftover import measure_noise
 from hqte._nuisance.dense.treatment import _z
 from hqte._nuisance.nuisances import Nuisances
@@ -330,7 +331,80 @@ def test_a_subgroup_of_many_small_groups_has_an_answer_unless_they_lack_an_arm()
     g = np.repeat(np.arange(280), [3] * 250 + [25] * 30)
     frame = pd.DataFrame({"g": g, "d": rng.random(1500) < 0.5, "y": rng.normal(size=1500)})
     model = HQTE.from_formula("y ~ C(g) | d", frame)
-    assert abs(model.fit(z=Profile.mean(where=g < 250)).tvalues.item()) < 2.5
+    found = model.fit(z=Profile.mean(where=g < 250))
+    medians = frame[g < 250].groupby("d").y.median()
+    assert found.params.item() == pytest.approx(medians.diff().iloc[-1], abs=found.bse.item())
     all_treated = frame.groupby("g").d.transform("all").to_numpy()
     with pytest.warns(HQTEWarning, match="no counterpart"):
         assert np.isnan(model.fit(z=Profile.mean(where=all_treated)).params.item())
+
+
+def test_a_factor_that_does_not_matter_leaves_the_quantiles_alone():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        frame = pd.DataFrame({"g": np.repeat(np.arange(50), 40), "d": rng.random(2000) < 0.5})
+        frame["y"] = rng.normal(size=2000)
+        found = HQTE.from_formula("y ~ C(g) | d", frame).fit([0.25, 0.75])
+        assert found.diagnostics["n_selected"].max() < 12
+        assert_allclose(found.arm(0).params, frame.y[~frame.d].quantile([0.25, 0.75]), atol=0.06)
+
+
+@pytest.mark.filterwarnings("ignore::hqte.exceptions.HQTEWarning")
+def test_one_unselected_column_gives_one_index():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(800, 20))
+        index = x[:, 1:].sum(axis=1) / np.sqrt(19)
+        treated = rng.logistic(size=800) < 0.8 * index - 2.3
+        y = 2 * index + rng.normal(size=800)
+        y[rng.logistic(size=800) > 1.2 + 0.8 * index] = np.nan
+        frame = pd.DataFrame(x).add_prefix("x").assign(y=y, d=treated)
+        model = HQTE.from_formula("y ~ . | d", frame, missing="adjust")
+        assert abs(model.fit_unconditional().params.item()) < 1.2
+
+
+def test_a_target_that_differs_in_many_weak_modifiers_gets_its_own_effect():
+    errors = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        coef = rng.choice([-1, 1], 400) / 20
+        x, target = rng.normal(size=(2, 600, 400))
+        target = pd.DataFrame(target + coef).add_prefix("x")
+        d = rng.random(600) < 0.5
+        frame = pd.DataFrame(x).add_prefix("x").assign(d=d, y=d * (x @ coef) + rng.normal(size=600))
+        model = HQTE.from_formula("y ~ . | d", frame)
+        fits = model.fit(z=Profile.mean(data=target)), model.fit_unconditional(population=target)
+        errors.append([fit.params.item() - target.mean() @ coef for fit in fits])
+    assert np.abs(np.mean(errors, axis=0)).max() < 0.35  # the effect there is 1
+
+
+def test_a_target_with_another_mix_of_small_sites_has_an_answer():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        frame = pd.DataFrame({"g": np.repeat(np.arange(100), 10), "d": rng.random(1000) < 0.5})
+        frame["y"] = rng.normal(size=1000)
+        target = frame.sample(800, replace=True, weights=frame.g % 4 + 1, random_state=seed)
+        found = HQTE.from_formula("y ~ C(g) | d", frame).fit_unconditional(population=target)
+        assert abs(found.tvalues.item()) < 3
+
+
+def test_censored_outcomes_are_completed_with_their_groups_levels():
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(120), 20)
+    level, d = rng.normal(size=120)[g], rng.random(2400) < 0.5
+    y, end = 1.6 * level + rng.normal(size=2400), rng.normal(1, 1.3, 2400)
+    x = np.column_stack([np.ones(2400), np.eye(120)[g, 1:]])
+    sample = Sample(np.minimum(y, end), Dense(x), d, tuple(map(str, range(120))), event=y <= end)
+    completed = CensoredModels(Nuisances(sample, Settings((0.5,)))).completed.endog
+    assert np.polyfit(level, completed, 1)[0] == pytest.approx(1.6, rel=0.08)
+
+
+def test_many_fitted_columns_do_not_narrow_the_compliers_quantiles():
+    errors = []
+    for seed in range(6):
+        x, index, offered, (noise, taste) = strong_signal(seed, 1200, 120)
+        y = 3 * index + 0.6 * noise + 0.8 * taste
+        found = HQTE(y, x, taste + 2 * offered > 1, instrument=offered).fit([0.25, 0.75])
+        quartiles = np.quantile((y - 3 * index)[abs(taste) < 1], [0.25, 0.75])
+        errors += [np.ptp(found.arm(d).params) - np.ptp(quartiles) for d in (0, 1)]
+    assert abs(np.mean(errors)) < 0.11  # with raw residuals it is 0.14
