@@ -73,6 +73,22 @@ def groups(count: int, size: int, rng: Any, **more: Any) -> Draw:
     return _grouped(rng, g, 0.6 * level, _coin(rng, 0.8 * level), **more)
 
 
+def idle_groups(rng: Any) -> Draw:
+    """The factor has no part in the outcome."""
+    g = np.repeat(np.arange(50), 40)
+    return _grouped(rng, g, np.zeros(len(g)), _coin(rng, 0.8 * rng.normal(size=50)[g]))
+
+
+def censored_groups(rng: Any) -> Draw:
+    """Groups with long times are treated more often, and followed less long."""
+    g = np.repeat(np.arange(120), 12)
+    level = rng.normal(size=120)[g]
+    draw = _grouped(rng, g, 0.6 * level, _coin(rng, 0.8 * level))
+    end = rng.normal(2.2 - 0.5 * level, 1.3)
+    frame = draw.frame.assign(y=np.minimum(draw.frame.y, end), seen=draw.frame.y <= end)
+    return Draw(frame, draw.formula, {"event": "seen"})
+
+
 def blocks(rng: Any) -> Draw:
     """An undeclared trial that treats 30% of some blocks and 70% of others."""
     g, high = np.repeat(np.arange(80), 20), rng.random(80) < 0.5
@@ -204,6 +220,8 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Draw]] = {
     "effect moved by 1,000": partial(modified, 300, 1000, 0.0, 0.8, 1.0),
     "200 groups of 8": partial(groups, 200, 8),
     "50 groups of 80": partial(groups, 50, 80),
+    "50 idle groups of 40": idle_groups,
+    "censored by group": censored_groups,
     "80 blocks of 20": blocks,
     "unequal groups": unequal_groups,
     "spread doubled": doubled_spread,
