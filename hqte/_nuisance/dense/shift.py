@@ -39,11 +39,14 @@ def find_shift(
     if not is_open.any():
         return None
     coef = _index(outcome, populations, is_open)
-    lines = [model.span.remainder(model.span.columns.combine(coef)) for model in models]
-    if min(line @ line for line in lines) <= NOTHING_NEW:
-        return None
+    lines = []
     evidence = 0.0
-    for model, line in zip(models, lines, strict=True):
+    for model in models:
+        index = model.span.columns.combine(coef)
+        lines.append(line := model.span.remainder(index))
+        # Little is new for the treated, say: the treatment's index has weighed their gaps already.
+        if line @ line <= max(NEW_SHARE * index @ index, NOTHING_NEW):
+            return None
         pulls = line * clipped(model.studentised) * model.arm.root
         variance = pulls @ pulls * model.arm.design_effects(pulls[None]).item()
         evidence += pulls.sum() ** 2 / (variance or np.inf)
