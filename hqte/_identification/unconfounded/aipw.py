@@ -10,10 +10,10 @@ from hqte._identification.unconfounded.lack_of_fit import ModelChecks
 from hqte._matrix import Dense
 from hqte._nuisance.calibration import Calibration
 from hqte._nuisance.dense.block import Confounding
-from hqte._nuisance.dense.shift import find_shift
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.pilot import ERROR_LEVELS, OutcomeFit
 from hqte._nuisance.propensity import Propensity, bounded
+from hqte._nuisance.shift import find_shift
 from hqte._nuisance.sparsity import weighted_quantiles
 from hqte._nuisance.treatment import density_ratio, with_target
 from hqte._util.arrays import Floats, Mask

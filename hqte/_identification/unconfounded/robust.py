@@ -11,12 +11,12 @@ import numpy as np
 
 from hqte._data.target import Population, Target
 from hqte._nuisance.balance import Weights
-from hqte._nuisance.dense.shift import find_shift
 from hqte._nuisance.nuisances import Nuisances
 from hqte._nuisance.outcome.model import OutcomeModel
 from hqte._nuisance.outcome.selection import clipped
 from hqte._nuisance.pilot import OutcomeFit
 from hqte._nuisance.propensity import weight_limit
+from hqte._nuisance.shift import find_shift
 from hqte._nuisance.treatment import density_ratio, with_target
 from hqte._util.arrays import Floats, Indices, ratio, sum_of_squares
 

@@ -45,7 +45,7 @@ def find_shift(
         index = model.span.columns.combine(coef)
         lines.append(line := model.span.remainder(index))
         # Little is new for the treated, say: the treatment's index has weighed their gaps already.
-        if line @ line <= max(NEW_SHARE * index @ index, NOTHING_NEW):
+        if line @ line <= NEW_SHARE * (index @ index) + NOTHING_NEW:
             return None
         pulls = line * clipped(model.studentised) * model.arm.root
         variance = pulls @ pulls * model.arm.design_effects(pulls[None]).item()
