@@ -62,6 +62,8 @@ def with_slope_indices(
     for w in columns:
         known = np.vstack([v, block.fitted.project_out(columns.copy())])
         products = [without(each, known) for each in block.fitted.project_out(indicators * w)]
+        if np.vdot(products, products) < EMPTY * (w @ w):  # w varies in one arm alone
+            continue
         with suppress(DeterminedError):  # the block's own columns then hold that slope
             more = treatment_indices(block, np.array(products), of_outcome, True, name)
             signal = block.joined(signal, more)
