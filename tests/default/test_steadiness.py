@@ -6,7 +6,7 @@ from default.cases import QUARTILES, assert_same
 from numpy.testing import assert_allclose
 
 from benchmarks.real_data import real_model
-from benchmarks.steadiness import with_irrelevant, with_noise
+from benchmarks.steadiness import results, with_irrelevant, with_noise
 from hqte import HQTE
 from hqte._nuisance.terms.candidates import BINS, knots_of
 
@@ -27,6 +27,15 @@ def test_rounding_in_the_covariates_moves_nothing(name, size):
     before, after = fits_before_and_after(name, size, with_noise)
     assert after.added_terms == before.added_terms
     assert_same(after, before, within=0.1)
+
+
+def test_a_column_that_varies_in_one_arm_gives_no_index_of_rounding_error():
+    real = real_model("star", "long")
+    exog = np.asarray(real.exog)
+    before = results(real, exog)[:, 0]
+    after = results(real, with_noise(exog, np.random.default_rng(0)))[:, 0]
+    assert np.isfinite(before).all()
+    assert_allclose(after, before, atol=0.01 * before[1].min())
 
 
 def test_irrelevant_columns_do_not_steer_the_search():
