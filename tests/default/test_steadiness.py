@@ -38,6 +38,17 @@ def test_a_column_that_varies_in_one_arm_gives_no_index_of_rounding_error():
     assert_allclose(after, before, atol=0.01 * before[1].min())
 
 
+def test_rounding_does_not_choose_between_age_and_year_of_birth():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(400), rng.normal(size=(400, 40))])
+    x[:, 40] = 1990 - x[:, 1]
+    y = x[:, 1] + rng.normal(size=400)
+    for _ in range(6):
+        fit = HQTE(y, with_noise(x, rng), np.arange(400) % 2).fit(0.5)
+        assert (fit.pilot_params.loc["x1"] != 0).all()
+        assert (fit.pilot_params.loc["x40"] == 0).all()
+
+
 def test_irrelevant_columns_do_not_steer_the_search():
     before, after = fits_before_and_after("star", "short", with_irrelevant)
     assert after.added_terms == before.added_terms != []

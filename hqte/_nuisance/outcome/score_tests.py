@@ -17,6 +17,8 @@ _SHORTLIST = 64
 _SLACK = 1.1
 # A score is of size one, or else it is rounding.
 _NO_SCORE = 1e-8
+# Of columns that tie to so many digits, as age and year of birth do, every arm takes the first.
+_DIGITS = 4
 # Fewer columns are tested as if they were this many, so that one more changes no critical value.
 FEWEST_RIVALS = 64
 # A column that a few rows dominate hands its coefficient to their outcomes. It is worth that
@@ -93,7 +95,7 @@ def significant(
         with np.errstate(divide="ignore", invalid="ignore"):
             margin = _margin(rows, block, running, sums, scores, products, thresholds)
         margin = np.where(is_new, margin, 0.0)
-        best = margin.argmax()
+        best = margin.round(_DIGITS).argmax()
         if margin[best] <= 0:
             break
         chosen.append(running[best])
@@ -130,7 +132,8 @@ def _shortlist(
         t = np.abs(pulls) / np.sqrt(np.where(new > NOTHING_NEW * norms, new, np.inf))
         margin = (t - thresholds[:, None] / slack).max(axis=0)
         passing = (margin > 0).nonzero()[0]
-        return passing[np.argsort(-margin[passing], kind="stable")[: int(slack * _SHORTLIST)]]
+        order = np.argsort(-margin[passing].round(_DIGITS), kind="stable")
+        return passing[order[: int(slack * _SHORTLIST)]]
 
     found = strongest(pulls, new, norms, slack)
     block = span.project_out(span.columns.take(found)) if len(found) else scores[:0]
